@@ -1,0 +1,1 @@
+"""Pontryagin's conditions along a trajectory, whichever method produced it."""

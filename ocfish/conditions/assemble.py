@@ -1,0 +1,79 @@
+"""Pack what a method found into a `Solution`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.describe import describe
+from ocfish.conditions.hamiltonian import Path
+from ocfish.model import Model
+from ocfish.results.curves import Curves, gauss, lagrange, lobatto
+from ocfish.results.solution import Duals, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Extremal:
+    """A method's raw answer, in the conventions of `Duals`.
+
+    Functions of time have shape (pieces, points, columns), at the `lobatto` points of each piece; each
+    may have its own number of points. In discrete time `edges` is 0, ..., N + 1 and there is one point.
+    """
+
+    edges: Array
+    states: Array
+    controls: Array
+    costates: Array
+    densities: Array
+    jumps: Array
+    integrals: Array
+    terminals: Array
+    objective: float
+
+
+def assemble(model: Model, found: Extremal, method: str, tol: float) -> Solution:
+    """Add outputs, switching functions and path prices. Arcs, error and stats are left to the caller."""
+    edges, nx = found.edges, len(model.states)
+    # Two more points than the method used, since outputs are nonlinear in what it found.
+    count = 1 if model.discrete else max(found.states.shape[1], found.controls.shape[1]) + 2
+    x, u, costate, density = (
+        _resample(part, count) for part in (found.states, found.controls, found.costates, found.densities)
+    )
+    primal = Curves(edges, np.concatenate([x, u], axis=2))
+    dual = Curves(edges, np.concatenate([costate, density], axis=2))
+    path = Path(model, primal, dual, found.integrals, edges[-2 if model.discrete else -1])
+    at = path.evaluate(path.inputs(primal.times.ravel(), np.repeat(np.arange(len(x)), count)))
+    outputs, switching = (
+        a.reshape(len(x), count, a.shape[1]) for a in (at["outputs"], at["gradient"][:, nx:])
+    )
+    if model.discrete:
+        switching[-1] = switching[-2]
+    duals = Duals(
+        Curves(edges, np.concatenate([costate, switching, density], axis=2)),
+        found.jumps,
+        found.integrals,
+        found.terminals,
+        path_prices(Curves(edges, density), found.jumps, model.discount),
+    )
+    curves = Curves(edges, np.concatenate([x, u, outputs], axis=2))
+    return Solution(describe(model), method, float(found.objective), math.inf, tol, curves, duals)
+
+
+def path_prices(density: Curves, jumps: Array, discount: float) -> Array:
+    """The present value of each path multiplier over the whole horizon."""
+    edges, count = density.edges, density.values.shape[1]
+    points, weights = (np.zeros(1), np.ones(1)) if count == 1 else gauss(count)
+    widths = np.diff(edges)[:, None]
+    weight = widths * weights * np.exp(-discount * (edges[:-1, None] + widths * points))
+    values = lagrange(lobatto(count), points) @ density.values
+    return np.einsum("kq,kqc->c", weight, values) + np.exp(-discount * edges) @ jumps
+
+
+def _resample(values: Array, count: int) -> Array:
+    first = values[:, :1]  # measured from it, a constant stays exact
+    matrix = lagrange(lobatto(values.shape[1]), lobatto(count))
+    matrix[0] = 0
+    return first + matrix @ (values - first)

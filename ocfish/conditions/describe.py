@@ -1,0 +1,51 @@
+"""Turn a model into the plain description that travels with its results."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ocfish.model import Graph, Model
+from ocfish.model.frozen import Bounds
+from ocfish.results.records import Description, Quantity
+
+
+def describe(model: Model) -> Description:
+    spec, text = model.graph.spec, model.graph.cached(_formulas)
+    periods = [len(edges) - 1 for edges in model.integrals.edges]
+    integrands = [f for f, count in zip(text["integral"], periods, strict=True) for _ in range(count)]
+    return Description(
+        name=model.name,
+        discrete=model.discrete,
+        sense=model.sense,
+        discount=model.discount,
+        shortest=model.shortest,
+        longest=model.horizon,
+        parameters=tuple(model.values.items()),
+        states=_quantities(model.states, text["dynamics"], [s.unit for s in spec.states]),
+        controls=_quantities(model.controls, (), [c.unit for c in spec.controls]),
+        outputs=tuple(
+            Quantity(o.name, o.unit, formula=f) for o, f in zip(spec.outputs, text["outputs"], strict=True)
+        ),
+        integrals=_quantities(model.integrals, integrands),
+        terminals=_quantities(model.terminals, text["terminal"]),
+        paths=_quantities(model.paths, text["path"]),
+        holds=tuple(model.holds.tolist()),
+        running=text["objective"][0],
+        terminal=text["objective"][1],
+    )
+
+
+def _quantities(bounds: Bounds, formulas: Sequence[str], units: Sequence[str] = ()) -> tuple[Quantity, ...]:
+    blank = [""] * len(bounds)
+    columns = (bounds.names, units or blank, bounds.lower.tolist(), bounds.upper.tolist(), formulas or blank)
+    return tuple(Quantity(*row) for row in zip(*columns, strict=True))
+
+
+def _formulas(graph: Graph) -> dict[str, list[str]]:
+    spec, goal = graph.spec, graph.spec.objective
+    return {
+        "dynamics": [str(spec.dynamics[s.name]) for s in spec.states],
+        "outputs": [str(o.expr) for o in spec.outputs],
+        "objective": [str(goal.running), str(goal.terminal)] if goal else ["0", "0"],
+        **{kind: [str(r.expr) for r in spec.constraints(kind)] for kind in ("integral", "terminal", "path")},
+    }

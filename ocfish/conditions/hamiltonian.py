@@ -1,0 +1,111 @@
+"""The current-value Hamiltonian and its derivatives, evaluated along curves.
+
+H = L + costate . f - price . g - density . c, with the user's sign. See `results.solution.Duals`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.model import Batch, Graph, Model
+from ocfish.model.frozen import inside
+from ocfish.results.curves import Curves
+
+
+class Hamiltonian:
+    """The symbols and the expression, with `inputs` ending in costate, price and density."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.costate = ca.SX.sym("costate", graph.x.numel())
+        price = ca.SX.sym("price", graph.integrands.numel())
+        density = ca.SX.sym("density", graph.paths.numel())
+        self.inputs = [*graph.inputs, self.costate, price, density]
+        self.expr = ca.dot(ca.vertcat(self.costate, 1, -price, -density), graph.instant)
+        nx, nu = graph.x.numel(), graph.u.numel()
+        z = ca.vertcat(graph.x, graph.u, graph.d)
+        self.gradient = ca.gradient(self.expr, z)
+        moves = z[nx:, 0]
+        self.batch = Batch(
+            self.inputs,
+            {
+                "dynamics": graph.dynamics,
+                "running": graph.running,
+                "integrands": graph.integrands,
+                "paths": graph.paths,
+                "outputs": graph.outputs,
+                "gradient": self.gradient,
+                "payoff_gradient": ca.gradient(graph.running, z),
+                "curvature": ca.diag(ca.jacobian(self.gradient[nx:, 0], moves)) if nu else ca.SX(0, 1),
+            },
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """States and controls, costates, path densities and integral prices of one model."""
+
+    model: Model
+    primal: Curves
+    """States, then controls; further columns are ignored."""
+    dual: Curves
+    """Costates first and path densities last, on the same edges."""
+    prices: Array
+    end: float
+
+    def inputs(self, t: Array, piece: Array) -> list[Array]:
+        """The inputs of the Hamiltonian at these times, seen from inside these pieces."""
+        model, edges = self.model, self.primal.edges
+        nx, nc = len(model.states), len(model.paths)
+        z, dual = self.moves(t, piece), self.dual(t, piece)
+        costate = dual[:, :nx]
+        if model.discrete:
+            following = np.minimum(piece + 1, len(edges) - 2)
+            costate = np.exp(-model.discount) * self.dual.values[following, 0, :nx]
+        else:
+            t = inside(t, (edges[piece] + edges[piece + 1]) / 2)
+        price = self.prices[model.integrals.rows(t)]
+        if price.size:
+            price = price * np.exp(np.minimum(model.discount * t, 700))[:, None]
+        late, density = self.delayed(t), dual[:, dual.shape[1] - nc :]
+        return [t[:, None], z[:, :nx], z[:, nx:], late, model.known(t), model.p, costate, price, density]
+
+    def moves(self, t: Array, piece: Array | None = None) -> Array:
+        """States and controls, the latter within their bounds."""
+        controls, nx = self.model.controls, len(self.model.states)
+        z = self.primal(t, piece)[:, : nx + len(controls)]
+        z[:, nx:] = np.minimum(np.maximum(z[:, nx:], controls.lower), controls.upper)
+        return z
+
+    def delayed(self, t: Array) -> Array:
+        model = self.model
+        late = np.empty((len(t), len(model.lags)))
+        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+            then = t - lag
+            late[:, j] = self.moves(np.maximum(then, 0))[:, source]
+            if (early := then < 0).any():
+                late[early, j] = model.history(then[early])[:, source]
+        return late
+
+    def evaluate(self, inputs: list[Array]) -> dict[str, Array]:
+        """The model and the derivatives of H at `inputs`.
+
+        `gradient` is in the states and controls, and `curvature` in each control. Both include the
+        advanced terms: what a value does now by being a delayed value later.
+        """
+        model, batch = self.model, self.model.graph.cached(Hamiltonian).batch
+        nx, nu = len(model.states), len(model.controls)
+        found, t = batch(*inputs), inputs[0][:, 0]
+        gradient, curvature = found["gradient"][:, : nx + nu], found["curvature"][:, :nu]
+        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+            if (felt := t + lag < self.end).any():
+                later = t[felt] + lag
+                ahead = batch(*self.inputs(later, self.primal.piece(later)))
+                weight = np.exp(-model.discount * lag)
+                gradient[felt, source] += weight * ahead["gradient"][:, nx + nu + j]
+                if source >= nx:
+                    curvature[felt, source - nx] += weight * ahead["curvature"][:, nu + j]
+        return found | {"gradient": gradient, "curvature": curvature}

@@ -1,0 +1,56 @@
+"""Where a method starts, when the user gives a guess."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError, unknown_name
+from ocfish.model import Model
+from ocfish.model.expressions import real
+from ocfish.results.solution import Solution
+
+Guess = Solution | Mapping[str, float | Callable[[float], float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A checked guess: an earlier solution, or rules for some of the controls."""
+
+    model: Model
+    solution: Solution | None
+    rules: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, model: Model, guess: Guess) -> Start:
+        if isinstance(guess, Solution):
+            about = guess.problem
+            names = tuple(q.name for q in (*about.states, *about.controls))
+            if names != model.states.names + model.controls.names or about.discrete != model.discrete:
+                raise ModelError(
+                    f"The guess solves {about.name!r}, with the states and controls {', '.join(names)}. "
+                    "It needs the same ones as this problem, in the same order and kind of time."
+                )
+            return cls(model, guess, {})
+        if not isinstance(guess, Mapping):
+            raise ModelError(f"guess takes a Solution or a dict of controls, not {type(guess).__name__}.")
+        for name in guess:
+            if name not in model.controls.names:
+                raise unknown_name("control in the guess:", name, model.controls.names)
+        return cls(model, None, guess)
+
+    def controls(self, t: Array) -> Array:
+        """Shape (times, controls), within the bounds. NaN marks a control that the guess leaves open."""
+        bounds = self.model.controls
+        u = np.full((len(t), len(bounds)), np.nan)
+        if self.solution is not None:
+            nx = len(self.model.states)
+            u = self.solution.curves(np.minimum(t, self.solution.final_time))[:, nx : nx + len(bounds)]
+        for name, rule in self.rules.items():
+            given = [rule(s) for s in t.tolist()] if callable(rule) else [rule]
+            u[:, bounds.names.index(name)] = [real(v, f"The guess for {name!r}") for v in given]
+        return np.clip(u, bounds.lower, bounds.upper)

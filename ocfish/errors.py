@@ -1,0 +1,53 @@
+"""The errors that ocfish raises, and the wording they share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ocfish.results.solution import Solution
+
+
+class OcfishError(Exception):
+    """Base of every error that ocfish raises on purpose."""
+
+
+class ModelError(OcfishError, ValueError):
+    """The model, an argument or an input file is at fault."""
+
+
+class UnknownName(ModelError, KeyError):
+    """A look-up by name failed."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would wrap the sentence in quotes
+
+
+class Infeasible(OcfishError):
+    """No policy meets the constraints."""
+
+
+class NotConverged(OcfishError):
+    """No verified optimum was found. `solution` is the best attempt, or None if there was none."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class LimitReached(NotConverged):
+    """The search stopped at a cap on time or size, so another attempt would stop there too."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownName:
+    """The error for a name that is not among `known`, with the nearest match if there is one."""
+    from difflib import get_close_matches
+
+    names = list(known)
+    by_lower = {n.lower(): n for n in names}
+    near = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    choices = f" Choose from: {listed}." if names else " There are none."
+    return UnknownName(f"Unknown {kind} {name!r}.{hint}{choices}")

@@ -1,0 +1,68 @@
+"""Evaluate CasADi expressions on NumPy arrays, many points in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+
+_CHUNK = 4096
+
+
+def call(function: ca.Function, inputs: Sequence[Array]) -> list[Array]:
+    """Call a function on flat arrays of its inputs' nonzeros, without converting through `DM`."""
+    buffer, run = function.buffer()
+    held = [np.ascontiguousarray(a, dtype=float) for a in inputs]
+    results = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    for i, a in enumerate(held):
+        if a.size:
+            buffer.set_arg(i, memoryview(a))
+    for i, a in enumerate(results):
+        if a.size:
+            buffer.set_res(i, memoryview(a))
+    run()
+    return results
+
+
+class Batch:
+    """Named expressions of column symbols.
+
+    A call takes one array per input, of shape (points, size), or (size,) if it is the same at every
+    point. It returns an array of shape (points, size) per name; a matrix comes column by column.
+    """
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Mapping[str, ca.SX]) -> None:
+        self._in = _slices([s.numel() for s in inputs])
+        self._out = dict(zip(outputs, _slices([e.numel() for e in outputs.values()]), strict=True))
+        stacked = ca.densify(ca.vertcat(*(ca.vec(e) for e in outputs.values())))
+        self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
+        self._width = stacked.numel()
+        self._maps: dict[int, ca.Function] = {}
+
+    def __call__(self, *inputs: Array) -> dict[str, Array]:
+        n = max((len(a) for a in inputs if a.ndim == 2), default=1)
+        # A few sizes of map serve every number of points; the padding repeats the last one.
+        size = min(_CHUNK, 1 << max(n - 1, 0).bit_length())
+        rows = np.empty((-(-n // size) * size, self._in[-1].stop))
+        for where, a in zip(self._in, inputs, strict=True):
+            rows[:n, where] = a
+        rows[n:] = rows[n - 1 : n]
+        out = np.empty((len(rows), self._width))
+        if out.size:
+            if size not in self._maps:
+                self._maps[size] = self._function.map(size)
+            buffer, run = self._maps[size].buffer()
+            for start in range(0, n, size):
+                if rows.size:
+                    buffer.set_arg(0, rows[start : start + size].data)
+                buffer.set_res(0, out[start : start + size].data)
+                run()
+        return {name: out[:n, where] for name, where in self._out.items()}
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]

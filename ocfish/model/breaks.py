@@ -1,0 +1,54 @@
+"""Find the times at which an expression such as `if_else(t < 3, a, b)` jumps or bends."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.model.batch import Batch
+from ocfish.model.expressions import nodes, used
+from ocfish.model.graph import Graph, column
+
+_SAMPLES = 16_384
+_MARKS = ("<", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod")
+
+
+def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
+    """Changes of branch that depend on time alone. Two within one sample of each other can be missed."""
+    branches = graph.cached(_branches)
+    if branches is None:
+        return np.empty(0)
+
+    def branch(t: Array) -> Array:
+        return np.nan_to_num(branches(t[:, None], p)["branch"])
+
+    grid = np.linspace(0, horizon, _SAMPLES + 1)
+    taken = branch(grid)
+    cell, which = np.nonzero(taken[1:] != taken[:-1])
+    low, high, before = grid[cell], grid[cell + 1], taken[cell, which]
+    for _ in range(45 if len(cell) else 0):
+        middle = (low + high) / 2
+        same = branch(middle)[np.arange(len(cell)), which] == before
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return high
+
+
+def _branches(graph: Graph) -> Batch | None:
+    """Expressions of time and parameters that are constant while the same branch is taken."""
+    if graph.autonomous or not any(mark in str(graph.instant) for mark in _MARKS):
+        return None
+    others = ca.vertcat(graph.x, graph.u, graph.d, graph.k)
+    found = []
+    for node in nodes(graph.instant):
+        op = node.op()
+        if op in (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN):
+            found.append(node)
+        elif op == ca.OP_FABS:
+            found.append(node.dep(0) < 0)
+        elif op in (ca.OP_FMIN, ca.OP_FMAX):
+            found.append(node.dep(0) < node.dep(1))
+        elif op == ca.OP_FMOD:
+            found.append(ca.floor(node.dep(0) / node.dep(1)))
+    timed = [e for e in found if graph.t.element_hash() in used(e) and not used(e) & used(others)]
+    return Batch([graph.t, graph.p], {"branch": column(timed)}) if timed else None

@@ -1,0 +1,110 @@
+"""Check what the user passes as a number or an expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import casadi as ca
+import numpy as np
+
+from ocfish.errors import ModelError
+
+Expression = ca.SX | float
+Symbols = Mapping[int, tuple[str, str]]
+"""The kind and name of each symbol of a problem, by its `element_hash`."""
+
+
+def real(value: object, what: str, *, finite: bool = True) -> float:
+    """`value` as a float, or an error that names `what`."""
+    if isinstance(value, ca.DM | np.ndarray) and math.prod(value.shape) == 1:
+        value = np.asarray(value).item()
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise ModelError(f"{what} must be a number, not {value!r}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ModelError(f"{what} is too large for a floating-point number.") from None
+    if math.isnan(number):
+        raise _nan(what)
+    if finite and math.isinf(number):
+        raise ModelError(f"{what} must be finite, not {number}.")
+    return number
+
+
+def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str] | None = None) -> ca.SX:
+    """`value` as a scalar `SX` made of this problem's symbols, of the given kinds only."""
+    if not isinstance(value, ca.SX):
+        if not isinstance(value, Real | ca.DM | np.ndarray):
+            raise ModelError(f"{what} must be a number or a CasADi SX expression, not {value!r}.")
+        return ca.SX(real(value, what))
+    if value.numel() != 1:
+        raise ModelError(f"{what} must be a scalar, not of shape {value.shape}.")
+    for symbol in ca.symvar(value):
+        kind, name = symbols.get(symbol.element_hash(), (None, symbol.name()))
+        if kind is None:
+            raise ModelError(
+                f"{what} uses the symbol {name!r} of another problem. Declare it on this problem."
+            )
+        if kinds is not None and kind not in kinds:
+            raise ModelError(f"{what} cannot depend on the {kind} {name!r}, only on: {', '.join(kinds)}.")
+    if "nan" in str(value) and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value)):
+        raise _nan(what)
+    return ca.densify(value)
+
+
+def nodes(root: ca.SX) -> Iterator[ca.SX]:
+    """Each distinct subexpression of a column of expressions."""
+    seen: set[int] = set()
+    stack = [root.nz[i] for i in range(root.nnz())]
+    while stack:
+        node = stack.pop()
+        if (key := node.element_hash()) not in seen:
+            seen.add(key)
+            yield node
+            stack.extend(node.dep(i) for i in range(node.n_dep()))
+
+
+def used(expr: ca.SX) -> set[int]:
+    """The symbols in an expression, also those that enter only through a comparison."""
+    return {symbol.element_hash() for symbol in ca.symvar(expr)}
+
+
+def _nan(what: str) -> ModelError:
+    return ModelError(
+        f"{what} contains NaN. A function from `math`, such as math.exp, turns a symbol into NaN: "
+        "use casadi.exp and the like."
+    )
+
+
+@dataclass(frozen=True)
+class Number:
+    """A constant, or an expression of parameters, and what it is for."""
+
+    what: str
+    value: Expression
+    names: tuple[str, ...] = ()
+    function: ca.Function | None = None
+
+    @classmethod
+    def of(cls, value: object, what: str, symbols: Symbols) -> Number:
+        if not isinstance(value, ca.SX):
+            return cls(what, real(value, what, finite=False))
+        checked = expression(value, what, symbols, ["parameter"])
+        inputs = ca.symvar(checked)
+        if not inputs:
+            return cls(what, float(checked))
+        names = tuple(symbols[s.element_hash()][1] for s in inputs)
+        function = None if checked.is_symbolic() else ca.Function("number", inputs, [checked])
+        return cls(what, checked, names, function)
+
+    def at(self, values: Mapping[str, float], *, finite: bool = False) -> float:
+        """The value under the given parameters."""
+        given = [values[name] for name in self.names]
+        result = float(self.function(*given)) if self.function else given[0] if given else self.value
+        if math.isnan(result) or (finite and math.isinf(result)):
+            under = "".join(f" with {n} = {v:g}" for n, v in zip(self.names, given, strict=True))
+            raise ModelError(f"{self.what} must be a finite number, but is {result}{under}.")
+        return result

@@ -1,0 +1,202 @@
+"""A problem with its values filled in: what the solvers, the certificate and the analysis read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError
+from ocfish.limits import MAX_STEPS, MAX_UNKNOWNS
+from ocfish.model.breaks import written_breaks
+from ocfish.model.graph import Graph
+from ocfish.model.spec import Requirement, duration
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Named quantities with their limits, infinite where absent and equal for an equation."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @classmethod
+    def of(cls, names: list[str], ranges: list[tuple[float, float]]) -> Bounds:
+        lower, upper = np.array(ranges, dtype=float).reshape(-1, 2).T
+        return cls(tuple(names), lower, upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals(Bounds):
+    """One row per integral constraint, or per period of one (named `quota[0]`, `quota[1]`, ...)."""
+
+    edges: tuple[Array, ...]
+    """For each integrand, the ends of its periods. Its rows are consecutive."""
+
+    def rows(self, t: Array) -> Array:
+        """The row that each integrand adds to at each time: shape (times, integrands)."""
+        found, first = np.empty((len(t), len(self.edges)), dtype=int), 0
+        for j, edges in enumerate(self.edges):
+            found[:, j] = first + np.searchsorted(edges[1:-1], t, side="right")
+            first += len(edges) - 1
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Numbers that go with a `Graph`. Arrays follow the order of the graph's columns."""
+
+    name: str
+    graph: Graph
+    values: Mapping[str, float]
+    horizon: float
+    """The final time or number of steps; the longest if it is free."""
+    shortest: float
+    discount: float
+    p: Array
+    x0: Array
+    states: Bounds
+    controls: Bounds
+    holds: Array
+    """The period over which each control is constant, or 0."""
+    lags: Array
+    sources: Array
+    """For each delayed value, its index among the states and then the controls."""
+    integrals: Integrals
+    terminals: Bounds
+    paths: Bounds
+    """The user's path constraints, then one row per bounded state."""
+
+    @classmethod
+    def of(
+        cls, name: str, graph: Graph, values: Mapping[str, float], span: tuple[float, float], discount: float
+    ) -> Model:
+        spec, (shortest, horizon) = graph.spec, span
+        names = [v.name for v in (*spec.states, *spec.controls)]
+        if spec.discrete and horizon < math.inf and horizon * len(names) > MAX_UNKNOWNS:
+            raise ModelError(
+                f"{horizon:,.0f} steps of {len(names)} states and controls exceed the limit of "
+                f"{MAX_UNKNOWNS:,} unknowns. Use fewer steps."
+            )
+        for _, series in spec.series:
+            series.check_covers(horizon - 1 if spec.discrete else horizon)
+        holds = np.array([c.period(values, spec.discrete) for c in spec.controls])
+        for control, hold in zip(spec.controls, holds, strict=True):
+            if hold and horizon < math.inf:
+                _count(horizon, hold, f"control {control.name!r}")
+
+        def limits(kind: str) -> Bounds:
+            found = spec.constraints(kind)
+            return Bounds.of([r.name for r in found], [r.ranges[0].at(values) for r in found])
+
+        return cls(
+            name,
+            graph,
+            values,
+            horizon,
+            shortest,
+            discount,
+            p=np.array([values[n] for n in spec.parameters]),
+            x0=np.array([s.start(values) for s in spec.states]),
+            states=Bounds.of([s.name for s in spec.states], [s.bounds.at(values) for s in spec.states]),
+            controls=Bounds.of([c.name for c in spec.controls], [c.bounds.at(values) for c in spec.controls]),
+            holds=holds,
+            lags=np.array([duration(d.lag, values, spec.discrete, zero=True) for d in spec.delays]),
+            sources=np.array([names.index(d.source) for d in spec.delays], dtype=int),
+            integrals=_integrals(spec.constraints("integral"), values, horizon, spec.discrete),
+            terminals=limits("terminal"),
+            paths=limits("path"),
+        )
+
+    @property
+    def discrete(self) -> bool:
+        return self.graph.spec.discrete
+
+    @property
+    def sense(self) -> int:
+        """+1 to maximise, -1 to minimise."""
+        goal = self.graph.spec.objective
+        return goal.sense if goal else 1
+
+    @property
+    def free_time(self) -> bool:
+        return self.shortest < self.horizon
+
+    def known(self, t: Array) -> Array:
+        """The input `k` for the pieces that hold these times. Pass a time inside the piece, not its end."""
+        lines = [part for _, series in self.graph.spec.series for part in series.lines(t)]
+        return np.column_stack(lines) if lines else np.empty((len(t), 0))
+
+    def history(self, t: Array) -> Array:
+        """States and then controls at times before 0."""
+        return self.graph.past(t[:, None], self.p)["history"]
+
+    def periods(self, control: int) -> Array:
+        """The ends of the periods of a held control, from 0 to the horizon."""
+        return _edges(self.horizon, self.holds[control], "a held control")
+
+    @cached_property
+    def breaks(self) -> Array:
+        """Times inside a finite horizon that must be grid points, because an input or a period changes.
+
+        The model may jump there, so evaluate it at `inside` times, never at a break itself.
+        """
+        parts = [series.breaks for _, series in self.graph.spec.series]
+        parts += [self.periods(j) for j in np.flatnonzero(self.holds).tolist()]
+        parts += [*self.integrals.edges, written_breaks(self.graph, self.p, self.horizon)]
+        return distinct(np.concatenate(parts), self.horizon)
+
+
+def inside(t: Array, middle: Array) -> Array:
+    """Times moved a hair towards the middle of their piece, to take the right side of a jump."""
+    return t + np.sign(middle - t) * np.minimum(np.abs(middle - t), 2e-12 * np.abs(middle))
+
+
+def distinct(times: Array, horizon: float) -> Array:
+    """The sorted times strictly inside (0, horizon), without those that differ only by rounding."""
+    close = 1e-11 * horizon
+    times = np.sort(times[(times > close) & (times < horizon - close)])
+    return times[np.diff(times, prepend=0.0) > close]
+
+
+def _count(horizon: float, period: float, what: str) -> int:
+    if horizon / period > MAX_STEPS:
+        raise ModelError(
+            f"The period {period:g} of {what} cuts the horizon into more than the limit of "
+            f"{MAX_STEPS:,} periods. Lengthen it, or shorten the horizon."
+        )
+    return max(1, math.ceil(horizon / period - 1e-9))
+
+
+def _edges(horizon: float, period: float, what: str) -> Array:
+    return np.append(period * np.arange(_count(horizon, period, what)), horizon)
+
+
+def _integrals(
+    found: list[Requirement], values: Mapping[str, float], horizon: float, discrete: bool
+) -> Integrals:
+    names, ranges, edges = [], [], []
+    for r in found:
+        if r.per is None or horizon == math.inf:
+            edges.append(np.array([0.0, horizon]))
+            names.append(r.name)
+            ranges.append(r.ranges[0].at(values))
+            continue
+        edges.append(_edges(horizon, duration(r.per, values, discrete, zero=False), repr(r.name)))
+        count = len(edges[-1]) - 1
+        if len(r.ranges) not in (1, count):
+            raise ModelError(
+                f"Constraint {r.name!r} lists {len(r.ranges)} limits, but the horizon has {count} periods."
+            )
+        names += [f"{r.name}[{i}]" for i in range(count)]
+        ranges += [each.at(values) for each in r.ranges] * (count // len(r.ranges))
+    rows = Bounds.of(names, ranges)
+    return Integrals(rows.names, rows.lower, rows.upper, tuple(edges))

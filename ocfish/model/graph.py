@@ -1,0 +1,108 @@
+"""The model at one instant, as columns of CasADi expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError
+from ocfish.model.batch import Batch
+from ocfish.model.expressions import used
+from ocfish.model.spec import Spec
+
+T = TypeVar("T")
+
+
+class Graph:
+    """Symbols and expressions, shared by every copy of a problem that differs only in its values.
+
+    Symbols: time `t`, states `x`, controls `u`, delayed values `d`, parameters `p`, and `k`, the
+    intercept and slope of each series on the current piece (see `Model.known`).
+    Expressions carry the user's sign and no discount.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        if not spec.states:
+            raise ModelError("The problem has no state. Declare one with problem.state(name, initial=...).")
+        if missing := [s.name for s in spec.states if s.name not in spec.dynamics]:
+            raise ModelError(
+                f"Missing dynamics for state {', '.join(map(repr, missing))}. "
+                f"Give them with problem.dynamics({missing[0]}=...)."
+            )
+        self.spec = spec
+        self.t = spec.t
+        self.x = column(s.symbol for s in spec.states)
+        self.u = column(c.symbol for c in spec.controls)
+        self.d = column(d.symbol for d in spec.delays)
+        self.p = column(spec.parameters.values())
+        self.k = ca.SX.sym("k", 2 * len(spec.series))
+        self.inputs = [self.t, self.x, self.u, self.d, self.k, self.p]
+
+        goal, paths = spec.objective, spec.constraints("path")
+        self.dynamics = self._expand(spec.dynamics[s.name] for s in spec.states)
+        self.running = self._expand([goal.running if goal else ca.SX(0)])
+        self.terminal = self._expand([goal.terminal if goal else ca.SX(0)])
+        self.integrands = self._expand(r.expr for r in spec.constraints("integral"))
+        self.terminals = self._expand(r.expr for r in spec.constraints("terminal"))
+        self.paths = self._expand(r.expr for r in paths)
+        self.outputs = self._expand(o.expr for o in spec.outputs)
+        self.history = column(v.history for v in (*spec.states, *spec.controls))
+        self._cache: dict[Hashable, Any] = {}
+
+    def _expand(self, expressions: Iterable[ca.SX]) -> ca.SX:
+        stacked = column(expressions)
+        if not self.spec.series:
+            return stacked
+        symbols = column(symbol for symbol, _ in self.spec.series)
+        return ca.substitute(stacked, symbols, self.k[0::2] + self.k[1::2] * self.t)
+
+    def cached(self, build: Callable[[Graph], T]) -> T:
+        """`build(self)`, made once. Each method keeps its compiled functions this way."""
+        if build not in self._cache:
+            self._cache[build] = build(self)
+        return self._cache[build]
+
+    @cached_property
+    def instant(self) -> ca.SX:
+        """All that acts during the horizon: dynamics, running payoff, integrands and paths."""
+        return ca.vertcat(self.dynamics, self.running, self.integrands, self.paths)
+
+    @cached_property
+    def values(self) -> Batch:
+        """Of `inputs`: dynamics, running, integrands, paths and outputs."""
+        names = ("dynamics", "running", "integrands", "paths", "outputs")
+        return Batch(self.inputs, {name: getattr(self, name) for name in names})
+
+    @cached_property
+    def past(self) -> Batch:
+        """Of (t, p): `history`, the states and then the controls before time 0."""
+        return Batch([self.t, self.p], {"history": self.history})
+
+    @cached_property
+    def autonomous(self) -> bool:
+        return self.t.element_hash() not in used(self.instant)
+
+    @cached_property
+    def mixed(self) -> Array:
+        """Which path constraints involve a control, now or delayed. The others limit states alone."""
+        controls = {c.name for c in self.spec.controls}
+        late = (d.symbol for d in self.spec.delays if d.source in controls)
+        return depends(self.paths, ca.vertcat(self.u, *late)).any(axis=1)
+
+
+def column(expressions: Iterable[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *expressions)
+
+
+def depends(expressions: ca.SX, symbols: ca.SX) -> Array:
+    """Boolean matrix: does expression i involve symbol j?"""
+    found = np.zeros((expressions.numel(), symbols.numel()), dtype=bool)
+    if found.size:
+        rows, columns = ca.jacobian_sparsity(expressions, symbols).get_triplet()
+        found[rows, columns] = True
+    return found

@@ -1,0 +1,368 @@
+"""The builder: a harvesting problem, declared piece by piece."""
+
+from __future__ import annotations
+
+import copy
+import math
+import pickle
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocfish.errors import ModelError, unknown_name
+from ocfish.limits import MAX_CONTROLS, MAX_STATES, MAX_STEPS
+from ocfish.model.expressions import Expression, Number, expression, real
+from ocfish.model.frozen import Model
+from ocfish.model.graph import Graph
+from ocfish.model.series import Series
+from ocfish.model.spec import Declared, Delay, Objective, Output, Range, Requirement, Spec, duration
+
+Limit = Expression | None
+Limits = Limit | Sequence[Expression]
+_SETTINGS = ("horizon", "steps", "discount")
+_AT_END = ("state", "parameter", "time", "series")
+
+
+class Problem:
+    """A harvesting model in the user's own units.
+
+    Give `horizon` for continuous time (a number, `math.inf`, or `(shortest, longest)` for a free final
+    time) or `steps` for discrete time. Payoffs at time t are weighted by exp(-discount * t).
+    """
+
+    def __init__(
+        self,
+        name: str,
+        horizon: float | tuple[float, float] | None = None,
+        steps: float | None = None,
+        discount: Expression = 0,
+    ) -> None:
+        if (horizon is None) == (steps is None):
+            raise ModelError("Give either horizon= for continuous time or steps= for discrete time.")
+        self.name = _text(name, "The name of a problem")
+        self._spec = Spec(ca.SX.sym("t"), discrete=steps is not None)
+        self._span = _span(horizon) if steps is None else _steps(steps)
+        self._values: dict[str, float] = {}
+        self._names = {"t": "time"}
+        self._symbols = {self.t.element_hash(): ("time", "t")}
+        self._graph: list[Graph] = []  # shared with copies, and filled by the first that needs it
+        self.discount = discount
+
+    @property
+    def t(self) -> ca.SX:
+        """Time, or the step number. In a terminal expression, the final time."""
+        return self._spec.t
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of each parameter."""
+        return dict(self._values)
+
+    @property
+    def discount(self) -> float:
+        """The discount rate. Assign a number or an expression of parameters to change it."""
+        return self._discount.at(self._values, finite=True)
+
+    @discount.setter
+    def discount(self, rate: Expression) -> None:
+        number = self._number(rate, "The discount rate")
+        duration(number, self._values, discrete=False, zero=True)
+        self._discount = number
+
+    def parameter(self, name: str, value: float) -> ca.SX:
+        """A named constant that stays symbolic, so that `with_values` can change it."""
+        if name in _SETTINGS:
+            raise ModelError(f"{name!r} is a setting of the problem. Give the parameter another name.")
+        number = real(value, f"The value of parameter {name!r}")
+        symbol = self._symbol(name, "parameter")
+        self._values[name] = number
+        self._change(parameters={**self._spec.parameters, name: symbol})
+        return symbol
+
+    def parameters(self, /, **values: float) -> tuple[ca.SX, ...]:
+        """Several parameters, returned in the order given."""
+        return tuple(self.parameter(name, value) for name, value in values.items())
+
+    def state(
+        self,
+        name: str,
+        initial: Limit = None,
+        lower: Limit = None,
+        upper: Limit = None,
+        unit: str = "",
+        history: Limit = None,
+    ) -> ca.SX:
+        """A state. `history` is its value before time 0, by default the initial value."""
+        if initial is None:
+            raise ModelError(f"State {name!r} needs an initial value: give initial=.")
+        if len(self._spec.states) >= MAX_STATES:
+            raise ModelError(f"State {name!r} exceeds the limit of {MAX_STATES:,} states.")
+        start = self._number(initial, f"The initial value of state {name!r}")
+        bounds = self._range(f"state {name!r}", lower, upper)
+        past = self._history(name, initial if history is None else history)
+        state = Declared(name, ca.SX(), bounds, _unit(unit), past, initial=start)
+        state.start(self._values)
+        state = replace(state, symbol=self._symbol(name, "state"))
+        self._change(states=(*self._spec.states, state))
+        return state.symbol
+
+    def control(
+        self,
+        name: str,
+        lower: Limit = None,
+        upper: Limit = None,
+        unit: str = "",
+        history: Limit = None,
+        hold: Limit = None,
+    ) -> ca.SX:
+        """A control, constant over periods of length `hold` if that is given.
+
+        `history` is its value before time 0, by default the allowed value nearest to 0.
+        """
+        if len(self._spec.controls) >= MAX_CONTROLS:
+            raise ModelError(f"Control {name!r} exceeds the limit of {MAX_CONTROLS:,} controls.")
+        bounds = self._range(f"control {name!r}", lower, upper)
+        if history is None:
+            past = ca.SX(ca.fmin(ca.fmax(0, bounds.lower.value), bounds.upper.value))
+        else:
+            past = self._history(name, history)
+        period = None if hold is None else self._number(hold, f"The hold of control {name!r}")
+        control = Declared(name, ca.SX(), bounds, _unit(unit), past, hold=period)
+        control.period(self._values, self._spec.discrete)
+        control = replace(control, symbol=self._symbol(name, "control"))
+        self._change(controls=(*self._spec.controls, control))
+        return control.symbol
+
+    def output(self, name: str, expr: Expression, unit: str = "") -> ca.SX:
+        """A derived series to report. Returns `expr`."""
+        output = Output(name, self._expression(expr, f"Output {name!r}"), _unit(unit))
+        self._claim(name, "output")
+        self._change(outputs=(*self._spec.outputs, output))
+        return output.expr
+
+    def delayed(self, symbol: ca.SX, lag: Expression) -> ca.SX:
+        """A state or control at `t - lag`."""
+        plain = isinstance(symbol, ca.SX) and symbol.is_scalar() and symbol.is_symbolic()
+        kind, name = self._symbols.get(symbol.element_hash() if plain else 0, ("", ""))
+        if kind not in ("state", "control"):
+            raise ModelError(f"delayed() takes a state or control of this problem, not {symbol}.")
+        number = self._number(lag, f"The lag of {name!r}")
+        duration(number, self._values, self._spec.discrete, zero=True)
+        late = ca.SX.sym(f"{name}(t-{number.value})" if number.names else f"{name}(t-{number.value:g})")
+        self._symbols[late.element_hash()] = ("delayed value", late.name())
+        self._change(delays=(*self._spec.delays, Delay(late, name, number)))
+        return late
+
+    def series(self, name: str, times: Any, values: Any, kind: str = "linear") -> ca.SX:
+        """A known function of time: `"linear"` between the points, or a `"step"` from each time on."""
+        data = Series.of(name, times, values, kind)
+        symbol = self._symbol(name, "series")
+        self._change(series=(*self._spec.series, (symbol, data)))
+        return symbol
+
+    def dynamics(self, /, **by_state_name: Expression) -> None:
+        """The rate of change of each state; in discrete time, its next value."""
+        states, given = [s.name for s in self._spec.states], dict(self._spec.dynamics)
+        for name, expr in by_state_name.items():
+            if name not in states:
+                raise unknown_name("state in the dynamics:", name, states)
+            if name in given:
+                raise ModelError(f"The dynamics of state {name!r} are given twice.")
+            given[name] = self._expression(expr, f"The equation for the dynamics of {name!r}")
+        self._change(dynamics=given)
+
+    def maximize(self, running: Expression = 0, terminal: Expression = 0) -> None:
+        """Maximise the discounted integral (or sum) of `running` plus the discounted `terminal`."""
+        self._aim(1, running, terminal)
+
+    def minimize(self, running: Expression = 0, terminal: Expression = 0) -> None:
+        """Minimise the discounted integral (or sum) of `running` plus the discounted `terminal`."""
+        self._aim(-1, running, terminal)
+
+    def integral(
+        self,
+        name: str,
+        expr: Expression,
+        lower: Limits = None,
+        upper: Limits = None,
+        equal: Limits = None,
+        per: Limit = None,
+    ) -> None:
+        """Limit the undiscounted integral (or sum) of `expr`.
+
+        With `per`, limit it over each period of that length; a limit may then list one value per period.
+        """
+        given = [lower, upper, equal]
+        lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or _is_vector(v)}  # type: ignore[arg-type]
+        counts = {len(v) for v in lists.values()} or {1}
+        if (lists and per is None) or len(counts) > 1 or 0 in counts:
+            raise ModelError(f"Constraint {name!r}: lists of limits need per=, and one value per period.")
+        rows = [[lists[i][k] if i in lists else v for i, v in enumerate(given)] for k in range(counts.pop())]
+        period = None if per is None else self._number(per, f"The period of constraint {name!r}")
+        self._require(name, "integral", expr, rows, period)
+
+    def terminal(
+        self, name: str, expr: Expression, lower: Limit = None, upper: Limit = None, equal: Limit = None
+    ) -> None:
+        """Limit an expression of the final states and the final time."""
+        self._require(name, "terminal", expr, [[lower, upper, equal]])
+
+    def path(
+        self, name: str, expr: Expression, lower: Limit = None, upper: Limit = None, equal: Limit = None
+    ) -> None:
+        """Limit an expression of states and controls at every time."""
+        self._require(name, "path", expr, [[lower, upper, equal]])
+
+    def with_values(self, /, **values: Any) -> Problem:
+        """A copy with other parameter values, `horizon`, `steps` or `discount`."""
+        other = copy.copy(self)
+        length = "steps" if self._spec.discrete else "horizon"
+        for name, value in values.items():
+            if name in self._values:
+                other._values[name] = real(value, f"The value of parameter {name!r}")
+            elif name == length:
+                other._span = _steps(value) if self._spec.discrete else _span(value)
+            elif name in ("horizon", "steps"):
+                raise ModelError(f"Problem {self.name!r} takes {length}=, not {name}=.")
+            elif name != "discount":
+                raise unknown_name("parameter", name, [*self._values, length, "discount"])
+        other.discount = values.get("discount", self._discount.value)
+        for state in self._spec.states:
+            state.start(other._values)
+        for control in self._spec.controls:
+            control.bounds.at(other._values)
+        for delay in self._spec.delays:
+            duration(delay.lag, other._values, self._spec.discrete, zero=True)
+        return other
+
+    def __repr__(self) -> str:
+        states, controls = ([v.name for v in part] for part in (self._spec.states, self._spec.controls))
+        return f"Problem({self.name!r}, states={states}, controls={controls})"
+
+    def __copy__(self) -> Problem:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        other._values, other._names = dict(self._values), dict(self._names)
+        other._symbols = dict(self._symbols)
+        return other
+
+    def __deepcopy__(self, memo: object) -> Problem:
+        return copy.copy(self)  # the symbols must stay the same objects, and all else is immutable
+
+    def __getstate__(self) -> bytes:
+        with ca.global_pickle_context():
+            return pickle.dumps({**self.__dict__, "_graph": [], "_symbols": {}})
+
+    def __setstate__(self, state: bytes) -> None:
+        with ca.global_unpickle_context():
+            self.__dict__.update(pickle.loads(state))
+        spec = self._spec
+        named = [spec.t, *spec.parameters.values(), *(symbol for symbol, _ in spec.series)]
+        for symbol in (*named, *(v.symbol for v in (*spec.states, *spec.controls))):
+            self._symbols[symbol.element_hash()] = (self._names[symbol.name()], symbol.name())
+        for delay in spec.delays:
+            self._symbols[delay.symbol.element_hash()] = ("delayed value", delay.symbol.name())
+
+    def _change(self, **fields: Any) -> None:
+        self._spec, self._graph = replace(self._spec, **fields), []
+
+    def _claim(self, name: str, kind: str) -> None:
+        if _text(name, f"The name of a {kind}") in self._names:
+            raise ModelError(
+                f"Duplicate name {name!r}: it is already the name of the {self._names[name]} {name!r}. "
+                f"Give the {kind} another name."
+            )
+        self._names[name] = kind
+
+    def _symbol(self, name: str, kind: str) -> ca.SX:
+        self._claim(name, kind)
+        symbol = ca.SX.sym(name)
+        self._symbols[symbol.element_hash()] = (kind, name)
+        return symbol
+
+    def _expression(self, value: object, what: str, kinds: Collection[str] | None = None) -> ca.SX:
+        return expression(value, what, self._symbols, kinds)
+
+    def _history(self, name: str, value: object) -> ca.SX:
+        return self._expression(value, f"The history of {name!r}", ("parameter", "time"))
+
+    def _number(self, value: object, what: str) -> Number:
+        return Number.of(value, what, self._symbols)
+
+    def _range(self, what: str, lower: Limit, upper: Limit) -> Range:
+        bounds = Range(
+            what,
+            self._number(-math.inf if lower is None else lower, f"The lower bound of {what}"),
+            self._number(math.inf if upper is None else upper, f"The upper bound of {what}"),
+        )
+        bounds.at(self._values)
+        return bounds
+
+    def _aim(self, sense: int, running: Expression, terminal: Expression) -> None:
+        if self._spec.objective is not None:
+            raise ModelError("The objective is given twice. Pass running= and terminal= in one call.")
+        flow = self._expression(running, "The running part of the objective")
+        end = self._expression(terminal, "The terminal part of the objective", _AT_END)
+        self._change(objective=Objective(sense, flow, end))
+
+    def _require(
+        self, name: str, kind: str, expr: Expression, rows: list[list[Any]], per: Number | None = None
+    ) -> None:
+        what = f"{kind} constraint {_text(name, 'The name of a constraint')!r}"
+        if any(r.name == name for r in self._spec.requirements):
+            raise ModelError(f"Duplicate name {name!r}: another constraint has it.")
+        ranges = []
+        for lower, upper, equal in rows:
+            if (equal is None) == (lower is None and upper is None):
+                raise ModelError(f"The {what} needs either equal=, or lower= or upper= or both.")
+            ranges.append(self._range(what, *((lower, upper) if equal is None else (equal, equal))))
+        checked = self._expression(expr, f"The {what}", _AT_END if kind == "terminal" else None)
+        added = Requirement(name, kind, checked, tuple(ranges), per)
+        self._change(requirements=(*self._spec.requirements, added))
+
+
+def freeze(problem: Problem) -> Model:
+    """Check that the problem is complete, and fill in its values."""
+    if not isinstance(problem, Problem):
+        raise ModelError(f"Expected an ocfish.Problem, not {type(problem).__name__}.")
+    if not problem._graph:
+        problem._graph.append(Graph(problem._spec))
+    return Model.of(problem.name, problem._graph[0], problem.values, problem._span, problem.discount)
+
+
+def _is_vector(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 1
+
+
+def _text(value: object, what: str) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ModelError(f"{what} must be text that is not empty, not {value!r}.")
+    return value
+
+
+def _unit(unit: str | None) -> str:
+    return _text(unit, "A unit") if unit else ""
+
+
+def _span(horizon: object) -> tuple[float, float]:
+    if isinstance(horizon, tuple | list) and len(horizon) == 2:
+        shortest, longest = (real(end, "Each end of a free horizon") for end in horizon)
+        if not 0 <= shortest <= longest or longest == 0:
+            raise ModelError(f"A free horizon needs 0 <= shortest <= longest, not {horizon!r}.")
+        return shortest, longest
+    length = real(horizon, "The horizon", finite=False)
+    if length <= 0:
+        raise ModelError(f"The horizon must be positive, not {length:g}.")
+    return length, length
+
+
+def _steps(steps: object) -> tuple[float, float]:
+    count = real(steps, "The number of steps", finite=False)
+    if count < 1 or (count < math.inf and count != round(count)):
+        raise ModelError(f"The number of steps must be a positive whole number or math.inf, not {count:g}.")
+    if MAX_STEPS < count < math.inf:
+        raise ModelError(f"{count:,.0f} steps exceed the limit of {MAX_STEPS:,}. Use fewer, or math.inf.")
+    return count, count

@@ -1,0 +1,130 @@
+"""What the user has declared: immutable records, with parameters still symbolic."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import casadi as ca
+
+from ocfish.errors import ModelError
+from ocfish.model.expressions import Number
+from ocfish.model.series import Series
+
+
+@dataclass(frozen=True)
+class Range:
+    """Lower and upper limits; an absent one is infinite."""
+
+    what: str
+    lower: Number
+    upper: Number
+
+    def at(self, values: Mapping[str, float]) -> tuple[float, float]:
+        lower, upper = self.lower.at(values), self.upper.at(values)
+        if lower > upper or lower == float("inf") or upper == float("-inf"):
+            raise ModelError(
+                f"The bounds of {self.what} are crossed: lower {lower:g}, upper {upper:g}. "
+                "No value lies between them."
+            )
+        return lower, upper
+
+    @property
+    def given(self) -> bool:
+        return any(n.names or abs(n.value) != float("inf") for n in (self.lower, self.upper))
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A state (with `initial`) or a control (perhaps with `hold`)."""
+
+    name: str
+    symbol: ca.SX
+    bounds: Range
+    unit: str
+    history: ca.SX
+    initial: Number | None = None
+    hold: Number | None = None
+
+    def start(self, values: Mapping[str, float]) -> float:
+        assert self.initial is not None
+        start, (lower, upper) = self.initial.at(values, finite=True), self.bounds.at(values)
+        if not lower <= start <= upper:
+            raise ModelError(
+                f"The initial value {start:g} of state {self.name!r} is outside its bounds "
+                f"[{lower:g}, {upper:g}]."
+            )
+        return start
+
+    def period(self, values: Mapping[str, float], discrete: bool) -> float:
+        return 0.0 if self.hold is None else duration(self.hold, values, discrete, zero=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    name: str
+    expr: ca.SX
+    unit: str
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    symbol: ca.SX
+    source: str
+    lag: Number
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """An integral, terminal or path constraint. `ranges` has one entry, or one per period."""
+
+    name: str
+    kind: str
+    expr: ca.SX
+    ranges: tuple[Range, ...]
+    per: Number | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    sense: int
+    """+1 to maximise, -1 to minimise."""
+    running: ca.SX
+    terminal: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The structure of a problem. Copies with other values share it, and what is compiled from it."""
+
+    t: ca.SX
+    discrete: bool
+    parameters: Mapping[str, ca.SX] = field(default_factory=dict)
+    states: tuple[Declared, ...] = ()
+    controls: tuple[Declared, ...] = ()
+    outputs: tuple[Output, ...] = ()
+    delays: tuple[Delay, ...] = ()
+    series: tuple[tuple[ca.SX, Series], ...] = ()
+    dynamics: Mapping[str, ca.SX] = field(default_factory=dict)
+    objective: Objective | None = None
+    requirements: tuple[Requirement, ...] = ()
+
+    def constraints(self, kind: str) -> list[Requirement]:
+        """Those of one kind. The bounds of states follow the user's path constraints."""
+        found = [r for r in self.requirements if r.kind == kind]
+        if kind == "path":
+            bounded = [s for s in self.states if s.bounds.given]
+            found += [Requirement(f"bounds on {s.name}", kind, s.symbol, (s.bounds,)) for s in bounded]
+        return found
+
+
+def duration(number: Number, values: Mapping[str, float], discrete: bool, *, zero: bool) -> float:
+    """A lag or a period: not negative, and whole in discrete time."""
+    value = number.at(values, finite=True)
+    if value < 0 or (value == 0 and not zero):
+        rule = "must not be negative" if zero else "must be positive"
+        named = f" ({number.value})" if number.names else ""
+        raise ModelError(f"{number.what}{named} {rule}, but is {value:g}.")
+    if discrete and value != round(value):
+        raise ModelError(f"{number.what} must be a whole number of steps, but is {value:g}.")
+    return value

@@ -1,0 +1,1 @@
+"""Plain, frozen results. Nothing here imports CasADi."""

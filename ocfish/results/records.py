@@ -1,0 +1,99 @@
+"""The small records that results are made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Arc(NamedTuple):
+    """A stretch of time over which a control follows one rule.
+
+    `kind` is "lower" or "upper" (on that bound), "interior" (at a strict optimum of the Hamiltonian),
+    "singular" (the Hamiltonian is flat in it) or "boundary" (held by a state or path constraint).
+    In discrete time it covers the steps from `start` up to but not including `end`.
+    """
+
+    kind: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A state, control, output or constraint, with its limits (infinite where absent)."""
+
+    name: str
+    unit: str = ""
+    lower: float = float("-inf")
+    upper: float = float("inf")
+    formula: str = ""
+    """CasADi's text for a state's dynamics, an output or a constraint."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """The problem that was solved, as plain data."""
+
+    name: str
+    discrete: bool
+    sense: int
+    """+1 for a maximum, -1 for a minimum."""
+    discount: float
+    shortest: float
+    longest: float
+    """The limits of the final time or step: equal unless it is free, and perhaps infinite."""
+    parameters: tuple[tuple[str, float], ...]
+    states: tuple[Quantity, ...]
+    controls: tuple[Quantity, ...]
+    outputs: tuple[Quantity, ...]
+    integrals: tuple[Quantity, ...]
+    terminals: tuple[Quantity, ...]
+    paths: tuple[Quantity, ...]
+    holds: tuple[float, ...]
+    """The period over which each control is constant, or 0."""
+    running: str
+    terminal: str
+
+
+@dataclass(frozen=True)
+class Residual:
+    """One measured error beside the largest that is accepted."""
+
+    name: str
+    value: float
+    threshold: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.threshold)  # NaN fails
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How well a solution meets Pontryagin's conditions. `notes` name any that could not be checked."""
+
+    residuals: tuple[Residual, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.residuals) and all(r.passed for r in self.residuals)
+
+    @property
+    def failures(self) -> tuple[Residual, ...]:
+        return tuple(r for r in self.residuals if not r.passed)
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Counted work, kept apart from the answer."""
+
+    iterations: int = 0
+    """IPOPT iterations or sweeps, over all grids."""
+    grids: int = 0
+    nodes: int = 0
+    """Points of the last grid at which the model is evaluated."""
+    unknowns: int = 0
+    history: tuple[tuple[float, float], ...] = ()
+    """The objective and the method's own residual after each sweep, or after each mesh."""

@@ -1,0 +1,166 @@
+"""The answer to a problem: frozen plain data, readable without the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError, unknown_name
+from ocfish.results.curves import Curves, subdivide
+from ocfish.results.records import Arc, Certificate, Description, Stats
+
+_GRID_POINTS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Multipliers, all with the sign of the objective as the user wrote it.
+
+    The current-value Hamiltonian is H = L + costate . f - exp(discount t) price . g - density . c,
+    for integrands g and path constraints c. In discrete time the costate in H is that of the next
+    step, times exp(-discount).
+    """
+
+    curves: Curves
+    """In current value: costates, then switching functions, then the density of each path multiplier."""
+    jumps: Array
+    """Point masses of the path multipliers at each edge, in current value: shape (edges, paths).
+
+    Across an edge, costate before = costate after - jump . dc/dx. All zero in discrete time."""
+    integrals: Array
+    terminals: Array
+    paths: Array
+    """These three hold d(objective)/d(right-hand side), in present value, for each constraint."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A trajectory with its objective and, if it was optimised, its multipliers and arcs."""
+
+    problem: Description
+    method: str
+    objective: float
+    error_estimate: float
+    """The estimated relative error of `objective`."""
+    tol: float
+    curves: Curves
+    """States, then controls, then outputs."""
+    duals: Duals | None = None
+    structure: tuple[tuple[Arc, ...], ...] = ()
+    """The arcs of each control."""
+    tail: float = 0.0
+    """For an infinite horizon, the part of `objective` that is earned after the last time in `t`."""
+    certificate: Certificate | None = None
+    stats: Stats = field(default_factory=Stats)
+    restart: Any = None
+    """Plain data from which the same method starts a neighbouring problem quickly. Not saved."""
+
+    @property
+    def final_time(self) -> float:
+        return float(self.curves.edges[-2 if self.problem.discrete else -1])
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The states, controls and outputs."""
+        about = self.problem
+        return tuple(q.name for q in (*about.states, *about.controls, *about.outputs))
+
+    @cached_property
+    def t(self) -> Array:
+        """Increasing times that resolve the solution, with a point just before each jump of a control.
+
+        In discrete time, the steps 0, ..., N. No control acts at N: the last one is repeated there.
+        """
+        edges, values = self.curves.edges, self.curves.values
+        if self.problem.discrete:
+            return edges[:-1]
+        widths = np.diff(edges)
+        least = max(1, min(2 * values.shape[1], 4 * _GRID_POINTS // len(widths)))
+        counts = np.maximum(np.ceil(widths / edges[-1] * _GRID_POINTS), least).astype(int)
+        jumps = np.abs(values[1:, 0] - values[:-1, -1]) > 1e-3 * np.abs(values).max(axis=(0, 1))
+        before = (edges[1:-1] - 1e-6 * widths[:-1])[jumps.any(axis=1)]
+        grid = np.unique(np.concatenate([subdivide(edges, counts), before]))
+        grid.flags.writeable = False
+        return grid
+
+    def __getitem__(self, name: str) -> Array:
+        """A state, control or output on `t`."""
+        return self._on_grid[:, _index(name, self.names, "state, control or output")].copy()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def at(self, t: Any) -> dict[str, Any]:
+        """Every state, control and output at a time or an array of times, by name."""
+        try:
+            times = np.asarray(t, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"at() takes a time or an array of times, not {t!r}.") from None
+        end = self.final_time
+        if (outside := ~((times >= -1e-9 * end) & (times <= end * (1 + 1e-9)))).any():
+            raise ModelError(f"Time {times[outside].flat[0]:g} is outside the solution, from 0 to {end:g}.")
+        columns = self._evaluate(np.clip(times.ravel(), 0, end)).T
+        values = columns[:, 0].tolist() if times.ndim == 0 else columns.reshape(len(columns), *times.shape)
+        return _Named(zip(self.names, values, strict=True))
+
+    def costate(self, name: str, present: bool = False) -> Array:
+        """On `t`: the marginal effect of a state on the objective from then on, in current value."""
+        column = _index(name, [q.name for q in self.problem.states], "state")
+        return self._dual(column, present)
+
+    def switching(self, name: str, present: bool = False) -> Array:
+        """On `t`: dH/d(control), in current value."""
+        column = _index(name, [q.name for q in self.problem.controls], "control")
+        return self._dual(len(self.problem.states) + column, present)
+
+    def shadow_price(self, name: str) -> Any:
+        """d(objective)/d(right-hand side) of a constraint; an array for one with `per`."""
+        about, duals = self.problem, self._duals()
+        names = [q.name for q in (*about.integrals, *about.terminals, *about.paths)]
+        prices = np.concatenate([duals.integrals, duals.terminals, duals.paths])
+        if name not in names and f"{name}[0]" in names:
+            return prices[[n.rpartition("[")[0] == name for n in names]]
+        return float(prices[_index(name, names, "constraint")])
+
+    def arcs(self, name: str) -> list[Arc]:
+        """The arcs of a control, in order."""
+        self._duals()
+        return list(self.structure[_index(name, [q.name for q in self.problem.controls], "control")])
+
+    def __repr__(self) -> str:
+        return f"Solution({self.problem.name!r}, method={self.method!r}, objective={self.objective:.10g})"
+
+    @cached_property
+    def _on_grid(self) -> Array:
+        return self._evaluate(self.t)
+
+    def _evaluate(self, t: Array) -> Array:
+        values, about = self.curves(t), self.problem
+        for column, control in enumerate(about.controls, len(about.states)):
+            values[:, column] = np.clip(values[:, column], control.lower, control.upper)
+        return values
+
+    def _duals(self) -> Duals:
+        if self.duals is None:
+            raise ModelError("A simulation has no multipliers or arcs. They come from ocfish.solve.")
+        return self.duals
+
+    def _dual(self, column: int, present: bool) -> Array:
+        curves = self._duals().curves
+        values = Curves(curves.edges, curves.values[:, :, column : column + 1])(self.t)[:, 0]
+        return values * np.exp(-self.problem.discount * self.t) if present else values
+
+
+class _Named(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name("state, control or output", name, self)
+
+
+def _index(name: str, names: tuple[str, ...] | list[str], kind: str) -> int:
+    if name not in names:
+        raise unknown_name(kind, name, names)
+    return names.index(name)
