@@ -56,8 +56,8 @@ class Path:
     prices: Array
     end: float
 
-    def inputs(self, t: Array, piece: Array) -> list[Array]:
-        """The inputs of the Hamiltonian at these times, seen from inside these pieces."""
+    def inputs(self, t: Array, piece: Array, middle: Array | None = None) -> list[Array]:
+        """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the pieces."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
         z, dual = self.moves(t, piece), self.dual(t, piece)
@@ -66,7 +66,7 @@ class Path:
             following = np.minimum(piece + 1, len(edges) - 2)
             costate = np.exp(-model.discount) * self.dual.values[following, 0, :nx]
         else:
-            t = inside(t, (edges[piece] + edges[piece + 1]) / 2)
+            t = inside(t, (edges[piece] + edges[piece + 1]) / 2 if middle is None else middle)
         price = self.prices[model.integrals.rows(t)]
         if price.size:
             price = price * np.exp(np.minimum(model.discount * t, 700))[:, None]
@@ -94,18 +94,20 @@ class Path:
         """The model and the derivatives of H at `inputs`.
 
         `gradient` is in the states and controls, and `curvature` in each control. Both include the
-        advanced terms: what a value does now by being a delayed value later.
+        advanced terms: what a value does now by being a delayed value later. `advanced` holds those of
+        the states alone.
         """
         model, batch = self.model, self.model.graph.cached(Hamiltonian).batch
         nx, nu = len(model.states), len(model.controls)
         found, t = batch(*inputs), inputs[0][:, 0]
         gradient, curvature = found["gradient"][:, : nx + nu], found["curvature"][:, :nu]
+        instant = gradient[:, :nx].copy()
         for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
             if (felt := t + lag < self.end).any():
                 later = t[felt] + lag
-                ahead = batch(*self.inputs(later, self.primal.piece(later)))
+                ahead = batch(*self.inputs(later, self.primal.piece(later), later))
                 weight = np.exp(-model.discount * lag)
                 gradient[felt, source] += weight * ahead["gradient"][:, nx + nu + j]
                 if source >= nx:
                     curvature[felt, source - nx] += weight * ahead["curvature"][:, nu + j]
-        return found | {"gradient": gradient, "curvature": curvature}
+        return found | {"gradient": gradient, "curvature": curvature, "advanced": gradient[:, :nx] - instant}

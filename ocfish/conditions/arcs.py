@@ -1,0 +1,159 @@
+"""Read the arcs of each control off a solution whose grid knows nothing of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Path
+from ocfish.conditions.scales import scales_of
+from ocfish.model import Graph, Model
+from ocfish.model.graph import depends
+from ocfish.results.records import Arc
+from ocfish.results.solution import Solution
+
+LOWER, FREE, UPPER = -1, 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What holds in the middle of each piece."""
+
+    edges: Array
+    controls: Array
+    modes: Array
+    """LOWER, FREE or UPPER for each control."""
+    active: Array
+    """LOWER, FREE or UPPER for each path constraint."""
+    flat: Array
+    """For each control, whether the Hamiltonian lacks the curvature to single out a value."""
+    push: Array
+    """The switching function of a maximum, relative to its usual size."""
+
+
+def read(model: Model, solution: Solution) -> Reading:
+    """A limit binds where the distance to it is small beside its multiplier, both in current value."""
+    duals, nx = solution.duals, len(model.states)
+    assert duals is not None
+    path = Path(model, solution.curves, duals.curves, duals.integrals, solution.final_time)
+    edges = solution.curves.edges[: -1 if model.discrete else None]
+    with np.errstate(all="ignore"):
+        scales = scales_of(path, solution.objective)
+        t = edges[:-1] if model.discrete else (edges[:-1] + edges[1:]) / 2
+        inputs = path.inputs(t, np.arange(len(t)))
+        at, u = path.evaluate(inputs), inputs[2]
+        push = model.sense * at["gradient"][:, nx:] / scales.switching
+        bend = -model.sense * at["curvature"] * scales.controls / scales.switching
+        near = np.clip(1e-2 * np.abs(push), 1e-7, 1e-4) * scales.controls
+        modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
+        modes = np.where(model.controls.upper - u <= near, UPPER, modes)
+        force = model.sense * inputs[8] * scales.paths * scales.time / scales.value
+        values = at["paths"]
+        if model.discrete:  # a limit on the states holds the control of the step before
+            last = model.graph.values(*path.inputs(edges[-1:], np.array([len(t)]))[:6])["paths"]
+            density = model.sense * duals.curves.values[1:, 0, nx + len(model.controls) :]
+            values = np.where(model.graph.mixed, values, np.concatenate([values[1:], last]))
+            force = np.where(model.graph.mixed, force, density * scales.paths / scales.value)
+        slack = np.minimum(model.paths.upper - values, values - model.paths.lower) / scales.paths
+        binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
+        active = np.where(model.paths.lower == model.paths.upper, UPPER, binds * np.sign(force))
+    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push)
+
+
+def read_arcs(model: Model, solution: Solution) -> tuple[tuple[Arc, ...], ...]:
+    """The arcs of each control. A switch inside a piece is placed by the control's mean there."""
+    reading = read(model, solution)
+    boundary = holders(model, reading.modes, reading.active) >= 0
+    found = []
+    for j in range(len(model.controls)):
+        modes, times = runs(reading.modes[:, j] + 2 * boundary[:, j], reading.edges)
+        if reading.flat[j] and not model.discrete and not model.holds[j]:
+            modes, times = sharpen(modes, times, reading, j, model)
+        kinds = [kind(mode, bool(reading.flat[j] and not model.holds[j])) for mode in modes]
+        found.append(tuple(Arc(k, a, b) for k, (a, b) in zip(kinds, pairwise(times), strict=True)))
+    return tuple(found)
+
+
+def kind(mode: int, flat: bool) -> str:
+    """The name of an arc, where 2 stands for a control that a constraint holds."""
+    return {LOWER: "lower", UPPER: "upper", 2: "boundary"}.get(mode, "singular" if flat else "interior")
+
+
+def runs(labels: Array, edges: Array) -> tuple[list[int], list[float]]:
+    """The label of each run of equal labels, and the edges between runs with both ends."""
+    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    return labels[starts].tolist(), [*edges[starts].tolist(), float(edges[-1])]
+
+
+def sharpen(
+    modes: list[int], times: list[float], reading: Reading, j: int, model: Model
+) -> tuple[list[int], list[float]]:
+    """Move each jump of a control into the piece that straddles it, and drop runs that only straddle one."""
+    edges, u = reading.edges, reading.controls[:, j]
+    level = {LOWER: model.controls.lower[j], UPPER: model.controls.upper[j]}
+    index = np.searchsorted(edges, times).tolist()
+    kept: list[int] = []
+    ends = [times[0]]
+
+    def jump(piece: int, before: float, after: float) -> float:
+        share = np.clip((u[piece] - after) / (before - after), 0, 1) if before != after else 0.5
+        return float(edges[piece] + share * (edges[piece + 1] - edges[piece]))
+
+    for i, mode in enumerate(modes):
+        first, stop = index[i], index[i + 1]
+        before, after = modes[i - 1] if i else None, modes[i + 1] if i + 1 < len(modes) else None
+        end = times[i + 1]
+        if (
+            mode == FREE
+            and stop - first == 1
+            and before is not None
+            and after is not None
+            and before != after
+        ):
+            ends[-1] = jump(first, level.get(before, u[first - 1]), level.get(after, u[stop]))
+            continue
+        if mode not in level and stop - first >= 3:
+            if before in level and kept and kept[-1] == before and ends[-1] == times[i]:
+                ends[-1] = jump(first, level[before], u[first + 1])
+            if after in level:
+                end = jump(stop - 1, u[stop - 2], level[after])
+        kept.append(mode)
+        ends.append(end)
+    return kept, ends
+
+
+def holders(model: Model, modes: Array, active: Array) -> Array:
+    """For each row and control, the active path constraint that fixes the control, or -1.
+
+    Each constraint takes one free control, the one that reaches it through the fewest integrations.
+    """
+    found = np.full(modes.shape, -1)
+    if not active.any():
+        return found
+    order = model.graph.cached(_orders)
+    free = (modes == FREE) & (model.holds == 0)
+    for c in np.argsort(np.isfinite(order).sum(axis=1), kind="stable").tolist():
+        choice = np.where(free & (active[:, [c]] != FREE), order[c], np.inf)
+        rows = np.flatnonzero(np.isfinite(choice).any(axis=1))
+        taken = choice[rows].argmin(axis=1)
+        found[rows, taken], free[rows, taken] = c, False
+    return found
+
+
+def _orders(graph: Graph) -> Array:
+    """How often each path constraint must be differentiated before each control appears in it."""
+    spec, nx = graph.spec, graph.x.numel()
+    names = [v.name for v in (*spec.states, *spec.controls)]
+    links = depends(ca.vertcat(graph.dynamics, graph.paths), ca.vertcat(graph.x, graph.u, graph.d))
+    for j, delay in enumerate(spec.delays):
+        links[:, names.index(delay.source)] |= links[:, len(names) + j]
+    links = links[:, : len(names)]
+    reached, order = links[nx:], np.full((len(links) - nx, graph.u.numel()), np.inf)
+    for step in range(min(nx, 8) + 1):
+        order[reached[:, nx:] & np.isinf(order)] = step
+        reached = reached[:, :nx].astype(float) @ links[:nx] > 0
+    return order

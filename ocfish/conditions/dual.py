@@ -1,0 +1,90 @@
+"""Do the costates and multipliers obey the adjoint equation, transversality and complementarity?"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Hamiltonian
+from ocfish.conditions.primal import Constraints
+from ocfish.conditions.sample import Check, Sample
+
+
+def adjoint(sample: Sample, constraints: Constraints, endless: bool) -> list[Check]:
+    """costate' = discount * costate - dH/dx; in discrete time, costate = dH/dx."""
+    model, at, nx = sample.model, sample.at, len(sample.model.states)
+    unit = sample.scales.states / sample.scales.value
+    drop = _drops(sample, constraints.jumps)
+    if model.discrete:
+        costates = sample.duals.curves.values[:, 0, :nx]
+        defects, inner = costates[:-1] - at["gradient"][:, 0, :nx], np.zeros(len(sample.t))
+        last = costates[-1]
+    else:
+        costates = at["costate"]
+        slope = model.discount * costates - at["gradient"][:, :, :nx]
+        strays = costates[:, :1] + sample.width[:, None, None] * (sample.rule.integrate @ slope) - costates
+        defects, inner = strays[:, -1].copy(), (np.abs(strays) * unit).max(axis=(1, 2))
+        defects[:-1] += costates[:-1, -1] + drop[:-1] - costates[1:, 0]
+        last = costates[-1, -1]
+    focus = sample.focus
+    checks = [sample.drift("adjoint equation", defects * unit * focus[:, None], inner * focus, sample.blunt)]
+    if endless:
+        return checks
+
+    growth = np.exp(min(model.discount * sample.path.end, 700))
+    slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
+    miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
+    checks.append(Check("transversality", miss * focus[-1], sample.blunt))
+    if model.free_time:
+        checks.append(_final_time(sample, constraints, float(slopes[nx])))
+    return checks
+
+
+def _drops(sample: Sample, jumps: Array) -> Array:
+    """jump . dc/dx at the end of each cell."""
+    nx, found = len(sample.model.states), np.zeros(sample.at["x"][:, 0].shape)
+    if (cells := np.flatnonzero(jumps.any(axis=1))).size:
+        inputs = sample.path.inputs(sample.edges[cells + 1], sample.piece[cells] + sample.model.discrete)
+        batch = sample.model.graph.cached(Hamiltonian).batch
+        at = batch(*inputs[:6], 0 * inputs[6], 0 * inputs[7], jumps[cells])
+        found[cells] = (at["payoff_gradient"] - at["gradient"])[:, :nx]
+    return found
+
+
+def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check:
+    """d(objective)/dT vanishes, or pushes T against the end of its range."""
+    model, end = sample.model, sample.path.end
+    at = {name: a[-1, -1] for name, a in sample.at.items()}
+    flows = np.concatenate([at["running"], at["costate"] * at["dynamics"], -at["price"] * at["integrands"]])
+    terms = np.append(flows, [slope, -model.discount * constraints.payoff])
+    if constraints.jumps[-1].any():  # a limit that moves with time
+        inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], 1e-7 * end
+        earlier = model.graph.values(inputs[0] - step, *inputs[1:])["paths"][0]
+        terms = np.append(terms, -constraints.jumps[-1] @ (at["paths"] - earlier) / step)
+    push = model.sense * terms.sum()
+    room = (model.horizon - end if push > 0 else end - model.shortest) / end
+    size = np.abs(terms).sum() + 1e-2 * sample.scales.value / sample.scales.time
+    return Check("final time", float(np.minimum(abs(push) / size, max(room, 0))), sample.blunt)
+
+
+def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
+    """A multiplier is zero off its limit, and on it has the sign of a limit that costs something."""
+    scales, sense = sample.scales, sample.model.sense
+    paths, masses, whole = (
+        constraints.paths,
+        constraints.masses,
+        (constraints.integrals, constraints.terminals),
+    )
+    if not (paths.excess.size or any(s.excess.size for s in whole)):
+        return []
+    shares = np.abs(paths.worth).sum(axis=(1, 2)) + np.abs(masses.worth).sum(axis=1)
+    shares += sum(np.abs(s.worth).sum() for s in whole) / len(shares)
+    density = np.maximum(-sense * paths.side * sample.at["density"], 0) * paths.scale
+    wrong = np.minimum(sample.width, scales.time) * (sample.rule.weights @ density.sum(axis=2))
+    wrong += (np.maximum(-sense * masses.side * constraints.jumps, 0) * masses.scale).sum(axis=1)
+    signs = sample.drift("", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.blunt)
+    others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
+    return [
+        sample.total("complementary slackness", shares / scales.objective, sample.sharp),
+        Check("multiplier signs", signs.value + float(others), sample.blunt, signs.local),
+    ]

@@ -1,0 +1,33 @@
+"""The generalised Legendre-Clebsch matrix, which plays the part of curvature on a singular arc."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Hamiltonian
+from ocfish.conditions.sample import Sample
+from ocfish.model import Batch, Graph
+
+
+def kelley(sample: Sample, cells: Array) -> Array:
+    """d/du of d2/dt2 dH/du in the middle of these cells, times the sense: shape (cells, controls, controls).
+
+    At an optimum it is positive semidefinite in the controls that are singular (Kelley's condition).
+    """
+    points, nu = len(sample.rule.points), len(sample.model.controls)
+    rows = cells * points + points // 2
+    inputs = [a[rows] if a.ndim == 2 else a for a in sample.inputs]
+    matrix = sample.model.graph.cached(_build)(*inputs, inputs[0] * 0 + sample.model.discount)["matrix"]
+    matrix = matrix.reshape(-1, nu, nu)
+    return sample.model.sense * (matrix + matrix.transpose(0, 2, 1)) / 2
+
+
+def _build(graph: Graph) -> Batch:
+    hamiltonian, nx, discount = graph.cached(Hamiltonian), graph.x.numel(), ca.SX.sym("discount")
+    costate, price = hamiltonian.inputs[6:8]
+    moving = ca.vertcat(graph.t, graph.x, costate, price)
+    flow = ca.vertcat(1, graph.dynamics, discount * costate - hamiltonian.gradient[:nx, 0], discount * price)
+    switching = hamiltonian.gradient[nx : nx + graph.u.numel(), 0]
+    second = ca.jtimes(ca.jtimes(switching, moving, flow), moving, flow)
+    return Batch([*hamiltonian.inputs, discount], {"matrix": ca.jacobian(second, graph.u)})

@@ -1,0 +1,107 @@
+"""Measure every condition on a solution, from the model and the solution alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.dual import adjoint, complementarity
+from ocfish.conditions.maximum import optimality
+from ocfish.conditions.primal import Constraints, Replay, earned, feasibility
+from ocfish.conditions.sample import Check, Sample
+from ocfish.conditions.tail import tail
+from ocfish.model import Model
+from ocfish.results.curves import gauss
+from ocfish.results.records import Certificate, Residual
+from ocfish.results.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    certificate: Certificate
+    error: float
+    """An estimate of the objective's relative error: re-integration, slackness, and what H could gain."""
+    excess: Array
+    """For each piece, its largest residual over the threshold. Refining where it passes 1 helps."""
+    shares: Array
+    """For each piece, its part in `error`."""
+    stationarity: Array
+    """For each piece, the switching function against the control, relative to its usual size."""
+    sample: Sample
+
+
+def measure(model: Model, solution: Solution) -> Measurement:
+    """The solution needs the model's states, controls and constraints, and multipliers."""
+    assert solution.duals is not None
+    with np.errstate(all="ignore"):  # NaN fails its check
+        endless = model.horizon == np.inf
+        sample = Sample.of(model, solution, solution.duals)
+        size, tol = sample.scales.objective, solution.tol
+        replay = Replay.of(sample)
+        constraints = Constraints.of(sample, replay)
+        best = optimality(sample)
+        slackness = complementarity(sample, constraints)
+        later, doubt = tail(sample) if endless else (0.0, 0.0)
+        miss = abs(earned(sample, replay, constraints) + later - solution.objective) / size
+        blame = _blame(sample, replay)
+        blame *= miss / (blame.sum() or 1)
+        checks = [
+            *feasibility(sample, replay, constraints),
+            *adjoint(sample, constraints, endless),
+            *slackness,
+            *best.checks,
+            Check("reported series", _misreport(sample), sample.blunt),
+            Check("objective", miss, tol, blame * len(blame)),
+            *([Check("truncation", doubt / size, tol)] if endless else []),
+        ]
+        shares = blame + best.gain / size
+        if slackness and slackness[0].local is not None:
+            shares += slackness[0].local / len(shares)
+        pieces = len(solution.curves.values)
+        excess, stationarity = np.zeros(pieces), np.zeros(pieces)
+        for check in checks:
+            if check.local is not None and not check.value <= 0.5 * check.threshold:
+                np.maximum.at(excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=1e3))
+        np.maximum.at(stationarity, sample.piece, best.stationarity)
+    residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
+    error = float(np.nan_to_num(max(shares.sum(), miss) + doubt / size, nan=np.inf))
+    shares = np.bincount(sample.piece, shares, pieces)
+    return Measurement(Certificate(residuals, tuple(best.notes)), error, excess, shares, stationarity, sample)
+
+
+def _blame(sample: Sample, replay: Replay) -> Array:
+    """Each cell's part in the gap between the claimed and the re-integrated objective, up to a factor."""
+    strays = np.abs(replay.x - sample.at["x"]) / sample.scales.states
+    gaps = np.abs(replay.gaps / sample.scales.states).sum(axis=1)
+    # The roughness of the payoff shows where the method's own quadrature was poor.
+    flow = sample.at["running"][:, :, 0] * np.exp(-sample.model.discount * sample.t)
+    rough = np.abs(flow @ _highest_mode(len(sample.rule.points))) * sample.width / sample.scales.gross
+    blame = (gaps + strays.max(axis=(1, 2)) ** 2) * np.exp(-sample.model.discount * sample.edges[:-1])
+    return np.nan_to_num(blame + rough + 1e-16 * sample.width / sample.edges[-1])
+
+
+def _highest_mode(points: int) -> Array:
+    """Weights that nearly cancel any smooth function on a rule's inner points."""
+    if points < 3:
+        return np.zeros(points)
+    inner = gauss(points - 2)[0]
+    weights = 1 / (inner[:, None] - inner + np.eye(len(inner))).prod(axis=1)
+    return np.pad(weights / np.abs(weights).sum(), 1)
+
+
+def _misreport(sample: Sample) -> float:
+    """The mean gap between the stored outputs and switching functions and those the model gives."""
+    nx, nu = len(sample.model.states), len(sample.model.controls)
+    middle = len(sample.rule.points) // 2
+    t, outputs = sample.t[:, middle], sample.at["outputs"]
+    stored = sample.duals.curves(t, sample.piece)[:, nx : nx + nu]
+    fresh = sample.at["gradient"][:, middle, nx:]
+    size = sample.scales.switching + np.abs(sample.at["curvature"]).max(axis=(0, 1)) * sample.scales.controls
+    gaps = np.abs(stored - fresh) / size
+    if sample.solution.names[nx + nu :] == tuple(o.name for o in sample.model.graph.spec.outputs):
+        stored = sample.solution.curves(t, sample.piece)[:, nx + nu :]
+        gaps = np.column_stack([gaps, np.abs(stored - outputs[:, middle]) / np.abs(outputs).max(axis=(0, 1))])
+    # An output may be undefined (catch per unit of no effort) without the answer being wrong.
+    return float(((sample.width * sample.focus) @ np.nan_to_num(gaps, posinf=0)).max() / sample.edges[-1])

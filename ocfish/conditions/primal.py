@@ -1,0 +1,170 @@
+"""Does the trajectory obey the dynamics and the constraints, and earn the objective it claims?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.sample import Check, Sample
+from ocfish.conditions.scales import Ends
+from ocfish.model.frozen import Bounds
+
+_PASSES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """The model integrated again under the solution's control, cell by cell.
+
+    Each cell restarts from the solution's state, since one long pass would diverge on unstable dynamics.
+    """
+
+    at: dict[str, Array]
+    x: Array
+    slack: Array
+    """What the integrated states still miss of their equation, at each point."""
+    gaps: Array
+    """The integrated state at the end of each cell, less the solution's at the start of the next."""
+
+    @classmethod
+    def of(cls, sample: Sample) -> Replay:
+        at, x, rule, width = sample.at, sample.at["x"], sample.rule, sample.width[:, None, None]
+        following = np.concatenate([x[1:, 0], sample.path.primal.values[-1:, -1, : x.shape[2]]])
+        if sample.model.discrete:
+            return cls(at, x, np.zeros_like(x), at["dynamics"][:, 0] - following)
+        start, slope = x[:, :1], rule.differentiate @ x / width
+        for _ in range(_PASSES if sample.resolved else 0):  # Picard's iteration for Gauss collocation
+            slope = at["dynamics"]
+            x = start + width * (rule.integrate @ slope)
+            found = sample.model.graph.values(
+                sample.inputs[0], x.reshape(-1, x.shape[2]), *sample.inputs[2:6]
+            )
+            if not np.isfinite(found["dynamics"]).all():  # rounding took a state out of the model's domain
+                at, x = sample.at, sample.at["x"]
+                slope = rule.differentiate @ x / width
+                break
+            at = {name: a.reshape(*sample.t.shape, a.shape[1]) for name, a in found.items()}
+        return cls(at, x, at["dynamics"] - slope, x[:, -1] - following)
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """Values of constraints against their nearest limit, with their multipliers in present value."""
+
+    excess: Array
+    """The value less the nearest limit."""
+    side: Array
+    """+1 if that limit is the upper one, -1 if the lower, 0 for an equation."""
+    violation: Array
+    scale: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, values: Array, limits: Bounds, scale: Array, weight: Array) -> Standing:
+        above, below = values - limits.upper, limits.lower - values
+        excess = np.where(above > below, above, -below)
+        side = np.where(limits.lower == limits.upper, 0, np.where(above > below, 1, -1))
+        violation = np.maximum(np.maximum(above, below), 0) / scale
+        return cls(np.where(np.isinf(excess), scale, excess), side, violation, scale, weight)
+
+    @property
+    def worth(self) -> Array:
+        return self.weight * self.excess
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    integrals: Standing
+    terminals: Standing
+    paths: Standing
+    """At each point."""
+    masses: Standing
+    """Path constraints at the end of each cell, where their multipliers may have point masses."""
+    jumps: Array
+    """Those masses in current value."""
+    payoff: float
+    slopes: Array
+    """Of the terminal payoff and constraints, in the states and then the time."""
+
+    @classmethod
+    def of(cls, sample: Sample, replay: Replay) -> Constraints:
+        model, duals, scales, path = sample.model, sample.duals, sample.scales, sample.path
+        rows = model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
+
+        def by_row(rate: Array) -> Array:
+            return np.bincount(rows, (sample.width[:, None] * rate).ravel(), len(model.integrals))
+
+        flows = replay.at["integrands"]
+        size = by_row(sample.rule.weights @ np.abs(flows) + 1e-3 * scales.integrands)
+        integrals = Standing.of(by_row(sample.rule.weights @ flows), model.integrals, size, duals.integrals)
+
+        last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))
+        ends = model.graph.cached(Ends).batch(last[0], last[1], last[4], model.p)
+        terminals = Standing.of(ends["value"][0, 1:], model.terminals, scales.terminals, duals.terminals)
+
+        weight = sample.present[:, :, None] * sample.at["density"]
+        paths = Standing.of(replay.at["paths"], model.paths, scales.paths, weight)
+        jumps = np.zeros((len(sample.width), len(model.paths)))
+        if model.discrete:
+            values = np.concatenate([sample.at["paths"][1:, 0], model.graph.values(*last[:6])["paths"]])
+            values[-1] = np.where(model.graph.mixed, sample.at["paths"][-1, 0], values[-1])
+            jumps[-1] = np.where(model.graph.mixed, 0, last[8][0])
+        else:
+            values = sample.at["paths"][:, -1]
+            jumps[np.searchsorted(sample.edges, path.primal.edges[1:]) - 1] = duals.jumps[1:]
+        weight = np.exp(-model.discount * sample.edges[1:, None]) * jumps
+        masses = Standing.of(values, model.paths, scales.paths, weight)
+        slopes = ends["slope"][0].reshape(-1, len(model.states) + 1)
+        return cls(integrals, terminals, paths, masses, jumps, float(ends["value"][0, 0]), slopes)
+
+
+def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> list[Check]:
+    model, scales, x = sample.model, sample.scales, sample.at["x"]
+    defects = replay.gaps + sample.width[:, None] * (sample.rule.weights @ replay.slack)
+    inner = (np.abs(replay.x - x) / scales.states).max(axis=(1, 2))
+    nx, end = len(model.states), sample.path.end
+    stored = sample.path.primal.values[:, :, nx : nx + len(model.controls)]
+    outside = Standing.of(stored, model.controls, scales.controls, np.zeros(1)).violation
+    start = float((np.abs(x[0, 0] - model.x0) / scales.states).max())
+    checks = [
+        Check("initial state", start, 1e-10),
+        Check("horizon", max(model.shortest - end, end - model.horizon, 0) / end, 1e-10),
+        sample.drift("dynamics", defects / scales.states, inner, sample.solution.tol**0.75),
+        sample.worst("control bounds", outside[sample.piece], sample.blunt),
+    ]
+    if model.holds.any():
+        checks.append(sample.worst("held controls", _variation(sample), 1e-9))
+    for kind, standing in (("integral", constraints.integrals), ("terminal", constraints.terminals)):
+        if standing.excess.size:
+            checks.append(Check(f"{kind} constraints", float(standing.violation.max()), sample.sharp))
+    if len(model.paths):
+        worst = Standing.of(sample.at["paths"], model.paths, scales.paths, np.zeros(1)).violation.max(axis=1)
+        worst = np.maximum(worst, constraints.masses.violation) * sample.focus[:, None]
+        checks.append(sample.worst("path constraints", worst, sample.sharp))
+    return checks
+
+
+def earned(sample: Sample, replay: Replay, constraints: Constraints) -> float:
+    """The objective by re-integration, with each small defect valued at its multiplier.
+
+    That makes it the Lagrangian, which differs from the value of a nearby feasible policy at second order.
+    """
+    model, at = sample.model, sample.at
+    flow = replay.at["running"][:, :, 0] + (at["costate"] * replay.slack).sum(axis=2)
+    flow += (at["advanced"] * (replay.x - at["x"])).sum(axis=2)
+    factor = np.exp(-model.discount * (sample.edges[:-1] if model.discrete else sample.edges[1:]))
+    restarts = factor @ (at["costate"][:, -1] * replay.gaps).sum(axis=1)
+    limits = (constraints.integrals, constraints.terminals, constraints.paths, constraints.masses)
+    final = np.exp(-model.discount * sample.path.end) * constraints.payoff
+    return float((sample.present * flow).sum() + restarts + final - sum(s.worth.sum() for s in limits))
+
+
+def _variation(sample: Sample) -> Array:
+    """How far each held control strays from its value at the start of the period."""
+    u, found = sample.at["u"], np.zeros(sample.at["u"].shape)
+    for j in np.flatnonzero(sample.model.holds).tolist():
+        period = np.searchsorted(sample.model.periods(j), sample.edges[:-1] + sample.width / 2)
+        found[:, :, j] = np.abs(u[:, :, j] - u[np.searchsorted(period, period), :1, j])
+    return found / sample.scales.controls

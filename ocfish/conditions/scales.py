@@ -1,0 +1,116 @@
+"""Typical sizes read off a solution, which make every residual free of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Path
+from ocfish.model import Batch, Graph
+
+TINY = 1e-150
+_FLOOR = 1e-4
+"""An objective counts as near zero below this share of the gross flows that make it up."""
+
+
+class Ends:
+    """The terminal payoff and constraints (`value`), and their `slope` in the states and the time."""
+
+    def __init__(self, graph: Graph) -> None:
+        value = ca.vertcat(graph.terminal, graph.terminals)
+        slope = ca.jacobian(value, ca.vertcat(graph.x, graph.t)).T
+        self.batch = Batch([graph.t, graph.x, graph.k, graph.p], {"value": value, "slope": slope})
+
+
+class _Slopes:
+    def __init__(self, graph: Graph) -> None:
+        jacobian = ca.jacobian(graph.instant, ca.vertcat(graph.x, graph.u, graph.d))
+        self.rows, self.columns = (np.array(i, dtype=int) for i in jacobian.sparsity().get_triplet())
+        self.batch = Batch(graph.inputs, {"slopes": jacobian.nz[:], "values": graph.instant})
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    states: Array
+    controls: Array
+    switching: Array
+    integrands: Array
+    paths: Array
+    terminals: Array
+    rates: Array
+    """On each piece, a bound on how fast the dynamics act."""
+    time: float
+    """The time over which things typically change."""
+    value: float
+    """The size of costate times state."""
+    gross: float
+    objective: float
+    """What errors of the objective are relative to."""
+
+
+def scales_of(path: Path, objective: float) -> Scales:
+    model, edges = path.model, path.primal.edges
+    nx, nu, ng = len(model.states), len(model.controls), len(model.integrals.edges)
+    size = np.abs(path.primal.values[:, :, : nx + nu]).max(axis=(0, 1))
+    span = model.controls.upper - model.controls.lower
+    size[nx:] = np.maximum(size[nx:], np.where(np.isfinite(span), 1e-3 * span, 0))
+    size[size == 0] = 1
+    sizes = np.concatenate([size, size[model.sources]])
+
+    count = len(edges) - 1 - model.discrete
+    widths = np.diff(edges)[:count]
+    t = edges[:count] + (0 if model.discrete else widths / 2)
+    inputs = path.inputs(t, np.arange(count))
+    found = model.graph.cached(_Slopes)
+    at = found.batch(*inputs[:6])
+    effects = _finite(at["slopes"]) * sizes[found.columns]
+    rows = _group(effects, found.rows, at["values"].shape[1])
+
+    own = (found.rows < nx) & ((found.columns < nx) | (found.columns >= nx + nu))
+    rates = (_group(effects[:, own], found.rows[own], nx) / size[:nx]).max(axis=1) + model.discount
+    time = 1.0 if model.discrete else path.end / max(1.0, float(rates @ widths))
+
+    # A payoff at a stationary point has no slope, so also see what a finite move does to it.
+    moved = [inputs[0], inputs[1] + 0.1 * size[:nx], inputs[2] + 0.1 * size[nx:], *inputs[3:6]]
+    change = _finite(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
+    flow = _finite(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.median(change))
+    last = path.primal.values[-1, -1, :nx]
+    ends = model.graph.cached(Ends).batch(
+        np.array([path.end]), np.array([last, last + 0.1 * size[:nx]]), inputs[4][-1], model.p
+    )
+    final = _finite(ends["value"][0]) + _finite(ends["slope"][0].reshape(-1, nx + 1)[:, :nx]) @ size[:nx]
+    payoff = final[0] + _finite(ends["value"][1, 0] - ends["value"][0, 0])
+    gross = float((widths * np.exp(-model.discount * t)) @ flow + np.exp(-model.discount * path.end) * payoff)
+    usual = float(flow @ widths / path.end + payoff / path.end)
+
+    multipliers = np.abs(np.column_stack([inputs[6], np.ones(count), *inputs[7:]]))
+    terms = _group(effects * multipliers[:, found.rows], found.columns, len(sizes)).max(axis=0)
+    np.add.at(terms, model.sources, terms[nx + nu :].copy())
+    value = float((np.abs(path.dual.values[:, :, :nx]).max(axis=(0, 1)) * size[:nx]).max())
+    reach = (_finite(at["values"]) + rows).max(axis=0) + TINY
+    return Scales(
+        states=size[:nx],
+        controls=size[nx:],
+        switching=(terms[nx : nx + nu] + _FLOOR * usual + TINY) / size[nx:],
+        integrands=reach[nx + 1 : nx + 1 + ng],
+        paths=reach[nx + 1 + ng :],
+        terminals=final[1:] + TINY,
+        rates=rates,
+        time=time,
+        value=max(value, 1e-2 * usual * time, TINY),
+        gross=gross + TINY,
+        objective=max(abs(objective), _FLOOR * gross, TINY),
+    )
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
+
+
+def _group(values: Array, labels: Array, count: int) -> Array:
+    """Sum the columns that share a label."""
+    index = labels + count * np.arange(len(values))[:, None]
+    return np.bincount(index.ravel(), values.ravel(), count * len(values)).reshape(-1, count)

@@ -1,0 +1,52 @@
+"""What an infinite horizon earns after the last time of a solution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.conditions.sample import Sample
+
+
+def tail(sample: Sample, cells: int | None = None) -> tuple[float, float]:
+    """The present value after the first `cells` cells (by default all), and how uncertain it is.
+
+    Of two estimates, the surer: the path has come to rest, or the discount has made the rest small.
+    """
+    count = len(sample.width) if cells is None else cells
+    options = [_faded(sample, count)]
+    if sample.model.graph.autonomous:
+        options.append(_at_rest(sample, count))
+    return min(options, key=lambda option: np.nan_to_num(option[1], nan=np.inf))
+
+
+def _at_rest(sample: Sample, count: int) -> tuple[float, float]:
+    """discount * value = H for a model that does not depend on time. Any motion left counts as error."""
+    model, nx, end = sample.model, len(sample.model.states), sample.edges[count]
+    first = min(int(np.searchsorted(sample.edges, 0.9 * end - model.lags.max(initial=0))), count - 1)
+    at = {name: a[first:count] for name, a in sample.at.items()}
+    motion = at["dynamics"] - (at["x"] if model.discrete else 0)
+    worth = at["costate"] * motion
+    costates = sample.duals.curves.values[sample.piece[first:count], :, :nx]
+    change = np.ptp(costates, axis=(0, 1)) @ sample.scales.states
+    years = -1 / np.expm1(-model.discount) if model.discrete else 1 / model.discount
+    doubt = years * np.abs(worth).sum(axis=2).max() + change**2 / sample.scales.value
+    flow = at["running"][-1, -1, 0] + worth[-1, -1].sum()
+    factor = np.exp(-model.discount * end)
+    return float(factor * years * flow), float(factor * doubt)
+
+
+def _faded(sample: Sample, count: int) -> tuple[float, float]:
+    """Continue the last two quarters of the payoff as a geometric series, and doubt all of it."""
+    flow, edges = (
+        (sample.present * sample.at["running"][:, :, 0]).sum(axis=1)[:count],
+        sample.edges[: count + 1],
+    )
+    marks = edges[-1] * np.array([0.5, 0.75, 1])
+    net, gross = (np.diff(np.interp(marks, edges, np.append(0, np.cumsum(f)))) for f in (flow, np.abs(flow)))
+    factor = float(np.exp(-sample.model.discount * edges[-1] / 4))
+    ratio = max(gross[1] / gross[0], factor) if gross[0] > 0 else factor
+    if ratio >= 1:
+        return 0.0, np.inf
+    # Nothing earned so far says nothing of later, but the states are worth about costate times state.
+    stock = sample.scales.value * factor**4
+    return float(net[1] * ratio / (1 - ratio)), float(max(gross[1] * ratio / (1 - ratio), 0.1 * stock))
