@@ -1,1 +1,68 @@
-"""."""
+"""The `ocfish` command.
+
+Each command is a module with `configure(parser)` and `run(args) -> Outcome`, listed in `_COMMANDS`.
+Its docstring is its line in the help. It prints nothing itself, and imports what is heavy inside `run`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+import ocfish
+from ocfish.cli import catalogue, crosscheck, solve
+from ocfish.cli.console import interruptible, progress, stdout_to_stderr
+from ocfish.cli.outcome import Outcome, failure, show
+from ocfish.errors import ModelError, OcfishError
+
+__all__ = ["main"]
+
+_COMMANDS = {"list": catalogue, "solve": solve, "crosscheck": crosscheck}
+_EPILOG = "Exit status: 0 done; 1 infeasible, not converged or a check failed; 2 bad input; 130 interrupted."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ModelError(f"{message}. See '{self.prog} --help'.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    as_json = "--json" in words  # known before parsing, so that a bad option is reported as JSON too
+    try:
+        args = _parser().parse_args(words)
+        with interruptible(), stdout_to_stderr(as_json), progress():
+            outcome = _COMMANDS[args.command].run(args)
+    except OcfishError as error:
+        outcome = failure(error)
+    except KeyboardInterrupt:
+        outcome = Outcome("interrupted", error="Interrupted.")
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        outcome = _unexpected(error)
+    return show(outcome, as_json)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ocfish", description=ocfish.__doc__, epilog=_EPILOG, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"ocfish {ocfish.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        about = module.__doc__
+        command = commands.add_parser(name, help=about, description=about, epilog=_EPILOG, allow_abbrev=False)
+        module.configure(command)
+        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+    return parser
+
+
+def _unexpected(error: Exception) -> Outcome:
+    if isinstance(error, MemoryError):
+        return Outcome("error", error="Out of memory. Shorten the horizon or loosen --tol.")
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    fault = f"A fault in ocfish, at {frame.filename}, line {frame.lineno}: {type(error).__name__}: {error}"
+    return Outcome("error", error=f"{fault}\nRun 'python -X dev -m ocfish ...' for the details to report.")

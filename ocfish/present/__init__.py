@@ -1,1 +1,1 @@
-"""."""
+"""Results as text, tables and plots. Matplotlib is imported only to draw."""

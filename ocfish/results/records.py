@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from ocfish.errors import unknown_name
 
 
 class Arc(NamedTuple):
@@ -83,6 +86,24 @@ class Certificate:
     @property
     def failures(self) -> tuple[Residual, ...]:
         return tuple(r for r in self.residuals if not r.passed)
+
+    def __getitem__(self, name: str) -> Residual:
+        """The residual of this name."""
+        for residual in self.residuals:
+            if residual.name == name:
+                return residual
+        raise unknown_name("residual", name, (r.name for r in self.residuals))
+
+    def __contains__(self, name: object) -> bool:
+        return any(r.name == name for r in self.residuals)
+
+    def __iter__(self) -> Iterator[Residual]:
+        return iter(self.residuals)
+
+    def __str__(self) -> str:
+        from ocfish.present.checks import certificate_text
+
+        return certificate_text(self)
 
 
 @dataclass(frozen=True)

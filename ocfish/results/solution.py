@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,13 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.results.curves import Curves, subdivide
 from ocfish.results.records import Arc, Certificate, Description, Stats
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+    from ocfish.files import PathLike
 
 _GRID_POINTS = 400
 
@@ -129,7 +136,33 @@ class Solution:
     def arcs(self, name: str) -> list[Arc]:
         """The arcs of a control, in order."""
         self._duals()
-        return list(self.structure[_index(name, [q.name for q in self.problem.controls], "control")])
+        column = _index(name, [q.name for q in self.problem.controls], "control")
+        if not self.structure:
+            raise ModelError("This attempt stopped before its arcs were found.")
+        return list(self.structure[column])
+
+    def plot(self, names: Sequence[str] | None = None) -> Figure:
+        """States beside costates, controls beside switching functions, and outputs; all, or those named."""
+        from ocfish.present.plots import figure
+
+        return figure([self], names)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a row for each time in `t`: states, controls, outputs, costates and switching functions."""
+        from ocfish.present.sheet import write_csv
+
+        write_csv(self, path)
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, from which `ocfish.load` restores all but `restart` exactly."""
+        from ocfish.results.storage import save
+
+        save(self, path)
+
+    def __str__(self) -> str:
+        from ocfish.present.summary import summary
+
+        return summary(self)
 
     def __repr__(self) -> str:
         return f"Solution({self.problem.name!r}, method={self.method!r}, objective={self.objective:.10g})"

@@ -1,0 +1,31 @@
+"""Solve by both methods, verify each, and compare them."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+
+import ocfish
+from ocfish.cli.folder import Folder
+from ocfish.cli.options import add_accuracy, add_target
+from ocfish.cli.outcome import Outcome
+from ocfish.cli.target import problem_of
+from ocfish.present.data import crosscheck_data
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_target(parser)
+    add_accuracy(parser)
+
+
+def run(args: Namespace) -> Outcome:
+    problem, folder = problem_of(args), Folder(args.out)
+    check = ocfish.crosscheck(problem, tol=args.tol, time_limit=args.time_limit)
+    text = f"{check.better}\n\n{check}" if check.passed else str(check)
+    outcome = Outcome("done" if check.passed else "check failed", text, crosscheck_data(check))
+    folder.text("crosscheck.txt", text)
+    folder.text("crosscheck.json", outcome.json())
+    folder.solution("direct", check.direct)
+    folder.solution("sweep", check.sweep)
+    folder.plot("crosscheck", [check.direct, check.sweep])
+    return replace(outcome, files=folder.files)

@@ -1,0 +1,45 @@
+"""The folder of --out."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from ocfish.errors import ModelError
+from ocfish.files import as_path, write_text
+from ocfish.results.solution import Solution
+
+
+class Folder:
+    """Writes files and lists them; with no path, it does nothing."""
+
+    def __init__(self, path: str | None) -> None:
+        self.files: tuple[str, ...] = ()
+        self._path = None if path is None else as_path(path)
+        if self._path is not None:
+            # Found out now, rather than after a long solve.
+            nearest = next(p for p in (self._path, *self._path.absolute().parents) if os.path.lexists(p))
+            if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+                raise ModelError(f"Cannot write to {path}: {nearest} is not a writable folder. Change --out.")
+
+    def text(self, name: str, text: str) -> None:
+        if self._path:
+            write_text(self._add(name), text + "\n")
+
+    def solution(self, stem: str, solution: Solution) -> None:
+        if self._path:
+            solution.save(self._add(f"{stem}.json"))
+            solution.to_csv(self._add(f"{stem}.csv"))
+
+    def plot(self, stem: str, solutions: Sequence[Solution]) -> None:
+        if self._path:
+            from ocfish.present.plots import figure, save_figure
+
+            drawn = figure(solutions, pyplot=False)
+            for ending in ("png", "pdf"):
+                save_figure(drawn, self._add(f"{stem}.{ending}"))
+
+    def _add(self, name: str) -> str:
+        assert self._path
+        self.files += (str(self._path / name),)
+        return self.files[-1]

@@ -1,0 +1,56 @@
+"""The options that commands share."""
+
+from __future__ import annotations
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+
+
+def add_target(parser: ArgumentParser) -> None:
+    """TARGET, --set and --out."""
+    parser.add_argument(
+        "target", metavar="TARGET", help="a name from 'ocfish list', or a Python file that defines `problem`"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="change a parameter, horizon, steps or discount; may be repeated",
+    )
+    parser.add_argument("--out", metavar="DIR", help="write tables, plots and saved solutions to this folder")
+
+
+def add_accuracy(parser: ArgumentParser) -> None:
+    """--tol and --time-limit."""
+    parser.add_argument(
+        "--tol", type=_positive, default=1e-6, help="relative error of the objective (default: 1e-6)"
+    )
+    parser.add_argument("--time-limit", type=_positive, metavar="SECONDS", help="give up after this long")
+
+
+def _assignment(text: str) -> tuple[str, float | tuple[float, float]]:
+    name, equals, value = (part.strip() for part in text.rpartition("="))
+    if not (name and equals):
+        raise ArgumentTypeError(f"expected NAME=VALUE, such as K=1e6, not {text!r}")
+    if name == "horizon" and ":" in value:
+        shortest, _, longest = value.partition(":")
+        return name, (_number(shortest), _number(longest))
+    return name, _number(value, f" for {name}")
+
+
+def _number(text: str, purpose: str = "") -> float:
+    try:
+        if not math.isnan(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    hint = "; write a decimal point, and no thousands separator" if "," in text else ""
+    raise ArgumentTypeError(f"expected a number{purpose}, not {text!r}{hint}")
+
+
+def _positive(text: str) -> float:
+    if not 0 < (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected a finite number above zero, not {text!r}")
+    return value

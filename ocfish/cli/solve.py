@@ -1,0 +1,44 @@
+"""Find the optimal policy by one method, and verify it."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+
+import ocfish
+from ocfish.cli.folder import Folder
+from ocfish.cli.options import add_accuracy, add_target
+from ocfish.cli.outcome import Outcome, failure
+from ocfish.cli.target import problem_of
+from ocfish.present.data import solution_data
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_target(parser)
+    parser.add_argument(
+        "--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)"
+    )
+    add_accuracy(parser)
+
+
+def run(args: Namespace) -> Outcome:
+    problem, folder = problem_of(args), Folder(args.out)
+    try:
+        solution = ocfish.solve(problem, method=args.method, tol=args.tol, time_limit=args.time_limit)
+    except ocfish.NotConverged as error:
+        if error.solution is None:
+            raise
+        # Under other names, so that no script takes a failed attempt for the answer.
+        attempt = error.solution
+        text = f"{attempt}\n\n{error}"
+        outcome = replace(failure(error), text=str(attempt), data={"attempt": solution_data(attempt)})
+        return replace(outcome, files=_write(folder, "attempt", attempt, text))
+    files = _write(folder, "solution", solution, f"{solution}\n\n{solution.certificate}")
+    return Outcome("done", str(solution), solution_data(solution), files=files)
+
+
+def _write(folder: Folder, stem: str, solution: ocfish.Solution, text: str) -> tuple[str, ...]:
+    folder.text(f"{stem}.txt", text)
+    folder.solution(stem, solution)
+    folder.plot(stem, [solution])
+    return folder.files

@@ -1,0 +1,78 @@
+"""Find the problem that a command is about."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from argparse import Namespace
+from pathlib import Path
+from types import ModuleType
+
+from ocfish.errors import ModelError, OcfishError, UnknownName
+from ocfish.files import as_path, marked_encoding, read_bytes
+from ocfish.model import Problem
+from ocfish.problems import get
+
+_MODULE = "__ocfish_model__"
+_MAX_BYTES = 50_000_000
+_TRUTH = (
+    "A symbol has no value yet, so `if`, `max` and `min` cannot compare it. "
+    "Use casadi.if_else, casadi.fmax and casadi.fmin."
+)
+
+
+def problem_of(args: Namespace) -> Problem:
+    """The target, with the values of --set. A catalogue name comes before a file of the same name."""
+    target = args.target
+    try:
+        problem = get(target)
+    except UnknownName as error:
+        if not (target.endswith(".py") or os.path.dirname(target) or os.path.isfile(target)):
+            raise ModelError(f"{error} Or give a Python file that defines `problem`.") from None
+        problem = _from_file(as_path(target))
+    return problem.with_values(**dict(args.set))
+
+
+def _from_file(path: Path) -> Problem:
+    data = read_bytes(path, _MAX_BYTES)
+    module = ModuleType(_MODULE)
+    module.__file__ = os.path.abspath(path)
+    folder, argv = os.path.dirname(module.__file__), sys.argv
+    # As when Python runs the file: it can import its neighbours, and does not see our arguments.
+    sys.modules[_MODULE], sys.argv = module, [str(path)]
+    sys.path.insert(0, folder)
+    try:
+        encoding = marked_encoding(data)
+        source = data.decode(encoding) if encoding else data
+        exec(compile(source, module.__file__, "exec", dont_inherit=True), vars(module))
+    except (Exception, SystemExit) as error:
+        raise ModelError(_located(error, path, module.__file__)) from None
+    finally:
+        sys.argv = argv
+        if folder in sys.path:
+            sys.path.remove(folder)
+
+    if "problem" not in vars(module):
+        others = [name for name, value in vars(module).items() if isinstance(value, Problem)]
+        remedy = f"Add: problem = {others[0]}" if others else "Add, unindented: problem = ocfish.Problem(...)"
+        raise ModelError(f"{path} does not define `problem`. {remedy}")
+    if not isinstance(module.problem, Problem):
+        kind = type(module.problem).__name__
+        raise ModelError(f"In {path}, `problem` must be an ocfish.Problem, not of type {kind}.")
+    return module.problem
+
+
+def _located(error: BaseException, path: Path, filename: str) -> str:
+    """The error, after the innermost line of the user's file that led to it."""
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == filename]
+    reason = f"{type(error).__name__}: {error}"
+    if isinstance(error, OcfishError):
+        reason = str(error)
+    elif isinstance(error, SystemExit):
+        reason = 'The file exits. Put that under `if __name__ == "__main__":`.'
+    elif isinstance(error, SyntaxError) and not lines:
+        lines, reason = [error.lineno], f"{type(error).__name__}: {error.msg}"
+    elif "truth value of a" in reason and "SX" in reason:
+        reason = _TRUTH
+    return f"{path}, line {lines[-1]}: {reason}" if lines and lines[-1] else f"{path}: {reason}"

@@ -1,0 +1,53 @@
+"""The gist of a result as strict JSON data, for programs that read the command line's output."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ocfish.present.summary import shadow_prices
+from ocfish.results.codec import number
+from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.records import Certificate, Residual
+from ocfish.results.solution import Solution
+
+
+def solution_data(solution: Solution) -> dict[str, Any]:
+    about, end = solution.problem, solution.at(solution.final_time)
+    arcs = {
+        control.name: [{"kind": a.kind, "start": number(a.start), "end": number(a.end)} for a in found]
+        for control, found in zip(about.controls, solution.structure, strict=False)
+    }
+    return {
+        "problem": about.name,
+        "method": solution.method,
+        "objective": number(solution.objective),
+        "error_estimate": number(solution.error_estimate),
+        "tol": number(solution.tol),
+        "parameters": dict(about.parameters),
+        "final_time": solution.final_time,
+        "final_state": {q.name: number(end[q.name]) for q in about.states},
+        "shadow_prices": {name: number(price) for name, price in shadow_prices(solution).items()},
+        "arcs": arcs,
+        "iterations": int(solution.stats.iterations),
+        "certificate": None if solution.certificate is None else _certificate(solution.certificate),
+    }
+
+
+def crosscheck_data(check: Crosscheck) -> dict[str, Any]:
+    return {
+        "problem": check.direct.problem.name,
+        "passed": check.passed,
+        "direct": solution_data(check.direct) | {"certificate": _certificate(check.direct_certificate)},
+        "sweep": solution_data(check.sweep) | {"certificate": _certificate(check.sweep_certificate)},
+        "differences": [_residual(d) for d in check.differences],
+        "notes": list(check.notes),
+    }
+
+
+def _certificate(certificate: Certificate) -> dict[str, Any]:
+    residuals = [_residual(r) for r in certificate]
+    return {"passed": certificate.passed, "residuals": residuals, "notes": list(certificate.notes)}
+
+
+def _residual(r: Residual) -> dict[str, Any]:
+    return {"name": r.name, "value": number(r.value), "threshold": number(r.threshold), "passed": r.passed}

@@ -1,0 +1,133 @@
+"""Decide what goes in each panel of a figure, and which values it spans."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError, unknown_name
+from ocfish.present.text import listing
+from ocfish.results.records import Quantity
+from ocfish.results.solution import Solution
+
+_SEPARATE = 4
+"""The most states, controls or outputs that get a panel each; also the most units that do."""
+_LEAST_SHARE = 0.25
+"""A bound is drawn only if the curve keeps this share of the panel's height."""
+_DUAL = {"state": "costate", "control": "switching"}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Quantities on one axis. `kind` is "state", "control", "output", "costate" or "switching"."""
+
+    kind: str
+    quantities: tuple[Quantity, ...]
+
+    @property
+    def mixed(self) -> bool:
+        """The units differ, so each curve is drawn relative to its own largest value."""
+        return len({q.unit for q in self.quantities}) > 1
+
+    @property
+    def label(self) -> str:
+        first, many = self.quantities[0], len(self.quantities) > 1
+        if self.kind == "costate":
+            name = "costates" if many else f"costate of {first.name}"
+        elif self.kind == "switching":
+            name = "switching functions" if many else f"∂H/∂{first.name}"
+        else:
+            name = f"{self.kind}s" if many else first.name
+        unit = f"objective / {_grouped(first.unit)}" if self.kind in _DUAL.values() else first.unit
+        if not (self.mixed or first.unit):
+            return name
+        unit = "share of largest" if self.mixed else unit
+        return f"{name}{' ' if len(name) + len(unit) < 20 else chr(10)}({unit})"
+
+    def values(self, solutions: Sequence[Solution]) -> list[Array]:
+        """For each solution, shape (times, quantities); NaN where there is nothing to draw."""
+        found = [np.column_stack([self._series(s, q.name) for q in self.quantities]) for s in solutions]
+        found = [np.where(np.abs(v) < 1e300, v, np.nan) for v in found]
+        if not self.mixed:
+            return found
+        largest = np.abs(np.nan_to_num(np.concatenate(found))).max(axis=0)
+        return [v / np.where(largest > 0, largest, 1) for v in found]
+
+    def bounds(self) -> dict[str, float]:
+        """The finite bounds that every quantity shares, by side."""
+        if self.kind not in ("state", "control") or self.mixed:
+            return {}
+        sides = {side: {getattr(q, side) for q in self.quantities} for side in ("lower", "upper")}
+        return {side: min(v) for side, v in sides.items() if len(v) == 1 and math.isfinite(min(v))}
+
+    def span(self, solution: Solution, values: Sequence[Array]) -> tuple[float, float]:
+        """The values to show: the curves, the bounds that are near, and never rounding noise alone."""
+        finite = np.concatenate([v[np.isfinite(v)] for v in values])
+        if self.kind == "switching" or not finite.size:
+            finite = np.append(finite, 0.0)
+        low, high = float(finite.min()), float(finite.max())
+        height, least = high - low, 1e-3 * max(abs(low), abs(high))
+        if self.kind in _DUAL.values() and not self.mixed:
+            least = max(least, 1e-2 * self._dual_size(solution))
+        bounds = sorted(self.bounds().values(), key=lambda b: max(low - b, b - high))
+        flat = height <= max(least, 1e-7 * np.ptp(bounds or [0]))
+        for bound in bounds:
+            wider = min(low, bound), max(high, bound)
+            if (flat and self.kind == "control") or height >= _LEAST_SHARE * (wider[1] - wider[0]):
+                low, high = wider
+        half = 0.56 * max(high - low, least) or 1.0
+        return (low + high) / 2 - half, (low + high) / 2 + half
+
+    def _series(self, solution: Solution, name: str) -> Array:
+        if self.kind not in _DUAL.values():
+            return solution[name]
+        if solution.duals is None:
+            return np.full(len(solution.t), np.nan)
+        return solution.costate(name) if self.kind == "costate" else solution.switching(name)
+
+    def _dual_size(self, solution: Solution) -> float:
+        """The multiplier at which the quantity would account for the whole objective."""
+        size = max(float(np.abs(solution[q.name]).max()) for q in self.quantities)
+        size *= solution.final_time if self.kind == "switching" else 10
+        share = abs(solution.objective) / size if size > 0 else 0.0
+        return share if math.isfinite(share) else 0.0
+
+
+def layout(solutions: Sequence[Solution], names: Sequence[str] | None) -> list[Panel]:
+    """The panels in reading order, for two columns: each state or control, then its multiplier."""
+    about, chosen = solutions[0].problem, _chosen(solutions[0], names)
+    duals = any(s.duals is not None for s in solutions)
+    panels = []
+    for kind, quantities in (("state", about.states), ("control", about.controls), ("output", about.outputs)):
+        for group in _groups([q for q in quantities if q.name in chosen]):
+            panels.append(Panel(kind, group))
+            if duals and kind in _DUAL:
+                panels.append(Panel(_DUAL[kind], group))
+    return panels
+
+
+def _chosen(solution: Solution, names: Sequence[str] | None) -> set[str]:
+    chosen = solution.names if names is None else [names] if isinstance(names, str) else list(names)
+    if not chosen:
+        raise ModelError(f"There is nothing to plot. Choose from: {listing(solution.names, 30)}.")
+    for name in chosen:
+        if name not in solution:
+            raise unknown_name("state, control or output", name, solution.names)
+    return set(chosen)
+
+
+def _groups(quantities: list[Quantity]) -> list[tuple[Quantity, ...]]:
+    if len(quantities) <= _SEPARATE:
+        return [(q,) for q in quantities]
+    units = dict.fromkeys(q.unit for q in quantities)
+    if len(units) > _SEPARATE:
+        return [tuple(quantities)]
+    return [tuple(q for q in quantities if q.unit == unit) for unit in units]
+
+
+def _grouped(unit: str) -> str:
+    return unit if unit.isalnum() else f"[{unit}]"

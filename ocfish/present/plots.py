@@ -1,0 +1,155 @@
+"""Draw one solution, or several overlaid, at the width of a journal page."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ocfish.files import PathLike, as_path, replacing
+from ocfish.present.panels import Panel, layout
+from ocfish.present.summary import solved
+from ocfish.present.text import number
+from ocfish.results.solution import Solution
+
+_FONT = 8.5
+# The two differ in dash as well as colour, for colour-blind readers and for print in grey.
+_LINES: tuple[dict[str, Any], ...] = (
+    {"color": "#0072b2", "linewidth": 1.7},
+    {"color": "#e69f00", "linewidth": 1.3, "linestyle": (0, (3, 2.5))},
+)
+_BOUND: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
+_SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "constraint binds")}
+
+
+def figure(
+    solutions: Sequence[Solution], names: Sequence[str] | None = None, *, pyplot: bool = True
+) -> Figure:
+    """With `pyplot`, the figure shows in scripts and notebooks. Without, it is only for saving."""
+    panels = layout(solutions, names)
+    columns = min(2, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    size = (3.6 * columns, 0.8 + rows * (1.7 if rows < 4 else 1.4))
+    if pyplot:
+        import matplotlib.pyplot as plt
+
+        made = plt.figure(figsize=size, layout="constrained")
+    else:
+        made = Figure(figsize=size, layout="constrained")
+
+    key: dict[str, Any] = {}
+    for solution, style in zip(solutions, _LINES, strict=False):
+        doubtful = solution.duals is not None and not solved(solution)
+        if doubtful or len(solutions) > 1:
+            key[plain(solution.method) + " (not verified)" * doubtful] = Line2D([], [], **style)
+    axes: list[Axes] = []
+    for i, panel in enumerate(panels):
+        ax = made.add_subplot(rows, columns, i + 1, sharex=axes[0] if axes else None)
+        _draw(ax, panel, solutions, key)
+        _time_axis(ax, solutions, labelled=i >= len(panels) - columns)
+        axes.append(ax)
+    for column in range(columns):
+        made.align_ylabels(axes[column::columns])
+    if key:
+        options = {"ncols": 2 * columns + 1, "frameon": False, "fontsize": _FONT}
+        made.legend(list(key.values()), list(key), loc="outside upper center", **options)
+    return made
+
+
+def save_figure(drawn: Figure, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's ending."""
+    # Journals refuse Matplotlib's default Type 3 fonts.
+    with replacing(path) as stream, mpl.rc_context({"pdf.fonttype": 42}):
+        drawn.savefig(stream, format=as_path(path).suffix[1:], dpi=200)
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, Any]) -> None:
+    values, count = panel.values(solutions), len(panel.quantities)
+    colours = _colour_bar(ax, panel) if count > 1 else None
+    for solution, columns, line in zip(solutions, values, _LINES, strict=False):
+        style = {**line, **_marks(solution, panel, first=line is _LINES[0])}
+        for j in range(count):
+            own = {} if colours is None else {"color": colours[j], "linewidth": 0.9, "marker": ""}
+            if colours is not None and line is not _LINES[0]:
+                own = {"linewidth": 0.5, "marker": ""}
+            ax.plot(solution.t, columns[:, j], **(style | own))
+
+    low, high = panel.span(solutions[0], values)
+    ax.set_ylim(low, high)
+    beyond = []
+    for side, bound in panel.bounds().items():
+        if low <= bound <= high:
+            ax.axhline(bound, **_BOUND)
+            key["bound"] = Line2D([], [], **_BOUND)
+        elif panel.kind == "control":
+            beyond.append(f"{side} bound {number(bound)}")
+    if beyond:
+        ax.set_title(f"off scale: {', '.join(beyond)}", loc="right", fontsize=7, color="0.35", pad=3)
+    if panel.kind == "switching":
+        ax.axhline(0, color="0.6", linewidth=0.6, zorder=1)
+    if panel.kind in ("control", "switching") and count == 1:
+        _shade(ax, solutions[0], panel.quantities[0].name, key)
+
+    label = "\n".join(textwrap.fill(line, 26, max_lines=3) for line in panel.label.split("\n"))
+    ax.set_ylabel(plain(label), fontsize=_FONT)
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    ax.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-4, 5))
+    if 1e4 <= max(abs(low), abs(high)) < 1e7:
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda v, _: number(v, 9).replace("-", "\N{MINUS SIGN}")))
+    ax.yaxis.get_offset_text().set_fontsize(_FONT - 1)
+    ax.tick_params(labelsize=_FONT - 1)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _marks(solution: Solution, panel: Panel, first: bool) -> dict[str, Any]:
+    """In discrete time, a flow lasts for its step, and a stock is counted at the step's start."""
+    if not solution.problem.discrete:
+        return {}
+    if panel.kind in ("state", "costate"):
+        return {"marker": "o", "markersize": 2.8} if first and len(solution.t) <= 61 else {}
+    return {"drawstyle": "steps-post"}
+
+
+def _colour_bar(ax: Axes, panel: Panel) -> Any:
+    """Name many curves on a colour bar, where a legend would cover them. Returns their colours."""
+    count = len(panel.quantities)
+    colours = mpl.colormaps["viridis"](np.linspace(0, 0.92, count))
+    scale = ScalarMappable(Normalize(-0.5, count - 0.5), ListedColormap(colours))
+    ticks = np.linspace(0, count - 1, min(count, 8)).round().astype(int).tolist()
+    bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
+    bar.set_ticks(ticks, labels=[plain(panel.quantities[i].name[:16]) for i in ticks], fontsize=_FONT - 2)
+    return colours
+
+
+def _shade(ax: Axes, solution: Solution, name: str, key: dict[str, Any]) -> None:
+    for arc in solution.arcs(name) if solution.duals and solution.structure else ():
+        if arc.kind in _SHADES:
+            colour, label = _SHADES[arc.kind]
+            ax.axvspan(arc.start, min(arc.end, solution.final_time), color=colour, linewidth=0, zorder=0)
+            key[label] = Patch(color=colour)
+
+
+def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
+    about, end = solutions[0].problem, max(s.final_time for s in solutions)
+    ax.set_xlim(-0.015 * end, 1.015 * end)  # a short first or last arc must not hide behind the frame
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=about.discrete))
+    ax.tick_params(labelbottom=labelled)
+    if labelled:
+        endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
+        ax.set_xlabel(("step" if about.discrete else "time") + endless, fontsize=_FONT)

@@ -1,0 +1,53 @@
+"""Numbers, lists and tables as plain text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+WIDTH = 100
+
+
+def number(value: float, digits: int = 6) -> str:
+    """To so many significant digits, with thousands separated; the whole part is never rounded."""
+    if 1000 <= abs(value) < 1e13:
+        text = f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
+        return text.rstrip("0").rstrip(".") if "." in text else text
+    return f"{value + 0.0:.{digits}g}"  # adding zero drops the sign of -0.0
+
+
+def amount(value: float, unit: str, digits: int = 6) -> str:
+    return f"{number(value, digits)} {unit}".rstrip()
+
+
+def small(value: float) -> str:
+    """An error, for which two digits are enough."""
+    return "0" if value == 0 else f"{value:.1e}"
+
+
+def listing(items: Sequence[str], most: int) -> str:
+    """Items joined by commas, with those beyond `most` only counted."""
+    if len(items) <= most + 1:
+        return ", ".join(items)
+    return f"{', '.join(items[:most])} and {len(items) - most:,} more"
+
+
+def table(rows: Sequence[Sequence[str]], align: str) -> list[str]:
+    """Lines with columns aligned left or right, by the "<" or ">" for each. An empty row is a gap."""
+    widths = [max(len(row[i]) for row in rows if len(row) > i) for i in range(len(align))]
+    return [
+        "  ".join(f"{cell:{a}{w}}" for cell, a, w in zip(row, align, widths, strict=False)).rstrip()
+        for row in rows
+    ]
+
+
+def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Lines of at most `WIDTH` characters, after the given prefixes."""
+    return textwrap.wrap(
+        text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    ) or [first]
+
+
+def notes(sentences: Iterable[str]) -> list[str]:
+    return [line for sentence in sentences for line in wrapped(sentence, "Note: ", " " * 6)]

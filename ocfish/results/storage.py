@@ -1,0 +1,134 @@
+"""Save a solution as versioned JSON, and load it again."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError
+from ocfish.files import PathLike, read_text, write_text
+from ocfish.results.codec import Malformed, decode, encode
+from ocfish.results.curves import Curves
+from ocfish.results.solution import Solution
+
+FORMAT = "ocfish-solution"
+VERSION = 1
+MAX_BYTES = 500_000_000
+_MAX_POINTS = 200
+_ARC_KINDS = ("lower", "upper", "interior", "singular", "boundary")
+
+
+def save(solution: Solution, path: PathLike) -> None:
+    content = {"format": FORMAT, "version": VERSION, "solution": encode(solution, Solution)}
+    # Plain ASCII, so that it survives being saved again in any code page.
+    text = json.dumps(content, allow_nan=False, separators=(",", ":")) + "\n"
+    if len(text) > MAX_BYTES:
+        raise ModelError(f"Cannot write {path}: it would exceed {MAX_BYTES:,} bytes. Use to_csv instead.")
+    write_text(path, text)
+
+
+def load(path: PathLike) -> Solution:
+    """The `Solution` that `solution.save(path)` wrote. It needs no model, and runs no code from the file."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        solution: Solution = decode(_unwrap(_parse(text), path), Solution, "solution")
+        _check(solution)
+    except Malformed as error:
+        raise ModelError(f"Cannot load {path}: {error}. Write it again with solution.save.") from None
+    return solution
+
+
+def _parse(text: str) -> Any:
+    if not text.strip():
+        raise Malformed("the file is empty")
+    try:
+        return json.loads(text, object_pairs_hook=_unique, parse_constant=_refuse)
+    except json.JSONDecodeError as error:
+        cut = text.lstrip().startswith("{") and text.count("{") > text.count("}")
+        fault = "it is truncated" if cut else "it is not valid JSON"
+        raise Malformed(f"{fault} (line {error.lineno}, column {error.colno}: {error.msg})") from None
+    except RecursionError:
+        raise Malformed("it is nested too deeply") from None
+    except ValueError:
+        raise Malformed("it holds a number with too many digits") from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise Malformed(f"the key {key[:40]!r} appears twice in one object")
+        found[key] = value
+    return found
+
+
+def _refuse(token: str) -> NoReturn:
+    raise Malformed(f"{token} is not valid JSON")
+
+
+def _unwrap(content: Any, path: PathLike) -> Any:
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise Malformed(f'it is not a saved solution, which has "format": "{FORMAT}"')
+    version = decode(content.get("version"), int, "version")
+    if version > VERSION:
+        raise ModelError(
+            f"Cannot load {path}: it has format version {version}, from a newer ocfish. "
+            f"This one reads up to version {VERSION}. Upgrade ocfish."
+        )
+    _require(version >= 1, f"there is no format version {version}")
+    return content.get("solution")
+
+
+def _check(solution: Solution) -> None:
+    """Refuse parts that do not fit together, which would otherwise be misread or fail much later."""
+    about, duals, names = solution.problem, solution.duals, solution.names
+    controls, paths = len(about.controls), len(about.paths)
+    _require(bool(about.states), "the problem has no state")
+    _require(len(set(names)) == len(names), "two states, controls or outputs share a name")
+    _require(about.sense in (1, -1), f"the sense is {about.sense}, not 1 or -1")
+    _require(0 <= about.discount < np.inf, f"the discount rate is {about.discount}")
+    _require(len(about.holds) == controls, "there is not one hold for each control")
+    for q in (*about.states, *about.controls, *about.integrals, *about.terminals, *about.paths):
+        _require(q.lower <= q.upper, f"the bounds of {q.name!r} are crossed")
+    _check_curves(solution.curves, len(names), about.discrete, "solution.curves")
+    end = solution.final_time
+    shortest = 0 if about.shortest == np.inf else about.shortest
+    fits = shortest * (1 - 1e-6) <= end <= about.longest * (1 + 1e-6)
+    _require(fits, f"the curves end at {end:g}, which does not fit the horizon")
+    _require(len(solution.structure) in (0, controls), "there is not one list of arcs for each control")
+    for arc in (arc for arcs in solution.structure for arc in arcs):
+        _require(arc.kind in _ARC_KINDS, f"{arc.kind[:40]!r} is not a kind of arc")
+        _require(0 <= arc.start <= arc.end, f"an arc runs from {arc.start:g} to {arc.end:g}")
+    if duals is not None:
+        columns = len(about.states) + controls + paths
+        _check_curves(duals.curves, columns, about.discrete, "solution.duals.curves")
+        together = np.isclose(duals.curves.edges[-1], solution.curves.edges[-1], rtol=1e-9, atol=0)
+        _require(bool(together), "the multipliers and the states end at different times")
+        _check_shape(duals.jumps, (len(duals.curves.edges), paths), "solution.duals.jumps")
+        for kind in ("integrals", "terminals", "paths"):
+            _check_shape(getattr(duals, kind), (len(getattr(about, kind)),), f"solution.duals.{kind}")
+
+
+def _check_curves(curves: Curves, columns: int, discrete: bool, where: str) -> None:
+    edges, values = curves.edges, curves.values
+    _require(edges.ndim == 1 and len(edges) > 1 + discrete, f"{where}.edges lists too few times")
+    rising = np.isfinite(edges).all() and edges[0] == 0 and edges[-1] > 0 and (np.diff(edges) >= 0).all()
+    _require(bool(rising), f"{where}.edges must increase from 0")
+    if discrete:
+        _require(np.array_equal(edges, np.arange(len(edges))), f"{where}.edges must count the steps")
+    points = values.shape[1] if values.ndim == 3 and not discrete else 1
+    _require(1 <= points <= _MAX_POINTS, f"{where}.values has {points} points on each piece")
+    _check_shape(values, (len(edges) - 1, points, columns), f"{where}.values")
+
+
+def _check_shape(array: Array, shape: tuple[int, ...], where: str) -> None:
+    fault = f"{where} has the shape {list(array.shape)}, but the rest of the file needs {list(shape)}"
+    _require(array.shape == shape, fault)
+
+
+def _require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise Malformed(fault)
