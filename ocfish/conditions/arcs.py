@@ -10,7 +10,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
-from ocfish.conditions.scales import scales_of
+from ocfish.conditions.scales import Scales, scales_of
 from ocfish.model import Graph, Model
 from ocfish.model.graph import depends
 from ocfish.results.records import Arc
@@ -33,6 +33,7 @@ class Reading:
     """For each control, whether the Hamiltonian lacks the curvature to single out a value."""
     push: Array
     """The switching function of a maximum, relative to its usual size."""
+    scales: Scales
 
 
 def read(model: Model, solution: Solution) -> Reading:
@@ -61,7 +62,7 @@ def read(model: Model, solution: Solution) -> Reading:
         slack = np.minimum(model.paths.upper - values, values - model.paths.lower) / scales.paths
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
         active = np.where(model.paths.lower == model.paths.upper, UPPER, binds * np.sign(force))
-    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push)
+    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push, scales)
 
 
 def read_arcs(model: Model, solution: Solution) -> tuple[tuple[Arc, ...], ...]:

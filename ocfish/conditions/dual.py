@@ -80,7 +80,7 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
     shares = np.abs(paths.worth).sum(axis=(1, 2)) + np.abs(masses.worth).sum(axis=1)
     shares += sum(np.abs(s.worth).sum() for s in whole) / len(shares)
     density = np.maximum(-sense * paths.side * sample.at["density"], 0) * paths.scale
-    wrong = np.minimum(sample.width, scales.time) * (sample.rule.weights @ density.sum(axis=2))
+    wrong = np.minimum(sample.width, scales.time) * (density.sum(axis=2) @ sample.rule.weights)
     wrong += (np.maximum(-sense * masses.side * constraints.jumps, 0) * masses.scale).sum(axis=1)
     signs = sample.drift("", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.blunt)
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
