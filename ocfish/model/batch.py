@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,18 +14,23 @@ from ocfish.arrays import Array
 _CHUNK = 4096
 
 
-def call(function: ca.Function, inputs: Sequence[Array]) -> list[Array]:
-    """Call a function on flat arrays of its inputs' nonzeros, without converting through `DM`."""
+def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] | None = None) -> list[Array]:
+    """Call a function on flat arrays of its inputs' nonzeros, without converting through `DM`.
+
+    A solver's statistics are added to `stats`.
+    """
     buffer, run = function.buffer()
     held = [np.ascontiguousarray(a, dtype=float) for a in inputs]
     results = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
     for i, a in enumerate(held):
         if a.size:
-            buffer.set_arg(i, memoryview(a))
+            buffer.set_arg(i, a.data)
     for i, a in enumerate(results):
         if a.size:
-            buffer.set_res(i, memoryview(a))
+            buffer.set_res(i, a.data)
     run()
+    if stats is not None:
+        stats.update(buffer.stats())
     return results
 
 

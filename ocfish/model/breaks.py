@@ -7,11 +7,11 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model.batch import Batch
-from ocfish.model.expressions import nodes, used
+from ocfish.model.expressions import mentions, nodes, used
 from ocfish.model.graph import Graph, column
 
 _SAMPLES = 16_384
-_MARKS = ("<", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod")
+_MARKS = ("<", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "remainder")
 
 
 def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
@@ -36,7 +36,7 @@ def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
 
 def _branches(graph: Graph) -> Batch | None:
     """Expressions of time and parameters that are constant while the same branch is taken."""
-    if graph.autonomous or not any(mark in str(graph.instant) for mark in _MARKS):
+    if graph.autonomous or not mentions(graph.instant, _MARKS):
         return None
     others = ca.vertcat(graph.x, graph.u, graph.d, graph.k)
     found = []
@@ -50,5 +50,9 @@ def _branches(graph: Graph) -> Batch | None:
             found.append(node.dep(0) < node.dep(1))
         elif op == ca.OP_FMOD:
             found.append(ca.floor(node.dep(0) / node.dep(1)))
+        elif op == ca.OP_REMAINDER:
+            found.append(ca.floor(node.dep(0) / node.dep(1) + 0.5))
+        elif op == ca.OP_COPYSIGN:
+            found.append(node.dep(1) < 0)
     timed = [e for e in found if graph.t.element_hash() in used(e) and not used(e) & used(others)]
     return Batch([graph.t, graph.p], {"branch": column(timed)}) if timed else None

@@ -6,15 +6,17 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from ocfish.errors import ModelError
 
-Expression = ca.SX | float
+Expression: TypeAlias = ca.SX | float
 Symbols = Mapping[int, tuple[str, str]]
 """The kind and name of each symbol of a problem, by its `element_hash`."""
+_PRINTABLE = 3000
 
 
 def real(value: object, what: str, *, finite: bool = True) -> float:
@@ -50,9 +52,23 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
             )
         if kinds is not None and kind not in kinds:
             raise ModelError(f"{what} cannot depend on the {kind} {name!r}, only on: {', '.join(kinds)}.")
-    if "nan" in str(value) and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value)):
+    if mentions(value, ["nan"]) and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value)):
         raise _nan(what)
     return ca.densify(value)
+
+
+def formula(expr: ca.SX) -> str:
+    """CasADi's text for an expression, or its size if that is large: printing a deep one crashes Python."""
+    count = ca.n_nodes(expr)
+    return str(expr) if count <= _PRINTABLE else f"({count:,} operations)"
+
+
+def mentions(expr: ca.SX, words: Collection[str]) -> bool:
+    """False only if the expression's text has none of the words. Much quicker than a walk over `nodes`."""
+    if ca.n_nodes(expr) > _PRINTABLE:
+        return True
+    text = str(expr)
+    return any(word in text for word in words)
 
 
 def nodes(root: ca.SX) -> Iterator[ca.SX]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -97,7 +98,7 @@ class Model:
             found = spec.constraints(kind)
             return Bounds.of([r.name for r in found], [r.ranges[0].at(values) for r in found])
 
-        return cls(
+        model = cls(
             name,
             graph,
             values,
@@ -115,6 +116,13 @@ class Model:
             terminals=limits("terminal"),
             paths=limits("path"),
         )
+        rows = Counter((*model.integrals.names, *model.terminals.names, *model.paths.names))
+        if twice := [row for row, count in rows.items() if count > 1]:
+            raise ModelError(
+                f"Duplicate name {twice[0]!r}: it already stands for the bounds of a state or for one "
+                "period of a constraint. Give your constraint another name."
+            )
+        return model
 
     @property
     def discrete(self) -> bool:

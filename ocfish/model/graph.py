@@ -92,7 +92,7 @@ class Graph:
         """Which path constraints involve a control, now or delayed. The others limit states alone."""
         controls = {c.name for c in self.spec.controls}
         late = (d.symbol for d in self.spec.delays if d.source in controls)
-        return depends(self.paths, ca.vertcat(self.u, *late)).any(axis=1)
+        return np.asarray(depends(self.paths, ca.vertcat(self.u, *late)).any(axis=1))
 
 
 def column(expressions: Iterable[ca.SX]) -> ca.SX:

@@ -7,7 +7,7 @@ import math
 import pickle
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -20,8 +20,8 @@ from ocfish.model.graph import Graph
 from ocfish.model.series import Series
 from ocfish.model.spec import Declared, Delay, Objective, Output, Range, Requirement, Spec, duration
 
-Limit = Expression | None
-Limits = Limit | Sequence[Expression]
+Limit: TypeAlias = Expression | None
+Limits: TypeAlias = Limit | Sequence[Expression]
 _SETTINGS = ("horizon", "steps", "discount")
 _AT_END = ("state", "parameter", "time", "series")
 
@@ -101,6 +101,7 @@ class Problem:
         if len(self._spec.states) >= MAX_STATES:
             raise ModelError(f"State {name!r} exceeds the limit of {MAX_STATES:,} states.")
         start = self._number(initial, f"The initial value of state {name!r}")
+        start.at(self._values, finite=True)
         bounds = self._range(f"state {name!r}", lower, upper)
         past = self._history(name, initial if history is None else history)
         state = Declared(name, ca.SX(), bounds, _unit(unit), past, initial=start)
@@ -195,8 +196,8 @@ class Problem:
 
         With `per`, limit it over each period of that length; a limit may then list one value per period.
         """
-        given = [lower, upper, equal]
-        lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or _is_vector(v)}  # type: ignore[arg-type]
+        given: list[Any] = [lower, upper, equal]
+        lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or _is_vector(v)}
         counts = {len(v) for v in lists.values()} or {1}
         if (lists and per is None) or len(counts) > 1 or 0 in counts:
             raise ModelError(f"Constraint {name!r}: lists of limits need per=, and one value per period.")
