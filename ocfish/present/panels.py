@@ -42,11 +42,12 @@ class Panel:
             name = "switching functions" if many else f"∂H/∂{first.name}"
         else:
             name = f"{self.kind}s" if many else first.name
-        unit = f"objective / {_grouped(first.unit)}" if self.kind in _DUAL.values() else first.unit
+        unit = f"objective/{_grouped(first.unit)}" if self.kind in _DUAL.values() else first.unit
         if not (self.mixed or first.unit):
             return name
         unit = "share of largest" if self.mixed else unit
-        return f"{name}{' ' if len(name) + len(unit) < 20 else chr(10)}({unit})"
+        gap = " " if len(name) + len(unit) < 20 else "\n"
+        return f"{name}{gap}[{unit}]"  # "x (t)" would read as a function of time, not as tonnes
 
     def values(self, solutions: Sequence[Solution]) -> list[Array]:
         """For each solution, shape (times, quantities); NaN where there is nothing to draw."""
@@ -130,4 +131,4 @@ def _groups(quantities: list[Quantity]) -> list[tuple[Quantity, ...]]:
 
 
 def _grouped(unit: str) -> str:
-    return unit if unit.isalnum() else f"[{unit}]"
+    return unit if unit.isalnum() else f"({unit})"

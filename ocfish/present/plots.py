@@ -57,8 +57,15 @@ def figure(
     for i, panel in enumerate(panels):
         ax = made.add_subplot(rows, columns, i + 1, sharex=axes[0] if axes else None)
         _draw(ax, panel, solutions, key)
-        _time_axis(ax, solutions, labelled=i >= len(panels) - columns)
+        _time_axis(ax, solutions, labelled=i // columns == rows - 1)
         axes.append(ax)
+    if len(panels) % columns:
+        # The labels above the empty corner hang into it, rather than push the last row down.
+        hanging = axes[-2].secondary_xaxis("bottom")
+        hanging.set_in_layout(False)
+        hanging.xaxis.set_major_locator(_time_ticks(solutions[0]))
+        hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=_FONT)
+        hanging.tick_params(labelsize=_FONT - 1)
     for column in range(columns):
         made.align_ylabels(axes[column::columns])
     if key:
@@ -145,10 +152,14 @@ def _shade(ax: Axes, solution: Solution, name: str, key: dict[str, Any]) -> None
             key[label] = Patch(color=colour)
 
 
+def _time_ticks(solution: Solution) -> MaxNLocator:
+    return MaxNLocator(6, steps=[1, 2, 5, 10], integer=solution.problem.discrete)
+
+
 def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
     about, end = solutions[0].problem, max(s.final_time for s in solutions)
     ax.set_xlim(-0.015 * end, 1.015 * end)  # a short first or last arc must not hide behind the frame
-    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=about.discrete))
+    ax.xaxis.set_major_locator(_time_ticks(solutions[0]))
     ax.tick_params(labelbottom=labelled)
     if labelled:
         endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
