@@ -1,10 +1,21 @@
-"""Oulai, Okou and N'Guessan (2025), "Fishery model influenced by global warming with optimal harvesting policy"."""
+"""Oulai, Okou and N'Guessan (2025), "Fishery model influenced by global warming with optimal
+harvesting policy".
+
+After the models come the optimality conditions of Proposition 7.4, derived by hand. The solvers never
+use them. They are in current value: `costates`, for u and v, are the paper's gammas times exp(discount t).
+"""
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
+import numpy as np
 
 import ocfish as oc
+from ocfish.arrays import Array
+
+Pair = tuple[Array, Array]
 
 
 def warming() -> oc.Problem:
@@ -33,3 +44,46 @@ def _build(name: str, constrained: bool) -> oc.Problem:
         problem.terminal("stock", u - beta / 2, lower=0)
         problem.terminal("fleet", v, upper=1)
     return problem
+
+
+def growth_rate(problem: oc.Problem) -> float:
+    """The paper's beta: the stock's growth rate, net of deaths at temperature T."""
+    d, A, b, T, T_ref = (problem.values[name] for name in ("d", "A", "b", "T", "T_ref"))
+    return 1 - d * math.exp(-A / b * (1 / T - 1 / T_ref))
+
+
+def adjoint(problem: oc.Problem, states: Pair, m1: Array, costates: Pair) -> Pair:
+    """The costates' rates of change. They end at 0 in `warming-free`."""
+    K, a, alpha = (problem.values[name] for name in ("K", "a", "alpha"))
+    (u, v), (stock, fleet), phi = states, costates, _phi(problem, costates)
+    by_u = stock * (growth_rate(problem) - 2 * u) + phi * m1 * K * v / (u + K) ** 2
+    by_v = phi * m1 * u / (u + K) - a * (1 + alpha * fleet)
+    return problem.discount * stock - by_u, problem.discount * fleet - by_v
+
+
+def switching(problem: oc.Problem, states: Pair, costates: Pair) -> Array:
+    """dH/dm1, which has the sign of the paper's phi."""
+    u, v = states
+    return _phi(problem, costates) * u * v / (u + problem.values["K"])
+
+
+def control_law(problem: oc.Problem, costates: Pair) -> Array:
+    """The bound at which H is largest. Where phi stays at 0, `singular_control` applies instead."""
+    return np.where(_phi(problem, costates) > 0, 5.0, 1.0)
+
+
+def singular_control(problem: oc.Problem, states: Pair) -> Array:
+    """The control that keeps phi at 0, which the paper leaves open.
+
+    Differentiating phi = 0 twice gives u' = (beta + alpha a - 2 u) (2 u - beta + discount) / 2,
+    which rests at the golden rule u = (beta - discount) / 2.
+    """
+    K, a, alpha = (problem.values[name] for name in ("K", "a", "alpha"))
+    (u, v), beta = states, growth_rate(problem)
+    drift = (beta + alpha * a - 2 * u) * (2 * u - beta + problem.discount) / 2
+    return ((beta - u) * u - drift) * (u + K) / (u * v)
+
+
+def _phi(problem: oc.Problem, costates: Pair) -> Array:
+    a, p, alpha = (problem.values[name] for name in ("a", "p", "alpha"))
+    return a * p * (1 + alpha * costates[1]) - costates[0]
