@@ -1,0 +1,207 @@
+"""The first guess: the best of many constant controls, each simulated roughly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.start import Start
+from ocfish.model import Batch, Graph, Model
+from ocfish.model.batch import call
+from ocfish.model.frozen import Bounds
+from ocfish.results.curves import Curves
+
+_STEPS = 200
+_DECADES = 10.0 ** np.arange(-8, 11.1, 0.5)
+_SHARES = np.array([0.5, 0.25, 0.75, 0.1, 0.9])
+_SEPARATE = 4
+"""Up to this many controls are also varied one at a time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    primal: Curves
+    """States, then controls."""
+    sizes: Array
+    """Their typical sizes."""
+    turns: int
+    """How often the dynamics or the payoff change direction, which a grid must resolve."""
+
+
+class _Rough:
+    """A second-order Rosenbrock step with the decaying part of the Jacobian's diagonal.
+
+    It tolerates fast decay at the price of an explicit step. Delayed values are taken as present ones.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        spec, nx, h = graph.spec, graph.x.numel(), ca.SX.sym("h")
+        names, z = [v.name for v in (*spec.states, *spec.controls)], ca.vertcat(graph.x, graph.u)
+        now = ca.vertcat(ca.SX(0, 1), *(z[names.index(d.source)] for d in spec.delays))
+        instant = ca.substitute(graph.instant, graph.d, now)
+        following = f = instant[:nx]
+        if not spec.discrete:
+            damp = 1 - h * ca.fmin(ca.diag(ca.jacobian(f, graph.x)), 0)
+            first = f / damp
+            second = (ca.substitute(f, graph.x, graph.x + h * first) - 2 * first) / damp
+            following = graph.x + h * (1.5 * first + 0.5 * second)
+        given = ca.vertcat(graph.t, h, graph.k, graph.p)
+        self._step = ca.Function(
+            "rough", [graph.x, graph.u, given], [ca.densify(following), ca.densify(instant)]
+        )
+        self._passes: dict[int, ca.Function] = {}
+        self.end = Batch(
+            [graph.t, graph.x, graph.k, graph.p], {"end": ca.vertcat(graph.terminal, graph.terminals)}
+        )
+
+    def forward(self, steps: int) -> ca.Function:
+        if steps not in self._passes:
+            self._passes[steps] = self._step.mapaccum(steps)
+        return self._passes[steps]
+
+
+class _Trials:
+    """Simulations over the first `share` of the horizon."""
+
+    def __init__(self, model: Model, end: float, share: float) -> None:
+        self.model, self.rough = model, model.graph.cached(_Rough)
+        steps = max(1, round(share * end)) if model.discrete else _STEPS
+        self.h = 1.0 if model.discrete else share * end / steps
+        self.t, self.whole = self.h * np.arange(steps), share == 1
+        middle = self.t + (0 if model.discrete else self.h / 2)
+        self.known, self.rows = model.known(middle), model.integrals.rows(middle)
+        self.given = np.column_stack(
+            [middle, np.full(steps, self.h), self.known, np.tile(model.p, (steps, 1))]
+        )
+        self.worth = self.h * np.exp(-model.discount * middle)
+
+    def run(self, u: Array) -> tuple[Array, Array]:
+        """The states at every edge and the model's `instant` on every step."""
+        steps, model = len(self.t), self.model
+        controls = np.broadcast_to(u, (steps, len(model.controls)))
+        x, instant = call(self.rough.forward(steps), [model.x0, controls.ravel(), self.given.ravel()])
+        return np.vstack([model.x0, x.reshape(steps, -1)]), instant.reshape(steps, -1)
+
+    def best(self, candidates: Array, sizes: Array, controls: Array) -> Array | None:
+        """The candidate that best meets the constraints and then pays most, or None if all are NaN.
+
+        Candidates come in order of their distance from the controls' `_anchors`. For `controls`, notes
+        in `sizes` the distance at which the states start to respond in earnest.
+        """
+        model, nx, ng = self.model, len(self.model.states), self.rows.shape[1]
+        chunk, parts, first = max(1, 2_000_000 // (len(self.t) * nx)), [], None
+        for start in range(0, len(candidates), chunk):
+            x, instant = (
+                np.array(a) for a in zip(*map(self.run, candidates[start : start + chunk]), strict=True)
+            )
+            first = x[0] if first is None else first
+            ends = self.rough.end(self.t[-1:] + self.h, x[:, -1], self.known[-1], model.p)["end"]
+            payoff = instant[:, :, nx] @ self.worth + ends[:, 0] * self.worth[-1] / self.h
+            paths = instant[:, :, nx + 1 + ng :]
+            miss = _miss(paths, model.paths, np.abs(paths).max(axis=1, keepdims=True)).mean(axis=1)
+            if self.whole:
+                sums = np.zeros((len(model.integrals), len(x)))
+                np.add.at(sums, self.rows, self.h * instant[:, :, nx + 1 : nx + 1 + ng].transpose(1, 2, 0))
+                miss += _miss(sums.T, model.integrals, 0) + _miss(ends[:, 1:], model.terminals, 0)
+            response = np.abs(x - first).max(axis=1) / (np.abs(first).max(axis=0) + 1e-300)
+            sound = np.isfinite(instant.sum(axis=(1, 2)) + ends.sum(axis=1) + x.sum(axis=(1, 2)))
+            parts.append((np.where(sound, model.sense * payoff, np.nan), miss, response.max(axis=1)))
+        payoff, miss, response = (np.concatenate(part) for part in zip(*parts, strict=True))
+        usable = np.isfinite(payoff)
+        if not usable.any():
+            return None
+        distance = np.abs(candidates - _anchors(model.controls))[:, controls]
+        strong = np.flatnonzero(~(response < 0.5))
+        if strong.size and strong[0] > 1 and response[1] < 0.05:
+            sizes[controls] = distance[strong[0]]
+            # Beyond that a control only makes the dynamics stiff, unless the constraints call for it.
+            far = ~(distance <= 4 * sizes[controls]).all(axis=1)
+            miss = miss + 0.2 * far
+        near = usable & (miss <= miss[usable].min() + 0.02)
+        top, usual = payoff[near].max(), np.abs(payoff[near]).min()
+        good = np.flatnonzero(near & (payoff >= top - 1e-3 * usual))
+        unit = np.where(np.isfinite(sizes[controls]), sizes[controls], 1.0)
+        return candidates[good[np.abs(np.log(distance[good] / unit + 1e-300)).sum(axis=1).argmin()]]
+
+
+def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
+    """With `flat` the states stay at their initial values, which suits dynamics that run away."""
+    end = (model.shortest + model.horizon) / 2
+    trials = _Trials(model, end, 0.02 if flat else 1)
+    ladders, nu = _ladders(model.controls), len(model.controls)
+    sizes = np.full(nu, np.inf)
+    u = trials.best(ladders, sizes, np.arange(nu))
+    for j in range(nu if 1 < nu <= _SEPARATE else 0):
+        candidates = np.tile(ladders[len(ladders) // 2] if u is None else u, (len(ladders), 1))
+        candidates[:, j] = ladders[:, j]
+        better = trials.best(candidates, sizes, np.array([j]))
+        u = u if better is None else better
+    if u is None and not flat:
+        return first_guess(model, start, flat=True)
+    if u is None:
+        u = np.clip(1.0, ladders.min(axis=0), ladders.max(axis=0))
+    span = model.controls.upper - model.controls.lower
+    sizes = np.maximum(np.minimum(span, 2 * sizes), np.abs(u))
+    sizes = np.where(np.isfinite(sizes), sizes, np.abs(u))
+
+    trials = _Trials(model, end, 1) if flat else trials
+    controls = np.tile(u, (len(trials.t), 1))
+    if start is not None:
+        given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))
+        controls = np.where(np.isnan(given), controls, given)
+    x, instant = trials.run(controls)
+    rates = np.abs(instant[0, : len(model.x0)]) * (1 if model.discrete else end)
+    if flat or not np.isfinite(x.sum() + instant.sum()):
+        x, instant = (
+            np.tile(model.x0, (len(x), 1)),
+            np.nan_to_num(instant[: len(x) * np.isfinite(instant.sum()) + 1]),
+        )
+    elif (np.abs(x[-1]) > 1e3 * np.abs(x[: len(x) // 2]).max(axis=0) + 1e-300).any():
+        return first_guess(model, start, flat=True)
+    extent = np.abs(x).max(axis=0)
+    sizes = np.concatenate([np.where(extent > 0, extent, np.nan_to_num(rates, posinf=0)), sizes])
+    values = np.stack([np.hstack([x[:-1], controls]), np.hstack([x[1:], controls])], axis=1)
+    return Guess(Curves(np.append(trials.t, end), values), np.where(sizes > 0, sizes, 1.0), _turns(instant))
+
+
+def _anchors(controls: Bounds) -> Array:
+    """The allowed value of each control that is nearest to 0."""
+    return np.clip(0.0, controls.lower, controls.upper)
+
+
+def _ladders(controls: Bounds) -> Array:
+    """Values of each control over many decades, strictly within its bounds: shape (rungs, controls)."""
+    anchor = _anchors(controls)
+    sides = []
+    for room in (controls.upper - anchor, controls.lower - anchor):
+        if np.isinf(room).any():
+            shares = np.concatenate(
+                [np.geomspace(1e-8, 0.03, len(_DECADES) - len(_SHARES)), np.sort(_SHARES)]
+            )
+            sides.append(np.where(np.isinf(room), np.sign(room) * _DECADES[:, None], room * shares[:, None]))
+        else:
+            sides.append(
+                room * np.concatenate([10.0 ** np.arange(-8, -1.9), [0.03], np.sort(_SHARES)])[:, None]
+            )
+    up, down = (
+        side[np.linspace(0, len(side) - 1, max(map(len, sides))).round().astype(int)] for side in sides
+    )
+    up, down = np.where(up == 0, down, up), np.where(down == 0, up, down)
+    both = np.stack([up, down], axis=1).reshape(-1, len(anchor))
+    return anchor + (up if (up == down).all() else both)
+
+
+def _miss(values: Array, limits: Bounds, size: Array | float) -> Array:
+    """The mean violation, each between 0 and 1."""
+    nearest = np.clip(values, limits.lower, limits.upper)
+    share = np.abs(values - nearest) / (np.maximum(np.abs(values), size) + np.abs(nearest) + 1e-300)
+    return share.sum(axis=-1) / max(1, np.sqrt(len(limits)))
+
+
+def _turns(instant: Array) -> int:
+    change = np.diff(instant, axis=0)
+    change = np.where(np.abs(change) > 1e-4 * np.abs(instant).max(axis=0), change, 0)
+    return max(int(np.count_nonzero(np.diff(np.sign(c[c != 0])))) for c in change.T)

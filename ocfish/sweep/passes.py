@@ -1,0 +1,120 @@
+"""The three steps of a textbook sweep: Runge-Kutta forward, Runge-Kutta backward, and maximising H."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.model import Batch, Graph, Model
+from ocfish.model.batch import call
+from ocfish.sweep.sweeper import Stuck
+
+_NEWTON_STEPS = 30
+
+
+class _Steps:
+    """One step each way, in present value, for H = exp(-discount t) L + costate . f - price . g."""
+
+    def __init__(self, graph: Graph) -> None:
+        t, x, u, nx = graph.t, graph.x, graph.u, graph.x.numel()
+        h, discount, costate = ca.SX.sym("h"), ca.SX.sym("discount"), ca.SX.sym("costate", nx)
+        price, prices = (
+            ca.SX.sym("price", graph.integrands.numel()),
+            ca.SX.sym("price", graph.terminals.numel()),
+        )
+        worth, given = ca.exp(-discount * t), ca.vertcat(graph.k, graph.p, discount, h)
+        flows = ca.vertcat(graph.dynamics, worth * graph.running, graph.integrands)
+        value = ca.dot(ca.vertcat(costate, 1, -price), flows)
+        rate = ca.Function("rate", [t, x, u, given], [flows])
+        pull = ca.Function("pull", [t, x, u, given, costate, price], [ca.gradient(value, x)])
+        x1, u1 = ca.SX.sym("x", nx), ca.SX.sym("u", u.numel())
+        if graph.spec.discrete:
+            following, gains, earlier = flows[:nx], flows[nx:], pull(t, x, u, given, costate, price)
+        else:
+            mean, last = (u + u1) / 2, rate(t + h, x1, u1, given)
+            k2 = rate(t + h / 2, x + h / 2 * flows[:nx], mean, given)
+            k3 = rate(t + h / 2, x + h / 2 * k2[:nx], mean, given)
+            change = h / 6 * (flows + 2 * k2 + 2 * k3 + rate(t + h, x + h * k3[:nx], u1, given))
+            following, gains = x + change[:nx], change[nx:]
+            middle = (t + h / 2, (x + x1) / 2 + h / 8 * (flows - last)[:nx], mean, given)
+            b1 = pull(t + h, x1, u1, given, costate, price)
+            b2 = pull(*middle, costate + h / 2 * b1, price)
+            b3 = pull(*middle, costate + h / 2 * b2, price)
+            earlier = costate + h / 6 * (b1 + 2 * b2 + 2 * b3 + pull(t, x, u, given, costate + h * b3, price))
+        step = ca.vertcat(t, u, u1, given)
+        self.forward = ca.Function("forward", [x, step], [ca.densify(following), ca.densify(gains)])
+        self.backward = ca.Function(
+            "backward", [costate, ca.vertcat(step, x, x1, price)], [ca.densify(earlier)]
+        )
+        slope = ca.gradient(value, u)
+        self.hamiltonian = Batch(
+            [t, x, u, given, costate, price],
+            {"value": value, "slope": slope, "bend": ca.diag(ca.jacobian(slope, u)), "flows": flows},
+        )
+        final = ca.vertcat(worth * graph.terminal, graph.terminals)
+        last_costate = ca.gradient(ca.dot(ca.vertcat(1, -prices), final), x)
+        self.end = Batch([t, x, given, prices], {"values": final, "costate": last_costate})
+
+
+class Passes:
+    """Arrays have a row for each point of a uniform grid. The control is linear between them."""
+
+    def __init__(self, model: Model, steps: int) -> None:
+        self.model, self._steps = model, model.graph.cached(_Steps)
+        self.t = np.linspace(0, model.horizon, steps + 1)
+        self._given = np.concatenate([model.known(self.t[:1])[0], model.p, [model.discount, self.t[1]]])
+        self._forward, self._backward = (
+            self._steps.forward.mapaccum(steps),
+            self._steps.backward.mapaccum(steps),
+        )
+
+    def forward(self, u: Array) -> tuple[Array, float, Array]:
+        """The states, the objective, and the values of the integral and then the terminal constraints."""
+        model, steps = self.model, len(self.t) - 1
+        x, gains = (a.reshape(steps, -1) for a in call(self._forward, [model.x0, self._each(u).ravel()]))
+        x, gains = np.vstack([model.x0, x]), gains.sum(axis=0)
+        final = self._steps.end(self.t[-1:], x[-1], self._given, np.zeros(len(model.terminals)))["values"][0]
+        return x, float(gains[0] + final[0]), np.concatenate([gains[1:], final[1:]])
+
+    def backward(self, x: Array, u: Array, prices: Array) -> Array:
+        """The costates in present value, for these multipliers of the constraints."""
+        price, terminal = np.split(prices, [len(self.model.integrals)])
+        last = self._steps.end(self.t[-1:], x[-1], self._given, terminal)["costate"][0]
+        rows = np.hstack([self._each(u), x[:-1], x[1:], np.tile(price, (len(x) - 1, 1))])
+        (costates,) = call(self._backward, [last, rows[::-1].ravel()])
+        return np.vstack([costates.reshape(len(rows), -1)[::-1], last])
+
+    def hamiltonian(self, x: Array, u: Array, costates: Array, prices: Array) -> dict[str, Array]:
+        if self.model.discrete:
+            costates = np.vstack([costates[1:], costates[-1]])
+        price = prices[: len(self.model.integrals)]
+        return self._steps.hamiltonian(self.t[:, None], x, u, self._given, costates, price)
+
+    def maximise(self, x: Array, u: Array, costates: Array, prices: Array, sizes: Array) -> Array:
+        """The best control at each point, by Newton's method in one control at a time."""
+        model, at = self.model, self.hamiltonian(x, u, costates, prices)
+        for _ in range(_NEWTON_STEPS):
+            before = u
+            for j, (lower, upper) in enumerate(zip(model.controls.lower, model.controls.upper, strict=True)):
+                slope, bend = model.sense * at["slope"][:, j], -model.sense * at["bend"][:, j]
+                reach = np.where(slope == 0, 0, np.where(bend > 0, slope / bend, slope * np.inf))
+                step = np.clip(u[:, j] + reach, lower, upper) - u[:, j]
+                if np.isinf(step).any():
+                    raise Stuck(f"the Hamiltonian has no maximum in the control {model.controls.names[j]!r}")
+                floor = model.sense * at["value"][:, 0] - 1e-12 * np.abs(at["value"][:, 0])
+                trial = u.copy()
+                for _ in range(_NEWTON_STEPS):
+                    trial[:, j] = u[:, j] + step
+                    at = self.hamiltonian(x, trial, costates, prices)
+                    worse = ~(model.sense * at["value"][:, 0] >= floor) & (np.abs(step) > 1e-7 * sizes[j])
+                    if not worse.any():
+                        break
+                    step[worse] /= 2
+                u = trial
+            if not (np.abs(u - before) > 1e-10 * sizes).any():
+                break
+        return np.vstack([u[:-1], u[-2]]) if model.discrete else u
+
+    def _each(self, u: Array) -> Array:
+        return np.column_stack([self.t[:-1], u[:-1], u[1:], np.tile(self._given, (len(u) - 1, 1))])

@@ -1,0 +1,109 @@
+"""The linearised optimality conditions, solved by elimination from the last piece to the first.
+
+    [ H + diag   J^T  ] [ step of the unknowns    ]
+    [ J         -give ] [ step of the multipliers ] = right-hand side
+
+In this order an LU factorisation is Riccati's recursion. Solving with L is a backward pass for the
+costates, and solving with U a forward pass under linear feedback, so unstable dynamics do no harm.
+Delays, held controls and a free final time only add entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.sweep.layout import Layout
+from ocfish.sweep.sparse import Entries
+
+Solve = Callable[[Array], Array]
+
+
+class Riccati:
+    """The pattern of the system on one grid."""
+
+    def __init__(self, layout: Layout) -> None:
+        from scipy.sparse import csc_array
+
+        n, total = layout.size, layout.size + layout.height
+        self._columns = _order(layout)
+        # A state's pivot is in its own state equation, and a costate's in its adjoint equation.
+        partner, states = np.arange(total), layout.states.ravel()
+        partner[states], partner[n + states] = n + states, states
+        self._rows = partner[self._columns]
+        self._column_of, self._row_of = np.argsort(self._columns), np.argsort(self._rows)
+        self._decisions = self._column_of[partner == np.arange(total)]
+        self._negative = len(layout.constraints)
+
+        # The system is spread.T @ middle @ spread, with the derivatives at the sites in the middle.
+        inputs, both = len(layout.given), len(layout.given) + len(layout.cost)
+        gather, scatter, linear = (part.triplets() for part in layout.entries)
+        every, width = np.arange(total), both + total
+        sides = []
+        for position in (self._row_of, self._column_of):
+            spread = Entries()
+            spread.add(gather[0], position[gather[1]], gather[2])
+            spread.add(inputs + scatter[1], position[n + scatter[0]], scatter[2])
+            spread.add(both + every, position)
+            sides.append(spread.matrix(width, total))
+        self._left, self._right = sides[0].T, sides[1].tocsc()
+        pairs = [(both + every, both + every)]
+        pairs += [(both + n + linear[0], both + linear[1]), (both + linear[1], both + n + linear[0])]
+        for site, z, g in zip(layout.places, layout.inputs, layout.outputs, strict=True):
+            first = (inputs + g[:, :, site.jacobian[0]], z[:, :, site.jacobian[1]])
+            pairs += [(z[:, :, site.hessian[0]], z[:, :, site.hessian[1]]), first, first[::-1]]
+        rows, columns = (np.concatenate([pair[i].ravel() for pair in pairs]) for i in (0, 1))
+        self._middle = csc_array((np.arange(1.0, len(rows) + 1), (rows, columns)), shape=(width, width))
+        self._source, self._linear = self._middle.data.astype(int) - 1, np.tile(linear[2], 2)
+
+    def factor(self, derivatives: list[dict[str, Array]], diagonal: Array) -> Solve | None:
+        """A solver of the system, or None if its solution would not be a minimum.
+
+        By Sylvester's law it is one if the pivots of the controls, shifts, slacks and constraints hold
+        one negative number per constraint. That is the Legendre-Clebsch and Jacobi test on the grid.
+        """
+        from scipy.sparse.linalg import splu
+
+        parts = [d[name].ravel() for d in derivatives for name in ("hessian", "jacobian", "jacobian")]
+        self._middle.data = np.concatenate([diagonal, self._linear, *parts])[self._source]
+        system = self._left @ (self._middle @ self._right)
+        system.data[~np.isfinite(system.data)] = 0  # such as the slope of a square root at a given 0
+        try:
+            options = {"SymmetricMode": True, "Equil": False}
+            lu = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
+        except RuntimeError:
+            return None
+        pivots = lu.U.diagonal()[lu.perm_c[self._decisions]]
+        if np.count_nonzero(~(pivots > 0)) != self._negative:
+            return None
+        return lambda right: lu.solve(right[self._rows])[self._column_of]
+
+
+def _order(layout: Layout) -> Array:
+    """Unknowns and then multipliers, sorted by piece from the last, and by kind within a piece."""
+    n, pieces = layout.size, len(layout.widths)
+    piece, kind = np.full(n + layout.height, pieces), np.zeros(n + layout.height, dtype=int)
+    each = np.arange(pieces)[:, None, None]
+
+    def place(where: Array, at: Array | int, rank: int) -> None:
+        """What spans several pieces waits for the earliest."""
+        where, at = np.broadcast_arrays(where, at)
+        np.minimum.at(piece, where.ravel(), at.ravel())
+        kind[where] = rank
+
+    place(n + layout.terminals, pieces, 1)
+    place(n + layout.path_rows, layout.path_piece, 1)
+    for offset, rank in ((0, 2), (n, 3)):
+        place(offset + layout.local[:, 1:], each, rank)
+        place(offset + layout.states[0], -1, rank)
+    held = layout.model.holds > 0
+    place(layout.controls[:, :, ~held], each, 4)
+    place(n + layout.integrals[layout.model.integrals.rows(layout.middles)], each[:, 0], 5)
+    place(layout.controls[:, :, held], each, 6)
+    place(layout.shifts, np.append(layout.grid.movable - 1, -1)[: len(layout.shifts)], 6)
+    # Feedback couples all states. With few controls it is cheaper to leave those to the end.
+    if layout.size - layout.states.size - len(layout.slacks) < 4 * (len(layout.model.states) - 10):
+        piece[kind >= 4] -= pieces + 1
+    return np.lexsort((kind, -piece))

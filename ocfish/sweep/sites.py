@@ -1,0 +1,54 @@
+"""The model at one point of the grid, differentiated once for all grids and parameter values."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocfish.model import Batch, Graph
+from ocfish.model.expressions import used
+from ocfish.model.graph import depends
+
+
+class Site:
+    """Outputs of some variables and constants, and the derivatives of a weighted sum of them.
+
+    With the multipliers as weights that sum is the Hamiltonian, so its gradient gives the adjoint
+    equation and the switching function.
+    """
+
+    def __init__(self, variables: ca.SX, constants: list[ca.SX], outputs: ca.SX) -> None:
+        self.inputs, self.outputs = variables.numel(), outputs.numel()
+        weights = ca.SX.sym("weights", self.outputs)
+        gradient = ca.gradient(ca.dot(weights, outputs), variables)
+        jacobian = ca.jacobian(outputs, variables)
+        hessian = ca.jacobian(gradient, variables, {"symmetric": True})
+        self.jacobian, self.hessian = (
+            np.array(m.sparsity().get_triplet(), dtype=int).reshape(2, -1) for m in (jacobian, hessian)
+        )
+        self.values = Batch([variables, *constants], {"values": outputs})
+        self.slopes = Batch(
+            [variables, *constants, weights],
+            {"gradient": gradient, "jacobian": jacobian.nz[:], "hessian": hessian.nz[:]},
+        )
+
+
+class Sites:
+    """The three places where the model acts. Their constants are the series, parameters and discount.
+
+    `node`: (t, width, x, u, d) -> width * (dynamics, discounted payoff, integrands), then the paths.
+    `edge`: (t, x) -> the paths that involve present states alone, marked by `pure`; `timed` if any involves t.
+    `final`: (t, x) -> discounted terminal payoff, then the terminal constraints.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
+        constants, worth = [graph.k, graph.p, discount], ca.exp(-discount * graph.t)
+        self.pure = ~depends(graph.paths, ca.vertcat(graph.u, graph.d)).any(axis=1)
+        flows = width * ca.vertcat(graph.dynamics, worth * graph.running, graph.integrands)
+        moving, resting = ca.vertcat(graph.t, width, graph.x, graph.u, graph.d), ca.vertcat(graph.t, graph.x)
+        self.node = Site(moving, constants, ca.vertcat(flows, graph.paths))
+        pure = ca.vertcat(ca.SX(0, 1), *(graph.paths[j] for j in np.flatnonzero(self.pure).tolist()))
+        self.timed = graph.t.element_hash() in used(pure)
+        self.edge = Site(resting, constants, pure)
+        self.final = Site(resting, constants, ca.vertcat(worth * graph.terminal, graph.terminals))

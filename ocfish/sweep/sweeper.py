@@ -1,0 +1,169 @@
+"""One sweep: a backward pass for the costates and the feedback, then a forward pass for the states.
+
+For fixed estimates `anchor` of the constraints' multipliers, the sweeps minimise the augmented objective
+
+    -sense * J + barrier + sum(anchor * row + row^2 / (2 * give))
+
+over the controls. A state equation that is not yet met is charged at more than its costate.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.sweep.barrier import Barrier
+from ocfish.sweep.layout import Layout
+from ocfish.sweep.riccati import Riccati, Solve
+from ocfish.sweep.scales import Scales
+
+_CORRECTIONS = 4
+_LARGEST_DEFECT = 0.05
+"""The most that a forward pass may leave of a state equation, relative to the state."""
+
+
+class Stuck(Exception):
+    """The sweeps cannot go on. The argument says why, as part of a sentence."""
+
+
+class Point(NamedTuple):
+    unknowns: Array
+    cost: float
+    rows: Array
+
+
+class Sweeper:
+    """The iterate on one grid."""
+
+    def __init__(
+        self, layout: Layout, scales: Scales, unknowns: Array, multipliers: Array, mu: float
+    ) -> None:
+        self.layout, self.scales, self.mu = layout, scales, mu
+        self.barrier, self._riccati = Barrier(layout, scales), Riccati(layout)
+        self._dynamics = slice(layout.states.size)
+        self._soft = slice(layout.states.size, None)
+        margin = min(1e-2, 3 * np.sqrt(mu))
+        unknowns = self.barrier.enter(unknowns, margin)
+        unknowns[layout.slacks] += self._at(unknowns).rows[layout.slack_rows]
+        self.point = self._at(self.barrier.enter(unknowns, margin))
+        if not np.isfinite(self.point.cost + self.point.rows.sum()):
+            raise Stuck("the model is NaN or infinite along the first guess")
+        self.multipliers, self.anchor = multipliers, multipliers[self._soft].copy()
+        self.give, self.damping = np.zeros(layout.height), 0.0
+        self._gradient, self._derivatives = layout.differentiate(self.point.unknowns, multipliers)
+        self.barrier.centre(self.point.unknowns, self._gradient, mu)
+
+    def stiffen(self, penalty: float) -> None:
+        """Set the weight of the squared violation of each constraint, in scaled terms."""
+        self.give[self._soft] = (self.scales.row_size**2 / (penalty * self.scales.row_worth))[self._soft]
+
+    @property
+    def violation(self) -> float:
+        """The largest scaled residual of a constraint."""
+        return float(np.abs(self.point.rows / self.scales.row_size)[self._soft].max(initial=0))
+
+    @property
+    def strain(self) -> float:
+        """The largest scaled costate, and at least 1."""
+        scaled = self.multipliers * self.scales.row_size / self.scales.row_worth
+        return float(np.abs(scaled[self._dynamics]).max(initial=1))
+
+    def residual(self) -> float:
+        """How far the iterate is from the optimum for this barrier and anchor, in current value."""
+        scales, unknowns, strain = self.scales, self.point.unknowns, self.strain
+        stationarity = np.abs((self._gradient + self.barrier.reaction(self.mu)) * scales.size / scales.stake)
+        slackness = np.abs(self.barrier.slackness(unknowns) - self.mu).max(initial=0)
+        defects = np.abs(self._defects() / scales.row_size).max()
+        self.parts = (stationarity.max() / strain, slackness / strain, defects)
+        return float(np.max([stationarity.max() / strain, slackness / strain, defects]))
+
+    def sweep(self) -> None:
+        """Take Newton's step on the switching function, shortened until the augmented objective falls."""
+        n, before = self.layout.size, self.point.unknowns
+        keep = min(1e-2, max(self.mu, 1e-6))
+        gradient = self._gradient + self.barrier.gradient(before, self.mu)
+        right = -np.concatenate([np.nan_to_num(gradient, posinf=0, neginf=0), self._defects()])
+        for least in (0.0, 1.0, 1e4):
+            solve = self._backward(least * max(1e-4, 100 * self.damping))
+            step, change = np.split(solve(right), [n])
+            if (found := self._search(solve, step, change, gradient, keep)) is not None:
+                break
+        else:
+            raise Stuck("no step improves the objective")
+        self.point, self.length = found
+        self.multipliers = self.multipliers + self.length * change
+        self.barrier.advance(before, step, self.point.unknowns, self.mu, keep)
+        self._gradient, self._derivatives = self.layout.differentiate(self.point.unknowns, self.multipliers)
+
+    def _at(self, unknowns: Array) -> Point:
+        outputs = self.layout.evaluate(unknowns)
+        return Point(unknowns, float(self.layout.cost @ outputs), self.layout.rows(unknowns, outputs))
+
+    def _defects(self) -> Array:
+        """The rows, where a constraint may give way in proportion to the rise of its multiplier."""
+        defects = self.point.rows.copy()
+        defects[self._soft] -= self.give[self._soft] * (self.multipliers[self._soft] - self.anchor)
+        return defects
+
+    def _backward(self, least: float) -> Solve:
+        """Factorise, with the least damping that makes the linearised problem convex."""
+        curvature, metric = (
+            self.barrier.curvature(self.point.unknowns),
+            self.scales.worth / self.scales.size**2,
+        )
+        damping = max(least, self.damping / 10 if self.damping > 1e-9 else 0.0)
+        while damping < 1e14:
+            diagonal = np.concatenate([curvature + (damping + 1e-3 * self.mu) * metric, -self.give])
+            if (solve := self._riccati.factor(self._derivatives, diagonal)) is not None:
+                self.damping = damping
+                return solve
+            damping = 4 * damping if damping else min(1e-3, 100 * self.mu + 1e-8)
+            damping *= 1 if self.damping else 3
+        raise Stuck("the linearised problem has no minimum")
+
+    def _search(
+        self, solve: Solve, step: Array, change: Array, gradient: Array, keep: float
+    ) -> tuple[Point, float] | None:
+        """The first point along the step that is good enough, and the length of step to it."""
+        now, scales, soft, hard = self.point, self.scales, self._soft, self._dynamics
+        slope_of_rows = self.give * change - self._defects()
+        usual = scales.row_worth[hard] / scales.row_size[hard]
+        costates = np.abs(self.multipliers + change)[hard]
+        fine = 1.5 * costates + usual * (0.1 * np.mean(costates / usual) + 1e-6)
+        pull = self.anchor + now.rows[soft] / self.give[soft]
+        slope = float(gradient @ step - self.multipliers @ slope_of_rows + pull @ slope_of_rows[soft])
+        if (owed := float(fine @ np.abs(now.rows[hard]))) > 0 and slope > 0.5 * owed:
+            fine *= min(2 * slope / owed, 1e3)
+        slope = min(slope - float(fine @ np.abs(now.rows[hard])), 0.0)
+
+        def merit(point: Point) -> float:
+            rows = point.rows[soft]
+            value = point.cost + self.barrier.value(point.unknowns, self.mu)
+            return value + float(
+                (self.anchor + rows / (2 * self.give[soft])) @ rows + fine @ np.abs(point.rows[hard])
+            )
+
+        # Late in a discounted horizon a step changes the objective by less than its rounding error.
+        ceiling = merit(now)
+        ceiling += 1e-13 * (scales.objective + abs(ceiling)) + 2e-15 * float(fine @ scales.row_size[hard])
+        length = self.barrier.reach(now.unknowns, step, keep)
+        for _ in range(12):
+            unknowns, aim = now.unknowns + length * step, now.rows + length * slope_of_rows
+            # The forward pass: repeat it under the same feedback until the states obey the true dynamics.
+            last = np.inf
+            for _ in range(_CORRECTIONS + 1):
+                point = self._at(self.barrier.clip(unknowns, now.unknowns, keep / 2))
+                errors = point.rows - aim
+                error = np.abs(errors[hard] / (scales.size[hard] + np.abs(unknowns[hard]))).max()
+                value = merit(point)
+                if error < _LARGEST_DEFECT and value <= ceiling + 1e-4 * length * slope:
+                    return point, length
+                if not (error < 0.8 * last + 1e-12 and np.isfinite(value)):
+                    break
+                repair = solve(np.concatenate([np.zeros_like(step), -errors]))
+                unknowns, last = unknowns + repair[: len(step)], error
+                aim = aim + self.give * repair[len(step) :]
+            length *= 0.4
+        return None

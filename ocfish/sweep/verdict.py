@@ -1,0 +1,30 @@
+"""Turn an extremal into a measured solution, and say what it still lacks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ocfish.conditions.arcs import read_arcs
+from ocfish.conditions.assemble import Extremal, assemble
+from ocfish.conditions.measure import Measurement, measure
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+
+
+def judge(model: Model, found: Extremal, method: str, tol: float) -> tuple[Solution, Measurement]:
+    """The solution with its arcs, error estimate and certificate."""
+    solution = assemble(model, found, method, tol)
+    solution = replace(solution, structure=read_arcs(model, solution))
+    measured = measure(model, solution)
+    return replace(solution, error_estimate=measured.error, certificate=measured.certificate), measured
+
+
+def shortfall(solution: Solution) -> str:
+    """Why a judged solution does not count as solved, as part of a sentence; empty if it does."""
+    assert solution.certificate is not None
+    if failures := solution.certificate.failures:
+        listed = ", ".join(f"{r.name} ({r.value:.1e} against {r.threshold:.1e})" for r in failures)
+        return f"the certificate fails on {listed}"
+    if not solution.error_estimate <= solution.tol:
+        return f"the estimated error {solution.error_estimate:.1e} exceeds tol = {solution.tol:g}"
+    return ""
