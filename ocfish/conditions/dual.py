@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.hamiltonian import Hamiltonian
+from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.primal import Constraints
 from ocfish.conditions.sample import Check, Sample
 
@@ -42,12 +42,10 @@ def adjoint(sample: Sample, constraints: Constraints, endless: bool) -> list[Che
 
 def _drops(sample: Sample, jumps: Array) -> Array:
     """jump . dc/dx at the end of each cell."""
-    nx, found = len(sample.model.states), np.zeros(sample.at["x"][:, 0].shape)
+    found = np.zeros(sample.at["x"][:, 0].shape)
     if (cells := np.flatnonzero(jumps.any(axis=1))).size:
         inputs = sample.path.inputs(sample.edges[cells + 1], sample.piece[cells] + sample.model.discrete)
-        batch = sample.model.graph.cached(Hamiltonian).batch
-        at = batch(*inputs[:6], 0 * inputs[6], 0 * inputs[7], jumps[cells])
-        found[cells] = (at["payoff_gradient"] - at["gradient"])[:, :nx]
+        found[cells] = sample.model.graph.cached(costate_drop)(*inputs[:6], jumps[cells])["drop"]
     return found
 
 

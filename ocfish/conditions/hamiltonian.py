@@ -44,6 +44,12 @@ class Hamiltonian:
         )
 
 
+def costate_drop(graph: Graph) -> Batch:
+    """Of the graph's inputs and the point masses of the path multipliers: `drop`, mass . dc/dx."""
+    mass = ca.SX.sym("mass", graph.paths.numel())
+    return Batch([*graph.inputs, mass], {"drop": ca.gradient(ca.dot(mass, graph.paths), graph.x)})
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """States and controls, costates, path densities and integral prices of one model."""

@@ -1,0 +1,163 @@
+"""Solve on one mesh and measure the result, within the caps on size and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import read_arcs
+from ocfish.conditions.assemble import assemble
+from ocfish.conditions.measure import Measurement, measure
+from ocfish.direct.extract import extract
+from ocfish.direct.ipopt import Outcome, Point, Program
+from ocfish.direct.layout import Sizes
+from ocfish.direct.mesh import Mesh
+from ocfish.direct.seed import Seed, first_point
+from ocfish.direct.shape import shaped_arcs
+from ocfish.direct.transcription import Transcription
+from ocfish.errors import LimitReached
+from ocfish.limits import MAX_UNKNOWNS, Clock
+from ocfish.model import Graph, Model
+from ocfish.results.records import Stats
+from ocfish.results.solution import Solution
+
+COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
+"""First barrier parameters: from a guess, from another mesh, and from a point that is nearly right."""
+_KEPT = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Restart:
+    """All that is needed to solve the same program again with other values."""
+
+    mesh: Mesh
+    sizes: Sizes
+    flat: Array | None
+    """Which controls are linear, if the mesh is shaped."""
+    point: Point
+    frame: tuple[Any, ...]
+    """The values that the program's structure depends on."""
+    token: str
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    mesh: Mesh
+    """With its edges where the solution put them."""
+    solution: Solution
+    measured: Measurement
+
+    @property
+    def accepted(self) -> bool:
+        return self.measured.certificate.passed and self.measured.error <= 0.5 * self.solution.tol
+
+    def residual(self, name: str) -> float:
+        return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)
+
+
+@dataclass
+class Search:
+    """The state of one solve: the work done, and the best attempt so far."""
+
+    model: Model
+    tol: float
+    clock: Clock
+    best: Attempt | None = None
+    status: str = ""
+    """IPOPT's last verdict."""
+    iterations: int = 0
+    grids: int = 0
+    history: list[tuple[float, float]] = field(default_factory=list)
+
+    def attempt(
+        self, mesh: Mesh, sizes: Sizes, seed: Seed, barrier: float, flat: Array | None = None
+    ) -> Attempt | None:
+        """None if IPOPT fails."""
+        model = self.model
+        unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
+        if unknowns > MAX_UNKNOWNS:
+            raise self.stopped(
+                f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}. "
+                "Loosen tol or shorten the horizon."
+            )
+        transcription = Transcription(model, mesh, sizes)
+        program = Program(model, transcription, barrier, self.clock)
+        return self._run(program, first_point(model, transcription, seed), flat, uuid4().hex, barrier == HOT)
+
+    def resume(self, restart: Restart) -> Attempt | None:
+        """Solve the program of an earlier solution again. None if it does not fit this model, or fails."""
+        model = self.model
+        if restart.frame != _frame(model):
+            return None
+        program = None if np.isfinite(self.clock.limit) else model.graph.cached(_programs).get(restart.token)
+        if program is None:
+            program = Program(model, Transcription(model, restart.mesh, restart.sizes), HOT, self.clock)
+        return self._run(program, restart.point, restart.flat, restart.token, True)
+
+    def _run(self, program: Program, point: Point, flat: Array | None, token: str, keep: bool) -> Attempt | None:
+        model, transcription = self.model, program.transcription
+        if self.clock.left <= 0:
+            raise self.stopped(self.clock.expiry)
+        outcome = program.solve(model, point)
+        self.iterations, self.grids, self.status = self.iterations + outcome.iterations, self.grids + 1, outcome.status
+        if not outcome.solved:
+            if self.best is None and np.isfinite(outcome.point.w).all() and flat is None:
+                self.best = self._judge(transcription, outcome, flat)
+            if self.clock.left <= 0 or outcome.status == "Maximum_WallTime_Exceeded":
+                raise self.stopped(self.clock.expiry)
+            return None
+        found = self._judge(transcription, outcome, flat)
+        restart = Restart(transcription.mesh, transcription.sizes, flat, outcome.point, _frame(model), token)
+        found = replace(found, solution=replace(found.solution, restart=restart))
+        if keep and found.accepted and np.isinf(self.clock.limit):
+            programs = model.graph.cached(_programs)
+            programs[token] = program
+            for old in list(programs)[:-_KEPT]:
+                programs.pop(old, None)
+        error = found.measured.error
+        self.history.append((outcome.objective, error))
+        self.clock.report(f"direct: mesh {self.grids}, {found.mesh.pieces} pieces, error {error:.1e}")
+        if self.best is None or (not found.accepted, error) <= (not self.best.accepted, self.best.measured.error):
+            self.best = found
+        return found
+
+    def _judge(self, transcription: Transcription, outcome: Outcome, flat: Array | None) -> Attempt:
+        model, mesh = self.model, transcription.mesh
+        with np.errstate(all="ignore"):
+            extremal = extract(model, transcription, outcome)
+            solution = assemble(model, extremal, "direct", self.tol)
+        mesh = replace(mesh, edges=extremal.edges[: mesh.pieces + 1])
+        arcs = [] if flat is None else shaped_arcs(model, mesh, mesh.edges, flat)
+        if flat is None or model.holds.any():
+            seen = read_arcs(model, solution)
+            arcs = [seen[j] if flat is None or hold else arcs[j] for j, hold in enumerate(model.holds)]
+        stats = Stats(nodes=mesh.pieces * mesh.stages, unknowns=transcription.layout.size)
+        solution = replace(solution, structure=tuple(arcs), stats=stats)
+        return Attempt(mesh, solution, measure(model, solution))
+
+    def result(self, attempt: Attempt) -> Solution:
+        solution, measured = attempt.solution, attempt.measured
+        stats = replace(solution.stats, iterations=self.iterations, grids=self.grids, history=tuple(self.history))
+        # Rounding and IPOPT's tolerance leave an error that no residual shows.
+        error = max(measured.error, 1e-14 * measured.sample.scales.gross / measured.sample.scales.objective)
+        return replace(solution, error_estimate=error, certificate=measured.certificate, stats=stats)
+
+    def stopped(self, reason: str) -> LimitReached:
+        return LimitReached(reason, self.best and self.result(self.best))
+
+
+def _programs(graph: Graph) -> dict[str, Program]:
+    return {}
+
+
+def _frame(model: Model) -> tuple[Any, ...]:
+    spec = model.graph.spec
+    counts = (model.states.names, model.controls.names, model.terminals.names, model.paths.names)
+    times = (model.lags, model.sources, model.holds, model.breaks, *model.integrals.edges)
+    finite = np.isfinite([model.controls.lower, model.controls.upper]).tobytes()
+    form = (model.graph.mixed.tobytes(), tuple(s.bounds.given for s in spec.states), model.sense)
+    return (model.shortest, model.horizon, counts, tuple(a.tobytes() for a in times), finite, form)

@@ -1,0 +1,127 @@
+"""Turn IPOPT's unknowns and multipliers into functions of time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE
+from ocfish.conditions.assemble import Extremal
+from ocfish.conditions.hamiltonian import costate_drop
+from ocfish.conditions.scales import Ends
+from ocfish.direct.ipopt import Outcome
+from ocfish.direct.radau import control_basis
+from ocfish.direct.transcription import Transcription
+from ocfish.model import Model
+from ocfish.results.curves import lagrange, lobatto
+
+
+def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Extremal:
+    layout, sizes, point, factor = transcription.layout, transcription.sizes, outcome.point, transcription.factor
+    w, on_rows = np.append(point.w, 0), np.append(point.on_rows, 0)  # index -1 reads 0
+    edges, scheme = layout.edges(w), layout.scheme
+    states = np.where(sizes.idle & (np.abs(w[layout.states]) < 1e-13), 0, w[layout.states]) * sizes.states
+    states[0, 0] = model.x0
+    coefficients = w[layout.controls] * sizes.controls[:, None]
+    for bound in (model.controls.lower[:, None], model.controls.upper[:, None]):  # undo the barrier's push
+        near = (np.abs(coefficients - bound) < 1e-10 * sizes.controls[:, None]) & (layout.controls >= 0)
+        binds = np.abs(np.append(point.on_bounds, 0)[layout.controls]) > 1e-6
+        coefficients = np.where(near & binds, bound, coefficients)
+
+    # In present value: each node's weight times its costate, and the mass of each path multiplier.
+    weighted = factor * on_rows[transcription.dynamics] / sizes.states
+    own, bounded = transcription.own, transcription.bounded
+    masses = -factor * on_rows[transcription.paths] / sizes.paths[:own]
+    on_states = -factor * point.on_bounds[layout.states[:, 1:, bounded]] / sizes.states[bounded]
+    integrals = -factor * on_rows[transcription.integrals] / transcription.integral_sizes
+    terminals = -factor * on_rows[transcription.terminals] / sizes.terminals
+    prices = (integrals, terminals, outcome.objective)
+
+    if model.discrete:
+        last = -factor * on_rows[transcription.last_paths] / sizes.paths[:own]
+        on_states = np.concatenate([0 * on_states[:1], on_states])
+        masses = np.concatenate([np.concatenate([masses, last[None, None]]), on_states], axis=2)
+        start = _first_costate(model, transcription, outcome)
+        growth = np.exp(np.minimum(model.discount * edges, 700))[:, None, None]
+        x = np.concatenate([states[:, :1], states[-1:, 1:]])
+        u = np.concatenate([coefficients, coefficients[-1:]]).transpose(0, 2, 1)
+        costates = np.concatenate([start[None, None], weighted]) * growth
+        jumps = np.zeros((len(edges) + 1, len(model.paths)))
+        return Extremal(np.append(edges, edges[-1] + 1), x, u, costates, masses * growth, jumps, *prices)
+
+    points = lobatto(len(scheme.support))
+    x = lagrange(scheme.support, points) @ states
+    x[:, 0], x[:, -1] = states[:, 0], states[:, -1]
+    basis = control_basis(transcription.mesh.stages, points)[transcription.mesh.orders]
+    u = ((basis @ coefficients[..., None])[..., 0] + layout.levels(model)[:, :, None]).transpose(0, 2, 1)
+    density, atoms = _measures(model, transcription, edges, np.concatenate([masses, on_states], axis=2))
+    before, after = _spread(transcription, edges, atoms)
+    growth = np.exp(np.minimum(model.discount * edges, 700))[:, None]
+    density = density + ((growth * after)[:-1] + (growth * before)[1:])[:, None] / np.diff(edges)[:, None, None]
+
+    # The multipliers give the costate at each edge to the scheme's full order, and a polynomial of one
+    # degree less inside. A left Radau polynomial joins the two without changing the latter's moments.
+    at_edges = np.concatenate([x[:, 0], x[-1:, -1]])
+    known = model.known((edges[:-1] + edges[1:]) / 2)
+    known = np.concatenate([known[:1], known])
+    ends = model.graph.cached(Ends).batch(edges[-1:], at_edges[-1], known[-1], model.p)["slope"]
+    final = np.append(1 / growth[-1], -terminals) @ ends.reshape(len(terminals) + 1, -1)[:, :-1]
+    following = np.vstack([-(scheme.slope[:, 0] @ weighted)[1:], final])
+    drops = [_drop(model, edges, at_edges, u, known, mass) for mass in (atoms, before, after)]
+    costates = lagrange(scheme.nodes, points) @ (weighted / scheme.weights[:, None])
+    join = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
+    costates += join * (following - drops[0][1:] - costates[:, -1])[:, None]
+    costates += points[:, None] * drops[1][1:, None] - (1 - points[:, None]) * drops[2][:-1, None]
+    t = edges[:-1, None] + np.diff(edges)[:, None] * points
+    costates *= np.exp(np.minimum(model.discount * t, 700))[:, :, None]
+    return Extremal(edges, x, u, costates, density, (atoms - before - after) * growth, *prices)
+
+
+def _first_costate(model: Model, transcription: Transcription, outcome: Outcome) -> Array:
+    """In discrete time, from the multiplier that fixes the initial state."""
+    on_start = outcome.point.on_bounds[transcription.layout.all_states[0]]
+    return -transcription.factor * on_start / transcription.sizes.states
+
+
+def _measures(model: Model, transcription: Transcription, edges: Array, masses: Array) -> tuple[Array, Array]:
+    """Split masses at nodes into a density in current value, and atoms at the edges in present value."""
+    mesh, scheme, mixed = transcription.mesh, transcription.layout.scheme, model.graph.mixed
+    weight = np.diff(edges)[:, None] * scheme.weights
+    weight = weight * np.exp(-np.minimum(model.discount * transcription.layout.node_times(edges), 700))
+    density, on_arc = masses / weight[:, :, None], mesh.active != FREE
+    # The last node of a phase carries both. The other nodes tell what the density is there.
+    continued = lagrange(scheme.nodes[:-1], np.ones(1))[0] @ density[:, :-1]
+    rest = np.where(on_arc, np.where(mesh.anchors[1:, None], continued, density[:, -1]), 0)
+    atoms = np.where(mixed, 0, (density[:, -1] - rest) * weight[:, -1:])
+    density[:, -1] = np.where(mixed, density[:, -1], rest)
+    mean = (weight[:, :, None] * density).sum(axis=1) / weight.sum(axis=1)[:, None]
+    density = np.where(on_arc[:, None], density, mean[:, None])
+    return lagrange(scheme.nodes, lobatto(mesh.stages)) @ density, np.vstack([0 * atoms[:1], atoms])
+
+
+def _spread(transcription: Transcription, edges: Array, atoms: Array) -> tuple[Array, Array]:
+    """The parts of each atom that belong to the piece before and the piece after, as density.
+
+    On an open mesh a boundary arc shows as a row of atoms. Only at its ends can a true one remain.
+    """
+    size = np.abs(atoms) * transcription.sizes.paths / abs(transcription.factor)
+    binds = size > 1e-6 * np.minimum(1, size.max(axis=0, initial=0)) + 1e-9
+    on = binds[:-1] & binds[1:] & (transcription.mesh.active == FREE)
+    if not on.any():
+        return 0 * atoms, 0 * atoms
+    half = np.pad(on * np.diff(edges)[:, None] / 2, ((1, 1), (0, 0)))
+    left, right = half[:-1], half[1:]
+    density = np.abs(atoms) / np.where(left + right > 0, left + right, np.inf)
+    beside = np.pad(density, ((1, 1), (0, 0)))
+    inner = np.where(left == 0, beside[2:], np.where(right == 0, beside[:-2], density))
+    density = np.sign(atoms) * np.minimum(density, inner)
+    return density * left, density * right
+
+
+def _drop(model: Model, edges: Array, x: Array, u: Array, known: Array, mass: Array) -> Array:
+    """mass . dc/dx at each edge."""
+    if not mass.any():
+        return np.zeros(x.shape)
+    u = np.concatenate([u[:1, 0], u[:, -1]])
+    late = np.column_stack([x, u])[:, model.sources]
+    return np.nan_to_num(model.graph.cached(costate_drop)(edges[:, None], x, u, late, known, model.p, mass)["drop"])

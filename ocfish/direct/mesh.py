@@ -1,0 +1,101 @@
+"""A mesh: the pieces of the horizon, and how each control and path constraint is treated on each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE
+from ocfish.model import Model
+from ocfish.results.curves import subdivide
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """An open mesh leaves every limit an inequality. A shaped one fixes the arcs and moves their ends."""
+
+    stages: int
+    edges: Array
+    anchors: Array
+    """Which edges end a phase. The others keep their relative place between two of these."""
+    moving: Array
+    """Which edges are unknowns. They are anchors."""
+    orders: Array
+    """For each piece and control, its number of unknowns: 0 on a bound, `stages` for values at nodes."""
+    modes: Array
+    """For each piece and control: LOWER, FREE or UPPER."""
+    active: Array
+    """For each piece and path constraint, the side on which it is an equation, or FREE."""
+    smooth: Array
+    """For each edge and control, whether the control is made continuous there."""
+
+    @classmethod
+    def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
+        count, nu = len(edges) - 1, len(model.controls)
+        anchors, moving = np.zeros((2, count + 1), dtype=bool)
+        anchors[[0, -1]], moving[-1] = True, model.free_time
+        anchors[np.searchsorted(edges, model.breaks - 1e-12 * edges[-1])] = True
+        return cls(
+            stages,
+            edges,
+            anchors,
+            moving,
+            np.where(model.holds > 0, 1, np.broadcast_to(orders, (count, nu))),
+            np.full((count, nu), FREE),
+            np.full((count, len(model.paths)), FREE),
+            np.zeros((count + 1, nu), dtype=bool),
+        )
+
+    @property
+    def pieces(self) -> int:
+        return len(self.edges) - 1
+
+    def split(self, counts: Array) -> Mesh:
+        """Cut each piece into its count of equal parts."""
+        kept = np.append(0, np.cumsum(counts))
+
+        def on_edges(flags: Array) -> Array:
+            spread = np.zeros((kept[-1] + 1, *flags.shape[1:]), dtype=bool)
+            spread[kept] = flags
+            return spread
+
+        return replace(
+            self,
+            edges=subdivide(self.edges, counts),
+            anchors=on_edges(self.anchors),
+            moving=on_edges(self.moving),
+            smooth=on_edges(self.smooth),
+            orders=np.repeat(self.orders, counts, axis=0),
+            modes=np.repeat(self.modes, counts, axis=0),
+            active=np.repeat(self.active, counts, axis=0),
+        )
+
+
+def with_points(edges: Array, required: Array) -> Array:
+    """Add the required times, and drop each inner edge that would leave a sliver beside one."""
+    required = np.union1d(required, edges[[0, -1]])
+    inner, widths = edges[1:-1], np.diff(edges)
+    after = np.searchsorted(required, inner)
+    gap = np.minimum(required[after] - inner, inner - required[after - 1])
+    return np.union1d(required, inner[gap > 0.3 * np.minimum(widths[1:], widths[:-1])])
+
+
+def graded(end: float, finest: float, coarsest: float) -> Array:
+    """Edges that are fine at both ends, where a policy leaves its start and prepares its finish."""
+    growth = 1.15
+    count = max(0, int(np.ceil(np.log(coarsest / finest) / np.log(growth))))
+    side = np.cumsum(np.append(0, finest * growth ** np.arange(count)))
+    side = side[side <= max(end / 2 - coarsest / 2, 0)]
+    middle = np.linspace(side[-1], end - side[-1], int(np.ceil((end - 2 * side[-1]) / coarsest - 1e-9)) + 1)
+    return np.concatenate([side[:-1], middle, end - side[-2::-1] if len(side) > 1 else []])
+
+
+def coarsened(edges: Array, start: float, end: float, factor: float) -> Array:
+    """Edges from `start` to `end` with the grading of `edges`, but `factor` times as far apart."""
+    index = np.arange(len(edges))
+    first, last = np.interp([start, end], edges, index)
+    found = np.interp(np.linspace(first, last, max(1, round((last - first) / factor + 0.3)) + 1), index, edges)
+    found[[0, -1]] = start, end
+    return found

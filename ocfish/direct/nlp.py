@@ -1,0 +1,114 @@
+"""A nonlinear program whose derivatives are assembled from those of one node.
+
+With unknowns w, every node of a block sees the inputs z = S w + c and gives the outputs y = F(z).
+The objective is b . y and the constraints are A w + B y, for constant sparse S, A and B. So the Jacobian
+is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the delays or the moving knots.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+
+from ocfish.direct.sparse import Sparse
+from ocfish.model import Graph
+
+
+class Node:
+    """A function of varying inputs, of data that differs by node, and of constants; and its derivatives."""
+
+    def __init__(self, varying: ca.SX, data: ca.SX, constants: ca.SX, outputs: ca.SX) -> None:
+        outputs, inputs = ca.densify(outputs), [varying, data, constants]
+        weights = ca.SX.sym("weights", outputs.numel())
+        jacobian = ca.jacobian(outputs, varying)
+        gradient = ca.densify(ca.gradient(ca.dot(weights, outputs), varying))
+        hessian = ca.jacobian(gradient, varying, {"symmetric": True})
+        self.width, self.data, self.height = varying.numel(), data.numel(), outputs.numel()
+        self.value = ca.Function("value", inputs, [outputs])
+        self.gradient = ca.Function("gradient", [*inputs, weights], [gradient])
+        self.jacobian = ca.Function("jacobian", inputs, [jacobian])
+        self.hessian = ca.Function("hessian", [*inputs, weights], [hessian])
+
+
+class Nodes:
+    """The two kinds of node. The constants are the parameters and then the discount rate.
+
+    `inner` takes time, the piece's width h, states, controls and delayed values. It gives h times the
+    dynamics, the discounted payoff and the integrands, and then the path constraints.
+    `final` takes time and states. It gives the discounted terminal payoff, the terminal constraints and,
+    in discrete time, the path constraints on states alone.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        h, discount = ca.SX.sym("h"), ca.SX.sym("discount")
+        constants, factor = ca.vertcat(graph.p, discount), ca.exp(-discount * graph.t)
+        flows = h * ca.vertcat(graph.dynamics, factor * graph.running, graph.integrands)
+        varying = ca.vertcat(graph.t, h, graph.x, graph.u, graph.d)
+        self.inner = Node(varying, graph.k, constants, ca.vertcat(flows, graph.paths))
+        self.final = None
+        own = len(graph.mixed) - sum(s.bounds.given for s in graph.spec.states)
+        limits = [graph.paths[c] if not graph.mixed[c] else 0 for c in range(own * graph.spec.discrete)]
+        ends = ca.vertcat(factor * graph.terminal, graph.terminals, *limits)
+        if ends.numel() > 1 or not graph.terminal.is_zero():
+            ends = ca.substitute(ends, graph.d, ca.SX.zeros(graph.d.numel()))
+            self.final = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    node: Node
+    count: int
+    gather: Sparse = field(default_factory=Sparse)
+    """S."""
+    objective: Sparse = field(default_factory=Sparse)
+    """b, as one column."""
+    scatter: Sparse = field(default_factory=Sparse)
+    """B."""
+
+
+def functions(
+    blocks: list[Block], linear: Sparse, rows: int, unknowns: int
+) -> tuple[dict[str, ca.MX], dict[str, Any]]:
+    """The program and its derivatives, as `nlpsol` takes them.
+
+    The program's parameter holds the constants, then c and the data of each block.
+    """
+    sizes = [blocks[0].node.value.numel_in(2)]
+    for block in blocks:
+        sizes += [block.node.width * block.count, block.node.data * block.count]
+    w, given = ca.MX.sym("w", unknowns), ca.MX.sym("given", sum(sizes))
+    sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", rows)
+    constants, *parts = ca.vertsplit(given, [sum(sizes[:i]) for i in range(len(sizes) + 1)])
+
+    jacobian = ca.MX(linear.matrix(rows, unknowns))
+    objective, constraints, gradient, hessian = 0, jacobian @ w, 0, ca.MX(unknowns, unknowns)
+    for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
+        node, count = block.node, block.count
+        matrix = block.gather.matrix(node.width * count, unknowns)
+        gather, spread = ca.MX(matrix), ca.MX(matrix.T)
+        scatter = ca.MX(block.scatter.matrix(rows, node.height * count))
+        payoff = ca.MX(ca.densify(block.objective.matrix(node.height * count, 1)))
+        inputs = [ca.reshape(ca.mac(gather, w, offset), node.width, count), ca.reshape(data, node.data, count)]
+        inputs.append(constants)
+        outputs = ca.vec(node.value.map(count)(*inputs))
+        objective += ca.dot(payoff, outputs)
+        constraints += scatter @ outputs
+        gradient += spread @ ca.vec(node.gradient.map(count)(*inputs, ca.reshape(payoff, -1, count)))
+        jacobian += scatter @ (_diagonal(node.jacobian, count, inputs) @ gather)
+        weights = ca.reshape(sigma * payoff + (multipliers.T @ scatter).T, -1, count)
+        hessian += spread @ (_diagonal(node.hessian, count, [*inputs, weights]) @ gather)
+    constraints = ca.densify(constraints)
+    derivatives = {
+        "grad_f": ca.Function("nlp_grad_f", [w, given], [objective, ca.densify(gradient)]),
+        "jac_g": ca.Function("nlp_jac_g", [w, given], [constraints, jacobian]),
+        "hess_lag": ca.Function("nlp_hess_l", [w, given, sigma, multipliers], [ca.triu(hessian)]),
+    }
+    return {"x": w, "p": given, "f": objective, "g": constraints}, derivatives
+
+
+def _diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
+    """One matrix per node, side by side, has its nonzeros in the same order as their block diagonal."""
+    pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
+    return ca.sparsity_cast(function.map(count)(*inputs), pattern)

@@ -1,0 +1,110 @@
+"""Choose first guesses among the trials, and learn the model's sizes and time scale from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Path
+from ocfish.conditions.scales import TINY, Ends, scales_of
+from ocfish.conditions.start import Start
+from ocfish.direct.layout import Sizes
+from ocfish.direct.seed import Seed
+from ocfish.direct.trials import Trials, evaluate
+from ocfish.model import Model
+from ocfish.model.frozen import Bounds
+from ocfish.results.curves import Curves
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    seeds: list[Seed]
+    """The best trial first, then any other that beats the trials on both sides of it."""
+    sizes: Sizes
+    rate: float
+    """How fast the dynamics typically act."""
+    flat: bool
+    """Whether some control that changes freely enters the model linearly."""
+
+
+def probe(model: Model, start: Start | None) -> Probe:
+    nx = len(model.states)
+    with np.errstate(all="ignore"):
+        trials = Trials.of(model, start)
+        t, x, u, good = trials.t, trials.x, trials.u, trials.good
+        merit, stops = _merit(model, t, x, u, good)
+        padded = np.pad(merit, 1, constant_values=-np.inf)
+        peaks = (merit > padded[:-2] + 1e-9) & (merit >= padded[2:]) & (merit > merit.max() - 1)
+        order = [int(merit.argmax())]
+        order += [i for i in np.argsort(-merit).tolist() if peaks[i] and i != order[0]]
+        seeds = [_seed(model, t[: stops[i] + 1], x[i], u[i]) for i in order]
+
+        curves = seeds[0].curves
+        dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
+        scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seeds[0].end), 0.0)
+    seen = np.abs(x[order[0]]).max(axis=0)
+    usual = np.median(np.abs(x).max(axis=1), axis=0)
+    sizes = Sizes(
+        _positive(np.where(seen > 0, seen, usual)),
+        _positive(np.maximum(np.abs(u[order[0]]).max(axis=0), trials.reach / 2)),
+        _positive(scales.integrands),
+        _positive(scales.terminals),
+        _positive(scales.paths),
+        float(_positive(np.array(scales.gross))),
+        ~x.any(axis=(0, 1)) & good.all() & (len(x) > 1) & ~np.isin(np.arange(nx), model.sources),
+    )
+    return Probe(seeds, sizes, 1 / scales.time, trials.flat)
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(np.isfinite(sizes) & (sizes > 1e20 * TINY), sizes, 1.0)
+
+
+def _merit(model: Model, t: Array, x: Array, u: Array, good: Array) -> tuple[Array, Array]:
+    """Each trial's objective, from 0 to 1, less its violations; and the step at which it should stop."""
+    trials, steps = u.shape[:2]
+    at = evaluate(model, np.tile(t[:-1], trials), x[:, :-1].reshape(trials * steps, -1), np.vstack(list(u)))
+    at = {name: a.reshape(trials, steps, a.shape[1]) for name, a in at.items()}
+    stops = np.array([steps])
+    if model.free_time:
+        stops = np.flatnonzero(t >= max(model.shortest, t[1]))
+        stops = stops[np.unique(np.geomspace(1, len(stops), 24).round().astype(int) - 1)]
+    end = np.tile(t[stops], trials)
+    final = x[:, stops].reshape(len(end), -1)
+    ends = model.graph.cached(Ends).batch(end[:, None], final, model.known(end), model.p)["value"]
+    ends = ends.reshape(trials, len(stops), -1)
+
+    widths, factor = np.diff(t), np.exp(-model.discount * t)
+    earned = np.cumsum(at["running"][:, :, 0] * widths * factor[:-1], axis=1)[:, stops - 1]
+    earned = model.sense * (earned + factor[stops] * ends[:, :, 0])
+    finite = np.isfinite(earned) & np.isfinite(at["dynamics"]).all(axis=(1, 2))[:, None]
+    sound = finite & good[:, stops]
+    pool = earned[sound if sound.any() else finite]
+    spread = max(pool.max() - np.median(pool), 1e-3 * np.abs(pool).max(), TINY) if pool.size else 1.0
+    merit = np.tanh((earned - (pool.max() if pool.size else 0)) / spread / 4)
+
+    sums = np.zeros((trials, len(model.integrals)))
+    np.add.at(sums, (slice(None), model.integrals.rows(t[:-1])), at["integrands"] * widths[:, None])
+    missed = _missed(sums, model.integrals)[:, None] + _missed(ends[:, :, 1:], model.terminals)
+    missed = missed + np.maximum.accumulate(_missed(at["paths"], model.paths), axis=1)[:, stops - 1]
+    merit = np.where(finite, merit - 5 * np.nan_to_num(missed, nan=1), -1e6) - 100 * ~good[:, stops]
+    merit = merit + good.mean(axis=1, keepdims=True)
+    return merit.max(axis=1), stops[merit.argmax(axis=1)]
+
+
+def _missed(values: Array, limits: Bounds) -> Array:
+    """The worst relative violation along the last axis."""
+    outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
+    flat = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
+    return np.minimum(outside / (flat.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(axis=-1, initial=0)
+
+
+def _seed(model: Model, t: Array, x: Array, u: Array) -> Seed:
+    steps = len(t) - 1
+    if model.discrete:
+        values = np.column_stack([x, np.vstack([u, u[-1:]])])[:, None]
+        return Seed(Curves(np.append(t, t[-1] + 1), values), t[-1])
+    ends = [np.column_stack([x[i : steps + i], u[:steps]]) for i in (0, 1)]
+    return Seed(Curves(t.copy(), np.stack(ends, axis=1)), t[-1])

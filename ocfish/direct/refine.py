@@ -1,0 +1,28 @@
+"""Decide how many parts each piece is cut into."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.direct.attempt import Attempt
+
+
+def parts(attempt: Attempt, order: float, stationarity: float = np.inf) -> Array:
+    """Enough to meet the certificate and the tolerance, if residuals fall as the width to `order`.
+
+    The objective's error falls twice as fast. It is cut where that does most for each new piece.
+    """
+    measured, tol = attempt.measured, attempt.solution.tol
+    ratio = np.maximum(3 * measured.excess, 2 * measured.stationarity / stationarity)
+    wanted = np.where(np.nan_to_num(ratio, nan=1e3) > 1.5, ratio, 1) ** (1 / order)
+    if measured.error > 0.5 * tol:
+        power = 2 * order
+        weight = np.nan_to_num(measured.shares) ** (1 / (power + 1))
+        wanted = np.maximum(wanted, weight * (weight.sum() / (0.15 * tol)) ** (1 / power))
+    return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - 0.05), 1, 4).astype(int)
+
+
+def widened(marks: Array) -> Array:
+    """The marked pieces and their neighbours."""
+    return np.convolve(np.pad(marks, 1), np.ones(3), mode="valid") > 0

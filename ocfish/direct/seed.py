@@ -1,0 +1,75 @@
+"""Carry a trajectory, and its multipliers if it has any, over to a new mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE
+from ocfish.direct.ipopt import Point
+from ocfish.direct.transcription import Transcription
+from ocfish.model import Model
+from ocfish.results.curves import Curves
+from ocfish.results.solution import Duals, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    curves: Curves
+    """States, then controls."""
+    end: float
+    duals: Duals | None = None
+
+    @classmethod
+    def of(cls, solution: Solution) -> Seed:
+        return cls(solution.curves, solution.final_time, solution.duals)
+
+
+def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point:
+    mesh, layout, sizes = transcription.mesh, transcription.layout, transcription.sizes
+    nx, nu, edges = len(model.states), len(model.controls), mesh.edges
+    t, widths = layout.node_times(edges), np.diff(edges)[:, None]
+
+    def sample(curves: Curves, times: Array) -> Array:
+        return curves(np.minimum(times.ravel(), seed.end)).reshape(*times.shape, -1)
+
+    w, on_rows = np.zeros(layout.size + 1), np.zeros(transcription.rows + 1)  # spare entries take index -1
+    within = t if model.discrete else t - 1e-9 * widths
+    z = sample(seed.curves, within)
+    states = sample(seed.curves, t + 1) if model.discrete else z
+    w[layout.states[:, 1:]] = states[:, :, :nx] / sizes.states
+    w[layout.all_states[0]] = model.x0 / sizes.states
+    u = z[:, :, nx : nx + nu].transpose(0, 2, 1)
+    fitted = (layout.fit @ u[..., None])[..., 0]
+    # A fit across the seed's steps or jumps overshoots, so keep it near the values that it fits.
+    low, high = u.min(axis=2, keepdims=True), u.max(axis=2, keepdims=True)
+    fitted = np.clip(fitted, low - 0.2 * (high - low), high + 0.2 * (high - low))
+    w[layout.controls] = fitted / sizes.controls[:, None]
+    if seed.duals is None:
+        return Point(w[:-1], np.zeros(layout.size), on_rows[:-1])
+
+    duals, factor = seed.duals, transcription.factor
+    weight = (layout.scheme.weights * np.exp(-model.discount * t))[:, :, None] / factor
+    dual = sample(duals.curves, within)
+    costate = np.exp(-model.discount) * sample(duals.curves, t + 1) if model.discrete else dual
+    on_rows[transcription.dynamics] = weight * costate[:, :, :nx] * sizes.states
+    if duals.integrals.shape == transcription.integrals.shape:
+        on_rows[transcription.integrals] = -duals.integrals * transcription.integral_sizes / factor
+    if duals.terminals.shape == transcription.terminals.shape:
+        on_rows[transcription.terminals] = -duals.terminals * sizes.terminals / factor
+
+    pushes = np.zeros(transcription.inputs.shape)
+    pushes[:, :, 2 + nx : 2 + nx + nu] = -weight * widths[:, :, None] * dual[:, :, nx : nx + nu]
+    on_bounds = np.append(transcription.inner.gather.transposed_dot(pushes.ravel(), layout.size), 0)
+    if mesh.anchors[1:-1].any() and (mesh.modes != FREE).any():
+        on_bounds[:] = 0  # the bounds that bind are no longer bounds of unknowns
+    if dual.shape[2] - nx - nu == len(model.paths) and not model.discrete:
+        masses = -weight * widths[:, :, None] * dual[:, :, nx + nu :]
+        masses[:, -1] += np.where(transcription.imposed, 0, masses).sum(axis=1)
+        masses *= transcription.imposed
+        own, bounded = transcription.own, transcription.bounded
+        on_rows[transcription.paths] = masses[:, :, :own] * sizes.paths[:own]
+        on_bounds[layout.states[:, 1:, bounded]] = masses[:, :, own:] * sizes.states[bounded]
+    return Point(w[:-1], np.nan_to_num(on_bounds[:-1]), np.nan_to_num(on_rows[:-1]))

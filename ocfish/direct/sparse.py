@@ -1,0 +1,45 @@
+"""Constant sparse matrices, built from index arrays. SciPy's take longer to import than a solve takes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+
+
+class Sparse:
+    """Entries are added in blocks, then read. Those at the same place add up."""
+
+    def __init__(self) -> None:
+        self._blocks: list[tuple[Array, Array, Array]] = []
+
+    def add(self, rows: Array | int, columns: Array | int, values: Array | float) -> None:
+        """The arguments broadcast. A zero value, or a negative row or column, adds nothing."""
+        i, j, v = np.broadcast_arrays(rows, columns, values)
+        keep = (v != 0) & (i >= 0) & (j >= 0)
+        self._blocks.append((i[keep], j[keep], v[keep]))
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        empty = (np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0))
+        rows, columns, values = (np.concatenate(part) for part in zip(empty, *self._blocks, strict=True))
+        return rows, columns, values
+
+    def dot(self, vector: Array, size: int) -> Array:
+        rows, columns, values = self.entries
+        return np.bincount(rows, values * vector[columns], size).astype(float, copy=False)
+
+    def transposed_dot(self, vector: Array, size: int) -> Array:
+        rows, columns, values = self.entries
+        return np.bincount(columns, values * vector[rows], size).astype(float, copy=False)
+
+    def matrix(self, height: int, width: int) -> ca.DM:
+        rows, columns, values = self.entries
+        places, index = np.unique(columns * height + rows, return_inverse=True)
+        starts = np.searchsorted(places, height * np.arange(width + 1))
+        # CasADi reads a list many times faster than an array.
+        pattern = ca.Sparsity(height, width, starts.tolist(), (places % max(height, 1)).tolist())
+        return ca.DM(pattern, ca.DM(np.bincount(index, values).tolist())) if len(places) else ca.DM(pattern)

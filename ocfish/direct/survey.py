@@ -1,0 +1,61 @@
+"""The first mesh of a problem, from the time scales that the probe found."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.direct.mesh import Mesh, coarsened, graded, with_points
+from ocfish.direct.probe import Probe
+from ocfish.direct.seed import Seed
+from ocfish.model import Model
+from ocfish.model.frozen import distinct
+
+STAGES = 6
+"""Of meshes on which the controls are polynomials."""
+COARSER = 5.0
+"""One such piece does the work of this many on which the controls are constant."""
+_PIECES = 30
+_SAMPLES = 4096
+
+
+def first_mesh(model: Model, probe: Probe, seed: Seed) -> Mesh:
+    """Constant controls show arcs without chatter. Where none is expected, polynomials come at once."""
+    if model.discrete:
+        return Mesh.open(model, np.arange(model.horizon + 1), 1, 1)
+    end = seed.end if model.free_time else model.horizon
+    coarsest = min(end / _PIECES, end / (4 * _turns(model, seed, end) + 1), 0.4 / (model.discount or 1e-300))
+    edges = graded(end, min(coarsest, max(0.2 / probe.rate, 1e-4 * end)), coarsest)
+    limits = np.concatenate([model.paths.lower, model.paths.upper])
+    own = len(model.paths) - sum(s.bounds.given for s in model.graph.spec.states)
+    rough = not model.holds.all() and (probe.flat or own > 0 or (np.isfinite(limits) & (limits != 0)).any())
+    if not rough:
+        edges = coarsened(edges, 0, end, 1.5 * COARSER)
+    edges = with_points(edges, required(model, end))
+    return Mesh.open(model, edges, 2, 1) if rough else Mesh.open(model, edges, STAGES, STAGES - 1)
+
+
+def required(model: Model, end: float) -> Array:
+    """The model's breaks, and where the first few echoes of the start and the end fall under its lags."""
+    lags = np.unique(model.lags[model.lags > 0]).tolist()
+    depth = 3 if len(lags) < 4 else 1
+    sums = np.array([sum(c) for n in range(1, depth + 1) for c in combinations_with_replacement(lags, n)])
+    echoes = distinct(np.append(sums, end - sums), end)
+    apart = np.abs(echoes[:, None] - model.breaks).min(axis=1, initial=np.inf) > 1e-6 * end
+    return np.append(model.breaks, echoes[apart])
+
+
+def _turns(model: Model, seed: Seed, end: float) -> int:
+    """How often the model's own dependence on time turns round: twice for each season."""
+    if model.graph.autonomous:
+        return 0
+    # Golden-ratio jitter keeps the samples from falling in step with a season.
+    t = end * (np.arange(_SAMPLES) + np.arange(_SAMPLES) * 0.618034 % 1) / _SAMPLES
+    z, nx = seed.curves.values.mean(axis=(0, 1)), len(model.states)
+    u = np.clip(z[nx : nx + len(model.controls)] * 1.01 + 1e-9, model.controls.lower, model.controls.upper)
+    known = model.known(t[:1])[0] * np.tile([1, 0], len(model.graph.spec.series))
+    at = model.graph.values(t[:, None], z[:nx], u, np.append(z[:nx], u)[model.sources], known, model.p)
+    changes = np.diff(np.column_stack([at[name] for name in ("dynamics", "running", "paths")]), axis=0)
+    return int((changes[1:] * changes[:-1] < 0).sum(axis=0).max())

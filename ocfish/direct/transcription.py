@@ -1,0 +1,194 @@
+"""The optimal control problem on one mesh, as the matrices of `nlp`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE, LOWER
+from ocfish.direct.lags import gather_lag
+from ocfish.direct.layout import Layout, Sizes
+from ocfish.direct.mesh import Mesh
+from ocfish.direct.nlp import Block, Nodes
+from ocfish.direct.radau import control_basis
+from ocfish.direct.sparse import Sparse
+from ocfish.model import Graph, Model
+from ocfish.model.frozen import inside
+from ocfish.model.graph import depends
+
+SHORTEST = 0.01
+"""A phase may shrink to this share of its length. One that does has collapsed."""
+
+
+class Transcription:
+    """The structure of the program. Values enter only through `given` and `bounds`, so it can be reused."""
+
+    def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
+        self.mesh, self.sizes, self.layout = mesh, sizes, Layout(model, mesh, sizes)
+        nodes, count = model.graph.cached(Nodes), mesh.pieces * mesh.stages
+        self.inner = Block(nodes.inner, count)
+        self.final = nodes.final and Block(nodes.final, 1)
+        self.blocks = [self.inner, *([self.final] if self.final else [])]
+        self.inputs = np.arange(count * nodes.inner.width).reshape(mesh.pieces, mesh.stages, -1)
+        self.linear, self.rows = Sparse(), 0
+        # Sized so that the multipliers, which are each node's share of the objective, come out near 1.
+        self.factor = -model.sense * sizes.objective / (10 * count)
+        """The objective and the prices are this times IPOPT's."""
+        self._gather(model)
+        self._equations(model)
+        self._path_rows(model)
+        self._junctions(model)
+
+    def _new_rows(self, wanted: Array) -> Array:
+        """A row for each true entry, and -1 elsewhere."""
+        rows = np.where(wanted, self.rows + np.cumsum(wanted).reshape(wanted.shape) - 1, -1)
+        self.rows += int(wanted.sum())
+        return rows
+
+    def _gather(self, model: Model) -> None:
+        layout, sizes, gather, inputs = self.layout, self.sizes, self.inner.gather, self.inputs
+        nx, nu, nodes = len(model.states), len(model.controls), self.layout.scheme.nodes[:, None]
+        if self.mesh.moving.any():
+            for side, share, sign in ((slice(-1), 1 - nodes, -1), (slice(1, None), nodes, 1)):
+                columns, weights = layout.edge_columns[side, None], layout.edge_weights[side, None]
+                gather.add(inputs[:, :, :1], columns, share * weights)
+                gather.add(inputs[:, :, 1:2], columns, sign * weights)
+        at_nodes = layout.states[:, :-1] if model.discrete else layout.states[:, 1:]
+        gather.add(inputs[:, :, 2 : 2 + nx], at_nodes, sizes.states)
+        rows = inputs[:, :, 2 + nx : 2 + nx + nu].transpose(0, 2, 1)[..., None]
+        gather.add(rows, layout.controls[:, :, None], layout.basis * sizes.controls[:, None, None])
+        self.pasts = [
+            gather_lag(model, layout, lag, source, inputs[:, :, 2 + nx + nu + j], gather)
+            for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True))
+        ]
+        if self.final:
+            self.final.gather.add(0, layout.knots[-1], layout.time_scale[-1])
+            self.final.gather.add(1 + np.arange(nx), layout.all_states[-1], sizes.states)
+
+    def _equations(self, model: Model) -> None:
+        """The objective, the collocation equations, and the integral and terminal constraints."""
+        mesh, sizes, scheme, nx = self.mesh, self.sizes, self.layout.scheme, len(model.states)
+        self.outputs = np.arange(self.inner.count * self.inner.node.height).reshape(*self.inputs.shape[:2], -1)
+        self.inner.objective.add(self.outputs[:, :, nx], 0, scheme.weights / self.factor)
+        self.dynamics = self._new_rows(np.ones((mesh.pieces, mesh.stages, nx), dtype=bool))
+        self.inner.scatter.add(self.dynamics, self.outputs[:, :, :nx], 1 / sizes.states)
+        self.linear.add(self.dynamics[:, :, None], self.layout.states[:, None], -scheme.slope[:, :, None])
+
+        self.integrals = self._new_rows(np.ones(len(model.integrals), dtype=bool))
+        row = model.integrals.rows((mesh.edges[:-1] + mesh.edges[1:]) / 2)
+        spans = np.diff(mesh.edges)[:, None] * sizes.integrands
+        self.integral_sizes = np.bincount(row.ravel(), spans.ravel(), len(model.integrals))
+        flows = self.outputs[:, :, nx + 1 : nx + 1 + row.shape[1]]
+        weights = scheme.weights[:, None] / self.integral_sizes[row][:, None]
+        self.inner.scatter.add(self.integrals[row][:, None], flows, weights)
+
+        self.terminals = self._new_rows(np.ones(len(model.terminals), dtype=bool))
+        if self.final:
+            self.final.objective.add(0, 0, 1 / self.factor)
+            self.final.scatter.add(self.terminals, 1 + np.arange(len(self.terminals)), 1 / sizes.terminals)
+
+    def _path_rows(self, model: Model) -> None:
+        """Rows for the user's path constraints; the bounds of states are bounds on unknowns instead.
+
+        Off its arcs a limit on states holds at the ends of pieces only, so that its multiplier is a point
+        mass at an edge. The certificate looks between them.
+        """
+        mesh, mixed = self.mesh, model.graph.mixed
+        self.bounded = np.flatnonzero([s.bounds.given for s in model.graph.spec.states])
+        self.own = own = len(model.paths) - len(self.bounded)
+        self.sides = np.repeat(mesh.active[:, None], mesh.stages, axis=1)
+        """At each node, the side on which each path constraint is an equation."""
+        entering = mesh.moving[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)
+        self.sides[:-1, -1] = np.where(entering, mesh.active[1:], self.sides[:-1, -1])
+        self.imposed = (self.sides != FREE) | mixed
+        self.imposed[:, -1] = True
+        if model.discrete:
+            self.imposed[0, 0] = mixed
+        if mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior on its limit
+            on_controls, on_rest = model.graph.cached(_reads)
+            self.imposed &= (on_rest | ((mesh.modes == FREE) @ on_controls.T))[:, None]
+        self.paths = self._new_rows(self.imposed[:, :, :own])
+        first = self.outputs.shape[2] - len(model.paths)
+        self.inner.scatter.add(self.paths, self.outputs[:, :, first : first + own], 1 / self.sizes.paths[:own])
+        self.last_paths = self._new_rows(~mixed[:own] & model.discrete)
+        if self.final and model.discrete:
+            columns = 1 + len(model.terminals) + np.arange(own)
+            self.final.scatter.add(self.last_paths, columns, 1 / self.sizes.paths[:own])
+
+    def _junctions(self, model: Model) -> None:
+        """Keep phases in order, and controls continuous where theory says that they are.
+
+        Without the latter the objective is cubic in the time of such a junction, and fixes it poorly.
+        """
+        mesh, layout = self.mesh, self.layout
+        anchors = np.flatnonzero(mesh.anchors)
+        self.phases = self._new_rows(mesh.moving[anchors[:-1]] | mesh.moving[anchors[1:]])
+        self.joins = self._new_rows(mesh.smooth[1:-1])
+        if mesh.moving.any():
+            lengths = np.diff(mesh.edges[anchors])
+            for side, sign in ((anchors[:-1], -1), (anchors[1:], 1)):
+                self.linear.add(self.phases, layout.knots[side], sign * layout.time_scale[side] / lengths)
+        if mesh.smooth.any():
+            ends = control_basis(mesh.stages, np.array([0.0, 1.0]))[mesh.orders]
+            self.linear.add(self.joins[:, :, None], layout.controls[:-1], ends[:-1, :, 1])
+            self.linear.add(self.joins[:, :, None], layout.controls[1:], -ends[1:, :, 0])
+
+    def given(self, model: Model) -> Array:
+        """The parameter of the program for the model's values."""
+        edges, nx, nu = self.mesh.edges, len(model.states), len(model.controls)
+        t, middle = self.layout.node_times(edges), (edges[:-1] + edges[1:]) / 2
+        offsets = np.zeros(self.inputs.shape)
+        offsets[:, :, 0] = t if model.discrete else inside(t, middle[:, None])
+        offsets[:, :, 1] = np.diff(edges)[:, None]
+        offsets[:, :, 2 + nx : 2 + nx + nu] = self.layout.levels(model)[:, None]
+        flat = offsets.ravel()
+        for past in self.pasts:
+            if past.times.size:
+                flat += past.weights.dot(model.history(past.times)[:, past.source], flat.size)
+        known = model.known(edges[:-1] if model.discrete else middle)
+        parts = [model.p, [model.discount], flat, np.repeat(known, self.mesh.stages, axis=0).ravel()]
+        if self.final:
+            parts += [edges[-1:], np.zeros(nx), (model.known(edges[-1:]) if model.discrete else known)[-1]]
+        return np.concatenate(parts)
+
+    def bounds(self, model: Model) -> tuple[Array, Array]:
+        """Lower and upper limits, as two rows: of the unknowns, and of the constraints."""
+        mesh, layout, sizes = self.mesh, self.layout, self.sizes
+        free = np.array([-np.inf, np.inf])
+        # One spare column takes what is written to index -1.
+        unknowns, rows = np.tile(free[:, None], layout.size + 1), np.zeros((2, self.rows + 1))
+
+        limits = np.stack([model.paths.lower, model.paths.upper])[:, None, None]
+        limits = np.where(self.sides == FREE, limits, np.where(self.sides == LOWER, *limits))
+        rows[:, self.paths] = limits[..., : self.own] / sizes.paths[: self.own]
+        rows[:, self.last_paths] = limits[:, -1, -1, : self.own] / sizes.paths[: self.own]
+        rows[:, self.integrals] = np.stack([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
+        rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
+        rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
+
+        # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.
+        limits = limits[..., self.own :]
+        keep = (self.imposed[..., self.own :] | (limits == 0) | model.discrete) & ~sizes.idle[self.bounded]
+        scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
+        unknowns[:, layout.states[:, 1:, self.bounded]] = scaled
+        unknowns[:, layout.all_states[0]] = model.x0 / sizes.states
+        controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
+        unknowns[:, layout.controls] = controls[:, None, :, None]
+
+        if mesh.smooth.any():
+            levels = layout.levels(model) / sizes.controls
+            rows[:, self.joins] = levels[1:] - levels[:-1]
+            piece, j = np.nonzero(mesh.smooth[1:-1])
+            for here, other, end in ((piece, piece + 1, mesh.orders[piece, j] - 1), (piece + 1, piece, 0 * j)):
+                tied = np.where(mesh.modes[other, j] != FREE, layout.controls[here, j, end], -1)
+                unknowns[:, tied] = free[:, None]  # the equation already puts it on the bound
+        if model.free_time:
+            span = np.array([max(model.shortest, 1e-9 * model.horizon), model.horizon])
+            unknowns[:, layout.knots[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]
+        return unknowns[:, :-1], rows[:, :-1]
+
+
+def _reads(graph: Graph) -> tuple[Array, Array]:
+    """Which controls each path constraint reads, and whether it reads a state or a delayed value."""
+    rest = depends(graph.paths, graph.x).any(axis=1) | depends(graph.paths, graph.d).any(axis=1)
+    return depends(graph.paths, graph.u), rest

@@ -1,0 +1,113 @@
+"""An infinite horizon: solve a long finite one, cut off its ending, and value what comes after."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.conditions.assemble import path_prices
+from ocfish.conditions.describe import describe
+from ocfish.conditions.measure import measure
+from ocfish.conditions.sample import Sample
+from ocfish.conditions.start import Start
+from ocfish.conditions.tail import tail
+from ocfish.errors import LimitReached, ModelError, NotConverged
+from ocfish.limits import MAX_STEPS
+from ocfish.model import Model
+from ocfish.results.curves import Curves
+from ocfish.results.solution import Solution
+
+_FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
+"""In units of 1/discount: the first horizon, the part kept for the ending, and the longest horizon."""
+
+
+def solve_endless(
+    model: Model, tol: float, start: Start | None, run: Callable[[Model, float, Start | None], Solution]
+) -> Solution:
+    _check(model)
+    # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
+    fading = math.log(1 / tol) + 2 + _MARGIN
+    span, best = min(_FIRST, fading) if model.graph.autonomous else fading, None
+    while True:
+        length = span / model.discount
+        length = math.ceil(length) if model.discrete else length
+        if model.discrete and length > MAX_STEPS:
+            raise LimitReached(
+                f"With a discount of {model.discount:g}, the infinite horizon needs more than the size limit "
+                f"of {MAX_STEPS:,} steps. Loosen tol, or use a finite horizon.",
+                best,
+            )
+        finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
+        whole = run(finite, tol / 2, start and replace(start, model=finite))
+        best, doubt = _cut(model, finite, whole, tol)
+        if best.certificate and best.certificate.passed and best.error_estimate <= tol:
+            return best
+        if span >= _LONGEST or (math.isinf(doubt) and span >= fading):
+            raise NotConverged(
+                "The payoff does not fade as the horizon grows, so the objective may be unbounded: it grows "
+                f"about as fast as the discount rate {model.discount:g}, or faster. Use a finite horizon.",
+                best,
+            )
+        needed = span + math.log(min(max(doubt / tol, 1), 1e8)) + 2
+        span = min(fading if span < fading else 1.1 * needed, _LONGEST)
+
+
+def _check(model: Model) -> None:
+    goal, advice = model.graph.spec.objective, "Use a finite horizon."
+    if model.discount == 0:
+        raise ModelError(f"An infinite horizon needs a positive discount rate. Set discount=. Or: {advice}")
+    if len(model.terminals) or (goal and not goal.terminal.is_zero()):
+        raise ModelError(f"An infinite horizon has no end, so no terminal payoff or constraint. {advice}")
+    if len(model.integrals):
+        raise ModelError(
+            f"The integral constraint {model.integrals.names[0]!r} cannot span an infinite horizon. Make the "
+            "running total a state with a bound, or use a finite horizon."
+        )
+
+
+def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solution, float]:
+    """The solution up to a time that the ending does not disturb, and the relative doubt about the rest."""
+    assert whole.duals is not None
+    with np.errstate(all="ignore"):
+        sample = Sample.of(finite, whole, whole.duals)
+        edges = whole.curves.edges
+        allowed = edges[1 : -1 - model.discrete]
+        for hold in model.holds[model.holds > 0]:
+            allowed = allowed[np.abs(allowed / hold - np.round(allowed / hold)) < 1e-9]
+        latest = finite.horizon - _MARGIN / model.discount
+        options = []
+        for time in np.linspace(latest, 0.5 * latest, 4):
+            end = allowed[np.abs(allowed - time).argmin()] if allowed.size else finite.horizon
+            cells = int(np.searchsorted(sample.edges, end))
+            options.append((end, cells, *tail(sample, cells)))
+    size = sample.scales.objective
+    # Prefer a cut at which the path is at rest in current value too; failing that, the surest.
+    calm = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, 1e-7) * size]
+    end, cells, later, doubt = min(calm or options, key=lambda option: option[3])
+
+    pieces = int(np.searchsorted(edges, end)) + model.discrete
+    curves, duals = (Curves(c.edges[: pieces + 1], c.values[:pieces]) for c in (whole.curves, whole.duals.curves))
+    jumps = whole.duals.jumps[: pieces + 1]
+    density = Curves(duals.edges, duals.values[:, :, duals.values.shape[2] - len(model.paths) :])
+    years = 1 / math.expm1(model.discount) if model.discrete else 1 / model.discount
+    prices = path_prices(density, jumps, model.discount)
+    prices += density.values[-1, -1] * years * math.exp(-model.discount * end)
+    dropped = float((sample.present * sample.at["running"][:, :, 0])[cells:].sum())
+    solution = replace(
+        whole,
+        problem=describe(model),
+        objective=whole.objective - dropped + later,
+        error_estimate=whole.error_estimate + doubt / size,
+        tol=tol,
+        curves=curves,
+        duals=replace(whole.duals, curves=duals, jumps=jumps, paths=prices),
+        structure=tuple(
+            tuple(arc._replace(end=min(arc.end, float(end))) for arc in arcs if arc.start < end)
+            for arcs in whole.structure
+        ),
+        tail=later,
+    )
+    return replace(solution, certificate=measure(model, solution).certificate), doubt / size

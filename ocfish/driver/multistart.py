@@ -1,0 +1,66 @@
+"""Look for other local optima, from seeded random starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.direct.trials import control_levels
+from ocfish.driver.solve import checked, solve
+from ocfish.errors import Infeasible, ModelError, NotConverged
+from ocfish.limits import Clock
+from ocfish.model import Problem
+from ocfish.results.solution import Solution
+
+_MOST_STARTS = 10_000
+
+
+def multistart(
+    problem: Problem,
+    starts: int = 8,
+    seed: int = 0,
+    method: str = "direct",
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+) -> list[Solution]:
+    """The verified local optima found from the default start and `starts` others, best first.
+
+    The starts run from the least to the most of each control, with random steps over time. Optima whose
+    objectives agree within `tol` count as one. At `time_limit`, those found so far are returned.
+    """
+    model, clock = checked(problem, method, tol, time_limit), Clock(time_limit)
+    if not isinstance(starts, int) or not 1 <= starts <= _MOST_STARTS:
+        raise ModelError(f"starts must be a whole number from 1 to {_MOST_STARTS:,}, not {starts!r}.")
+    end = model.horizon if model.horizon < math.inf else 3 / (model.discount or 1)
+    levels, rng = control_levels(model, end).levels, np.random.default_rng(seed)
+    guesses: list[dict[str, Callable[[float], float]] | None] = [None]
+    for i in range(starts):
+        # Stratified, so that few starts already hold both a light and a heavy policy.
+        shares = (i + rng.random()) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (0 < i < starts - 1)
+        values = [np.interp(s, np.linspace(0, 1, len(levels)), c) for s, c in zip(shares, levels.T, strict=True)]
+        cuts = np.sort(rng.random(3)) * end
+        guesses.append({n: _steps(cuts, v) for n, v in zip(model.controls.names, values, strict=True)})
+
+    found: list[Solution] = []
+    failure: Exception = NotConverged(clock.expiry)
+    for i, guess in enumerate(guesses):
+        if clock.left <= 0:
+            break
+        clock.report(f"start {i + 1} of {len(guesses)}")
+        try:
+            solution = solve(problem, method, tol, guess, clock.left)
+        except (NotConverged, Infeasible) as error:
+            failure = error if i == 0 else failure
+            continue
+        if not any(math.isclose(solution.objective, s.objective, rel_tol=3 * tol) for s in found):
+            found.append(solution)
+    if not found:
+        raise failure
+    return sorted(found, key=lambda solution: -model.sense * solution.objective)
+
+
+def _steps(cuts: Array, values: Array) -> Callable[[float], float]:
+    return lambda t: float(values[np.searchsorted(cuts, t)])

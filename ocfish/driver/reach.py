@@ -1,0 +1,147 @@
+"""Show that a constraint cannot be met, by optimising the constraint itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ocfish.conditions.start import Start
+from ocfish.errors import Infeasible, NotConverged
+from ocfish.model import Graph, Model
+from ocfish.model.expressions import Number
+from ocfish.model.spec import Objective, Output, Range, Requirement, Spec
+from ocfish.results.solution import Solution
+
+Run = Callable[[Model, float, Start | None], Solution]
+_OPEN = Range("", Number("", -math.inf), Number("", math.inf))
+
+
+def unreachable(model: Model, run: Run) -> Infeasible | None:
+    """Try the path constraints, each other constraint under them, and then each under all the rest."""
+    spec = model.graph.spec
+    paths = tuple(r for r in spec.requirements if r.kind == "path")
+    others = [r for r in spec.requirements if r.kind != "path"]
+    limits = np.concatenate([model.paths.lower, model.paths.upper])
+    guarded = bool(paths) or (np.isfinite(limits) & (limits != 0)).any() or not others
+    if guarded and len(model.paths) and (found := _shortfall(model, run)):
+        return found
+    for r in others:
+        for row in _rows(model, r):
+            if found := _extreme(model, r, row, paths, "", run):
+                return found
+    for r in others:
+        rest = tuple(other for other in spec.requirements if other is not r)
+        names = [repr(other.name) for other in others if other is not r]
+        for row in _rows(model, r):
+            kept = rest
+            if r.per is not None:  # the periods before this one
+                count = len(model.integrals.edges[spec.constraints("integral").index(r)]) - 1
+                ranges = (r.ranges * count)[:row] + (_OPEN,) * (count - row)
+                kept, names = (*rest, replace(r, ranges=ranges)), [*names, "the earlier periods"]
+            if names and (found := _extreme(model, r, row, kept, " and ".join(dict.fromkeys(names)), run)):
+                return found
+    return None if guarded or not len(model.paths) else _shortfall(model, run)
+
+
+def _rows(model: Model, requirement: Requirement) -> Iterator[int]:
+    if requirement.kind == "terminal":
+        return iter([0])
+    index = model.graph.spec.constraints("integral").index(requirement)
+    return iter(range(len(model.integrals.edges[index]) - 1))
+
+
+def _solve(model: Model, spec: Spec, run: Run) -> Solution | None:
+    other = Model.of(model.name, Graph(spec), model.values, (model.shortest, model.horizon), 0.0)
+    for tol in (1e-7, 1e-3):
+        try:
+            return run(other, tol, None)
+        except NotConverged as failure:
+            if failure.solution is None or not failure.solution.error_estimate < 0.1:
+                break
+    return None
+
+
+def _extreme(
+    model: Model, r: Requirement, row: int, kept: tuple[Requirement, ...], given: str, run: Run
+) -> Infeasible | None:
+    spec, zero = model.graph.spec, ca.SX(0)
+    lower, upper = r.ranges[row % len(r.ranges)].at(model.values)
+    name, expr = r.name, r.expr
+    if r.per is not None:
+        start, end = model.integrals.edges[spec.constraints("integral").index(r)][row : row + 2]
+        name, expr = f"{name}[{row}]", expr * (spec.t >= start) * (spec.t < end)
+    parts = (expr, zero) if r.kind == "integral" else (zero, expr)
+    for sense, limit, word in ((1, lower, "most"), (-1, upper, "least")):
+        if math.isinf(limit):
+            continue
+        best = _solve(model, replace(spec, objective=Objective(sense, *parts), requirements=kept), run)
+        if best is None:
+            continue
+        margin = 2 * max(best.error_estimate, 1e-9) * max(abs(best.objective), abs(limit))
+        if sense * (limit - best.objective) > margin:
+            unit, reached = _unit(spec, r), 0 if abs(best.objective) < margin else best.objective
+            asked = "exactly" if lower == upper else "at least" if sense > 0 else "at most"
+            return Infeasible(
+                f"The {r.kind} constraint {name!r} cannot be met{f' together with {given}' if given else ''}: "
+                f"it asks for {asked} {_figure(limit)}{unit}, but at {word} about {_figure(reached)}{unit} can "
+                "be reached. Relax it, or widen the bounds on the controls."
+            )
+    return None
+
+
+def _shortfall(model: Model, run: Run) -> Infeasible | None:
+    """Minimise the squared violation of the path constraints, with none imposed."""
+    spec, paths = model.graph.spec, model.graph.spec.constraints("path")
+    limits = np.stack([model.paths.lower, model.paths.upper])
+    start = [model.x0, np.clip(0, model.controls.lower, model.controls.upper)]
+    late = np.concatenate(start)[model.sources]
+    first = model.graph.values(np.zeros(1), *start, late, model.known(np.zeros(1))[0], model.p)["paths"][0]
+    sizes = np.nan_to_num(np.abs(np.vstack([limits, first])), posinf=0).max(axis=0)
+    sizes[sizes == 0] = 1
+    misses = [
+        sum(ca.fmax(sign * (r.expr - b), 0) for sign, b in zip((-1, 1), bounds, strict=True) if math.isfinite(b))
+        for r, bounds in zip(paths, limits.T.tolist(), strict=True)
+    ]
+    squares = [ca.SX(miss / size) ** 2 for miss, size in zip(misses, sizes.tolist(), strict=True)]
+    last = sum((s for s, mixed in zip(squares, model.graph.mixed, strict=True) if not mixed), ca.SX(0))
+    final = last if model.discrete and not spec.delays else ca.SX(0)
+    free = replace(
+        spec,
+        states=tuple(replace(s, bounds=_OPEN) for s in spec.states),
+        outputs=tuple(Output(f"path {c}", r.expr, "") for c, r in enumerate(paths)),
+        objective=Objective(-1, sum(squares, ca.SX(0)), final),
+        requirements=(),
+    )
+    best = _solve(model, free, run)
+    if best is None:
+        return None
+    values = np.column_stack([best[f"path {c}"] for c in range(len(paths))])
+    outside = np.maximum(limits[0] - values, values - limits[1]) / sizes
+    if model.discrete:
+        outside[-1, model.graph.mixed] = 0
+    row, c = np.unravel_index(outside.argmax(), outside.shape)
+    if not (outside[row, c] > 1e-4 and best.objective > 1e-10 * best.final_time):
+        return None
+    limit, unit = np.clip(values[row, c], *limits[:, c]), _unit(spec, paths[c])
+    return Infeasible(
+        f"The path constraint {paths[c].name!r} cannot be met: the policy that comes closest still reaches "
+        f"{_figure(values[row, c])}{unit} at t = {best.t[row]:.4g}, against a limit of {_figure(limit)}{unit}. "
+        "Relax it, or widen the bounds on the controls."
+    )
+
+
+def _unit(spec: Spec, r: Requirement) -> str:
+    """The unit of the state, control or output that the constraint limits, with a leading space."""
+    named = [(v.symbol, v.unit) for v in (*spec.states, *spec.controls)] + [(o.expr, o.unit) for o in spec.outputs]
+    unit = next((unit for expr, unit in named if ca.is_equal(expr, r.expr, 4)), "")
+    if r.kind == "integral":  # of a rate: t/yr becomes t
+        unit = unit.rpartition("/")[0]
+    return f" {unit}" if unit else ""
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e13 else f"{value:,.6g}"

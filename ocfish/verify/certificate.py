@@ -1,0 +1,64 @@
+"""Certify a solution against a problem, whoever solved it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.measure import measure
+from ocfish.errors import ModelError
+from ocfish.model import Model, Problem, freeze
+from ocfish.results.curves import Curves
+from ocfish.results.records import Certificate, Quantity
+from ocfish.results.solution import Duals, Solution
+
+
+def verify(problem: Problem, solution: Solution) -> Certificate:
+    """Measure Pontryagin's conditions from the model and the solution alone.
+
+    The thresholds follow from the tolerance that the solution claims. A pass shows that the necessary
+    conditions hold; it does not show that no other local optimum is better.
+    """
+    model = freeze(problem)
+    certificate = measure(model, aligned(model, solution)).certificate
+    if solution.duals is None:
+        note = "The solution has no costates or multipliers, so they were taken as zero."
+        return replace(certificate, notes=(*certificate.notes, note))
+    return certificate
+
+
+def aligned(model: Model, solution: Solution) -> Solution:
+    """The solution with a multiplier for each constraint of the model, by name; zero where it has none."""
+    if not isinstance(solution, Solution):
+        raise ModelError(f"Expected an ocfish.Solution, not {type(solution).__name__}.")
+    about, duals = solution.problem, solution.duals
+    names = [tuple(q.name for q in part) for part in (about.states, about.controls)]
+    if names != [model.states.names, model.controls.names] or about.discrete != model.discrete:
+        raise ModelError(
+            f"The solution has the states {names[0]} and controls {names[1]}, but problem {model.name!r} has "
+            f"{model.states.names} and {model.controls.names}, or another kind of time."
+        )
+    if model.horizon == np.inf and model.discount == 0:
+        raise ModelError("An infinite horizon needs a positive discount rate.")
+    width, curves = len(model.states) + len(model.controls), solution.curves
+    if duals is None:
+        blank = Curves(curves.edges, np.zeros((*curves.values.shape[:2], width + len(about.paths))))
+        prices = (np.zeros(len(part)) for part in (about.integrals, about.terminals, about.paths))
+        duals = Duals(blank, np.zeros((len(curves.edges), len(about.paths))), *prices)
+
+    def pick(values: Array, have: tuple[Quantity, ...], want: tuple[str, ...]) -> Array:
+        index = {q.name: i for i, q in enumerate(have)}
+        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
+        return padded[..., np.array([index.get(name, -1) for name in want], dtype=int)]
+
+    density = pick(duals.curves.values[:, :, width:], about.paths, model.paths.names)
+    duals = Duals(
+        Curves(curves.edges, np.concatenate([duals.curves.values[:, :, :width], density], axis=2)),
+        pick(duals.jumps, about.paths, model.paths.names),
+        pick(duals.integrals, about.integrals, model.integrals.names),
+        pick(duals.terminals, about.terminals, model.terminals.names),
+        pick(duals.paths, about.paths, model.paths.names),
+    )
+    return replace(solution, duals=duals)

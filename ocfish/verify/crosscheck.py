@@ -1,0 +1,102 @@
+"""Solve by both methods, certify both, and measure how far apart they are."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.measure import measure
+from ocfish.conditions.sample import VISIBLE
+from ocfish.conditions.scales import Scales
+from ocfish.driver.solve import checked, solve
+from ocfish.errors import NotConverged
+from ocfish.limits import Clock
+from ocfish.model import Model, Problem
+from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.curves import subdivide
+from ocfish.results.records import Residual
+from ocfish.results.solution import Solution
+
+
+def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = None) -> Crosscheck:
+    """Run the direct method and the sweep, each from its own start, and compare them.
+
+    A method that does not converge gives a failed cross-check that holds its best attempt. With no attempt
+    at all, or an infeasible problem, the error is raised. `time_limit` covers both methods.
+    """
+    model, clock = checked(problem, "direct", tol, time_limit), Clock(time_limit)
+    solutions, notes, failures = [], [], []
+    for method, share in (("direct", 0.5), ("sweep", 1.0)):
+        try:
+            solutions.append(solve(problem, method, tol, time_limit=max(share * clock.left, 1e-3)))
+        except NotConverged as failure:
+            if failure.solution is None:
+                raise
+            solutions.append(failure.solution)
+            notes.append(f"The {'direct method' if method == 'direct' else 'sweep'} did not converge. {failure}")
+            failures.append(Residual(f"{method} converged", math.inf, 0.0))
+    direct, sweep = solutions
+    first, second = (measure(model, solution) for solution in solutions)
+    differences = _differences(model, direct, sweep, first.sample.scales, tol)
+    if not failures and not differences[0].passed:
+        better = max(solutions, key=lambda solution: model.sense * solution.objective)
+        notes.append(
+            f"The methods reached different local optima, both verified: {direct.objective:.10g} (direct) and "
+            f"{sweep.objective:.10g} (sweep). The {better.method} one is better; it is `.better`. "
+            "ocfish.multistart looks for more."
+        )
+    elif not failures and not all(d.passed for d in differences):
+        notes.append("Both are verified and earn the same, so the optimum may not be unique.")
+    return Crosscheck(direct, sweep, first.certificate, second.certificate, (*differences, *failures), tuple(notes))
+
+
+def _differences(model: Model, direct: Solution, sweep: Solution, scales: Scales, tol: float) -> list[Residual]:
+    """Mean gaps over time, each relative to the quantity's size.
+
+    An error e in a trajectory costs about e^2 in the objective, hence thresholds in the root of `tol`.
+    On a singular arc only the control's integral is fixed that well, so controls get the cube root.
+    """
+    assert direct.duals is not None and sweep.duals is not None
+    nx, nu, end = len(model.states), len(model.controls), min(direct.final_time, sweep.final_time)
+    edges = np.union1d(direct.curves.edges, sweep.curves.edges)
+    edges = edges[edges <= end]
+    if not model.discrete:
+        edges = subdivide(edges, np.full(len(edges) - 1, 3))
+    t = edges[:-1] + np.diff(edges) / 2
+    focus = np.minimum(1, np.exp(-model.discount * t) / VISIBLE)
+    weight = np.diff(edges) * focus / end
+    primal = np.abs(direct.curves(t) - sweep.curves(t))
+    dual = np.abs(direct.duals.curves(t) - sweep.duals.curves(t))
+    apart = primal[:, nx : nx + nu] / scales.controls
+
+    root = min(10 * math.sqrt(tol), 0.2)
+    found = [
+        Residual("objective", abs(direct.objective - sweep.objective) / scales.objective, 2 * tol),
+        Residual("states", _largest(weight @ primal[:, :nx] / scales.states), root),
+        Residual("controls", _largest(weight @ apart), min(5 * tol ** (1 / 3), 0.3)),
+        Residual("costates", _largest(weight @ dual[:, :nx] * scales.states / scales.value), root),
+        Residual("switching functions", _largest(weight @ dual[:, nx : nx + nu] / scales.switching), root),
+    ]
+    if any(len(arcs) > 1 for solution in (direct, sweep) for arcs in solution.structure):
+        differ = (_bound(direct, t) != _bound(sweep, t)) & (apart > root)
+        spans = np.cumsum(weight[:, None] * differ, axis=0)
+        stretch = spans - np.maximum.accumulate(np.where(differ, 0, spans), axis=0)
+        found.append(Residual("switching times", _largest(stretch), max(root, 1.5 / end * model.discrete)))
+    if model.free_time:
+        found.append(Residual("final time", abs(direct.final_time - sweep.final_time) / end, root))
+    return found
+
+
+def _largest(values: Array) -> float:
+    return float(values.max())
+
+
+def _bound(solution: Solution, t: Array) -> Array:
+    """Which bound each control is on at these times, if any."""
+    columns = []
+    for arcs in solution.structure:
+        kinds = np.array([{"lower": -1, "upper": 1}.get(arc.kind, 0) for arc in arcs])
+        columns.append(kinds[np.searchsorted([arc.end for arc in arcs[:-1]], t)])
+    return np.column_stack(columns) if columns else np.zeros((len(t), 1))
