@@ -72,8 +72,8 @@ class Panel:
             finite = np.append(finite, 0.0)
         low, high = float(finite.min()), float(finite.max())
         height, least = high - low, 1e-3 * max(abs(low), abs(high))
-        if self.kind in _DUAL.values() and not self.mixed:
-            least = max(least, 1e-2 * self._dual_size(solution))
+        if self.kind == "switching" and not self.mixed:
+            least = max(least, self._noise(solution))
         bounds = sorted(self.bounds().values(), key=lambda b: max(low - b, b - high))
         flat = height <= max(least, 1e-7 * np.ptp(bounds or [0]))
         for bound in bounds:
@@ -90,12 +90,18 @@ class Panel:
             return np.full(len(solution.t), np.nan)
         return solution.costate(name) if self.kind == "costate" else solution.switching(name)
 
-    def _dual_size(self, solution: Solution) -> float:
-        """The multiplier at which the quantity would account for the whole objective."""
-        size = max(float(np.abs(solution[q.name]).max()) for q in self.quantities)
-        size *= solution.final_time if self.kind == "switching" else 10
-        share = abs(solution.objective) / size if size > 0 else 0.0
-        return share if math.isfinite(share) else 0.0
+    def _noise(self, solution: Solution) -> float:
+        """A height in which a switching function that should vanish looks like zero.
+
+        It is a hundredth of the slope at which the control would account for the whole objective.
+        """
+        names = [q.name for q in self.quantities]
+        arcs = [a for n in names for a in solution.arcs(n)] if solution.duals and solution.structure else []
+        if any(a.kind in ("lower", "upper") for a in arcs):
+            return 0.0  # on a bound it has a size of its own
+        size = max(float(np.abs(solution[n]).max()) for n in names) * solution.final_time
+        height = 1e-2 * abs(solution.objective) / size if size > 0 else 0.0
+        return height if math.isfinite(height) else 0.0
 
 
 def layout(solutions: Sequence[Solution], names: Sequence[str] | None) -> list[Panel]:

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -41,12 +42,13 @@ def figure(
     columns = min(2, len(panels))
     rows = math.ceil(len(panels) / columns)
     size = (3.6 * columns, 0.8 + rows * (1.7 if rows < 4 else 1.4))
+    engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # room for the last label of a hanging axis
     if pyplot:
         import matplotlib.pyplot as plt
 
-        made = plt.figure(figsize=size, layout="constrained")
+        made = plt.figure(figsize=size, layout=engine)
     else:
-        made = Figure(figsize=size, layout="constrained")
+        made = Figure(figsize=size, layout=engine)
 
     key: dict[str, Any] = {}
     for solution, style in zip(solutions, _LINES, strict=False):

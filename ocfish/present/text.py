@@ -44,9 +44,9 @@ def table(rows: Sequence[Sequence[str]], align: str) -> list[str]:
 
 def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     """Lines of at most `WIDTH` characters, after the given prefixes."""
-    return textwrap.wrap(
-        text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
-    ) or [first]
+    glued = text.replace(" = ", "\0=\0")  # a name stays on the line of its value
+    lines = textwrap.wrap(glued, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines] or [first]
 
 
 def notes(sentences: Iterable[str]) -> list[str]:

@@ -37,10 +37,10 @@ class Crosscheck:
     def better(self) -> Solution:
         """The verified solution with the better objective. Raises `NotConverged` if neither is verified."""
         pairs = ((self.direct, self.direct_certificate), (self.sweep, self.sweep_certificate))
-        verified = [solution for solution, certificate in pairs if certificate.passed]
+        verified = [s for s, certificate in pairs if certificate.passed and s.error_estimate <= s.tol]
         if not verified:
             raise NotConverged(
-                "Neither method's solution passed its certificate. Print the cross-check to see why.",
+                "Neither method's solution is verified. Print the cross-check to see why.",
                 self.direct,
             )
         return max(verified, key=lambda solution: solution.problem.sense * solution.objective)

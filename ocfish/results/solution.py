@@ -61,6 +61,8 @@ class Solution:
     """The arcs of each control."""
     tail: float = 0.0
     """For an infinite horizon, the part of `objective` that is earned after the last time in `t`."""
+    settled: bool = False
+    """Whether an infinite horizon has come to rest by then, so that `at` answers for any later time."""
     certificate: Certificate | None = None
     stats: Stats = field(default_factory=Stats)
     restart: Any = None
@@ -108,7 +110,7 @@ class Solution:
         except (TypeError, ValueError):
             raise ModelError(f"at() takes a time or an array of times, not {t!r}.") from None
         end = self.final_time
-        if (outside := ~((times >= -1e-9 * end) & (times <= end * (1 + 1e-9)))).any():
+        if (outside := ~((times >= -1e-9 * end) & (self.settled | (times <= end * (1 + 1e-9))))).any():
             raise ModelError(f"Time {times[outside].flat[0]:g} is outside the solution, from 0 to {end:g}.")
         columns = self._evaluate(np.clip(times.ravel(), 0, end)).T
         values = columns[:, 0].tolist() if times.ndim == 0 else columns.reshape(len(columns), *times.shape)

@@ -56,11 +56,12 @@ def test_a_distant_bound_is_stated_and_does_not_flatten_the_curve():
     assert ax.get_title("right") == "off scale: upper bound 1,000,000"
 
 
-def test_rounding_noise_in_a_switching_function_looks_like_zero():
-    best = approach()
+@pytest.mark.parametrize(("kind", "flat"), [("interior", True), ("lower", False)])
+def test_a_tiny_switching_function_is_noise_only_off_the_bounds(kind, flat):
+    best = replace(approach(), structure=((oc.Arc(kind, 0, 10),),))
     noise = Curves(best.curves.edges, 1e-9 * best.duals.curves.values)
     ax = replace(best, duals=replace(best.duals, curves=noise)).plot("E").axes[1]
-    assert np.ptp(ax.lines[0].get_ydata()) < 1e-3 * np.ptp(ax.get_ylim())
+    assert (np.ptp(ax.lines[0].get_ydata()) < 1e-3 * np.ptp(ax.get_ylim())) == flat
 
 
 def test_discrete_controls_are_steps():

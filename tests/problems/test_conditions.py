@@ -44,7 +44,8 @@ def test_tac(method, values):
     change = integrated(t, tac.adjoint(problem, x, E, costate, rent))
     close(costate, change - change[-1], 1e-4)
     close(best.switching("E"), tac.switching(problem, x, E, costate, rent), 1e-4, problem.values["c1"])
-    close(E, tac.control_law(problem, x, costate, rent), 1e-3)
+    # Where effort meets its bound, an error of 1e-6 in the objective allows a far larger one in effort.
+    close(E, tac.control_law(problem, x, costate, rent), 1e-2 if values else 1e-4)
     assert (best.arcs("E")[-1].kind == "upper") == bool(values)
 
 

@@ -84,6 +84,7 @@ def test_the_better_solution_is_verified_and_follows_the_sense():
     low, high = replace(approach(), objective=1.0), replace(approach(), objective=2.0)
     assert Crosscheck(low, high, PASSED, PASSED, CLOSE).better is high
     assert Crosscheck(low, high, PASSED, FAILED, CLOSE).better is low
+    assert Crosscheck(low, replace(high, error_estimate=1.0), PASSED, PASSED, CLOSE).better is low
     minima = described(high, sense=-1), described(low, sense=-1)
     assert Crosscheck(*minima, PASSED, PASSED, CLOSE).better.objective == 1
     with pytest.raises(oc.NotConverged, match="Neither"):

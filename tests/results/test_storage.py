@@ -156,6 +156,7 @@ def places(node, place=()):
         yield from places(child, (*place, key))
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 @quick
 @given(st.data(), st.sampled_from([..., None, True, -1, 0, 3, 1e300, "nan", "-inf", "", [], [[]], {}]))
 def test_any_damage_is_refused_or_leaves_a_usable_solution(text, scratch, data, value):
