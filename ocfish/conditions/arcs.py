@@ -61,7 +61,16 @@ def read(model: Model, solution: Solution) -> Reading:
             force = np.where(model.graph.mixed, force, density * scales.paths / scales.value)
         slack = np.minimum(model.paths.upper - values, values - model.paths.lower) / scales.paths
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
-        active = np.where(model.paths.lower == model.paths.upper, UPPER, binds * np.sign(force))
+        active = binds * np.sign(force)
+        # A limit that the control reaches through two integrations can bind with masses at its ends alone.
+        masses = model.sense * duals.jumps * scales.paths / scales.value
+        for c in np.flatnonzero(np.abs(masses).max(axis=0, initial=0) > 1e-4).tolist():
+            if model.graph.cached(_orders)[c].min() > 1:
+                felt = np.flatnonzero(np.abs(masses[:, c]) > 1e-4)
+                span = slice(felt[0], felt[-1])
+                side = np.sign(masses[felt[0], c]) * (slack[span, c] < 1e-4)
+                active[span, c] = np.where(binds[span, c], active[span, c], side)
+        active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
     return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push, scales)
 
 

@@ -40,7 +40,7 @@ def assemble(model: Model, found: Extremal, method: str, tol: float) -> Solution
     # Two more points than the method used, since outputs are nonlinear in what it found.
     count = 1 if model.discrete else max(found.states.shape[1], found.controls.shape[1]) + 2
     x, u, costate, density = (
-        _resample(part, count) for part in (found.states, found.controls, found.costates, found.densities)
+        resample(part, count) for part in (found.states, found.controls, found.costates, found.densities)
     )
     primal = Curves(edges, np.concatenate([x, u], axis=2))
     dual = Curves(edges, np.concatenate([costate, density], axis=2))
@@ -72,7 +72,8 @@ def path_prices(density: Curves, jumps: Array, discount: float) -> Array:
     return np.einsum("kq,kqc->c", weight, values) + np.exp(-discount * edges) @ jumps
 
 
-def _resample(values: Array, count: int) -> Array:
+def resample(values: Array, count: int) -> Array:
+    """The same polynomials at another number of `lobatto` points."""
     first = values[:, :1]  # measured from it, a constant stays exact
     matrix = lagrange(lobatto(values.shape[1]), lobatto(count))
     matrix[0] = 0

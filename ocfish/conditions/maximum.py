@@ -24,6 +24,8 @@ class Optimality:
     """In each cell, an estimate of what a better control would add to the objective, in present value."""
     stationarity: Array
     """In each cell, the switching function against the control, relative to its usual size."""
+    slip: Array
+    """In each cell of a singular arc, the error in the control's integral, relative to its usual size."""
 
 
 def optimality(sample: Sample) -> Optimality:
@@ -51,7 +53,7 @@ def optimality(sample: Sample) -> Optimality:
         sample.total("maximum condition", shares, sample.sharp),
         sample.worst("switching sign", residual * ~singular[:, None], sample.blunt),
     ]
-    notes = []
+    notes, slip = [], np.zeros(len(sample.width))
     if singular.any():
         checks.append(sample.worst("singular switching", residual * singular[:, None], sample.blunt))
     if held.any() and not model.discrete and not model.holds.all():
@@ -67,10 +69,12 @@ def optimality(sample: Sample) -> Optimality:
         rate = sample.rule.differentiate @ push[cells] / sample.width[cells, None, None]
         cost = 2 * (rate**2 + (push[cells] / scales.time) ** 2) / np.where(stiffness > 0, stiffness, np.nan)
         usable = held[cells][:, None] & (model.holds == 0)
+        late = np.abs(rate).max(axis=1) / np.where(free & (stiffness[:, 0] > 0), stiffness[:, 0], np.inf)
+        slip[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.focus[cells]
         first, second = (sample.rule.weights @ a for a in (gain[cells], np.where(usable, cost, np.nan)))
         gain[cells] = np.fmin(first, second)[:, None]
     estimate = np.maximum((weight * gain.sum(axis=2)).sum(axis=1), distant)
-    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)))
+    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), slip)
 
 
 def _slopes(sample: Sample) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.dual import adjoint, complementarity
 from ocfish.conditions.maximum import optimality
 from ocfish.conditions.primal import Constraints, Replay, earned, feasibility
-from ocfish.conditions.sample import Check, Sample
+from ocfish.conditions.sample import FADED, Check, Sample
 from ocfish.conditions.tail import tail
 from ocfish.model import Model
 from ocfish.results.curves import gauss
@@ -29,6 +29,8 @@ class Measurement:
     """For each piece, its part in `error`."""
     stationarity: Array
     """For each piece, the switching function against the control, relative to its usual size."""
+    slip: Array
+    """For each piece of a singular arc, how far off a switching time at its end may be, relatively."""
     sample: Sample
 
 
@@ -60,15 +62,22 @@ def measure(model: Model, solution: Solution) -> Measurement:
         if slackness and slackness[0].local is not None:
             shares += slackness[0].local / len(shares)
         pieces = len(solution.curves.values)
-        excess, stationarity = np.zeros(pieces), np.zeros(pieces)
+        excess, stationarity, slip = np.zeros((3, pieces))
         for check in checks:
             if check.local is not None and not check.value <= 0.5 * check.threshold:
                 np.maximum.at(excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=1e3))
         np.maximum.at(stationarity, sample.piece, best.stationarity)
+        np.maximum.at(slip, sample.piece, best.slip)
     residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
     error = float(np.nan_to_num(max(shares.sum(), miss) + doubt / size, nan=np.inf))
     shares = np.bincount(sample.piece, shares, pieces)
-    return Measurement(Certificate(residuals, tuple(best.notes)), error, excess, shares, stationarity, sample)
+    notes = list(best.notes)
+    if not endless and model.discount * solution.final_time > FADED:
+        notes.append(
+            f"After t = {FADED / model.discount:.4g} the discount leaves the policy almost no weight in the "
+            "objective, and it is not checked there."
+        )
+    return Measurement(Certificate(residuals, tuple(notes)), error, excess, shares, stationarity, slip, sample)
 
 
 def _blame(sample: Sample, replay: Replay) -> Array:

@@ -18,6 +18,8 @@ from ocfish.results.solution import Duals, Solution
 
 VISIBLE = 1e-6
 """Residuals are judged in current value until the discount factor falls to this, and fade with it after."""
+FADED = 17.0
+"""The discount rate times the time by which they have faded too far to vouch for the policy."""
 _REACH = 2.0
 """The most that a cell's width times the rate of the dynamics may be."""
 _MOST_VALUES = 200_000

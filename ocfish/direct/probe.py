@@ -21,12 +21,14 @@ from ocfish.results.curves import Curves
 @dataclass(frozen=True, eq=False)
 class Probe:
     seeds: list[Seed]
-    """The best trial first, then any other that beats the trials on both sides of it."""
+    """The best trial first, then others to fall back on."""
     sizes: Sizes
     rate: float
     """How fast the dynamics typically act."""
     flat: bool
     """Whether some control that changes freely enters the model linearly."""
+    trap: bool
+    """Whether a stock is depensatory. Mining it and conserving it can then both be local optima."""
 
 
 def probe(model: Model, start: Start | None) -> Probe:
@@ -35,10 +37,11 @@ def probe(model: Model, start: Start | None) -> Probe:
         trials = Trials.of(model, start)
         t, x, u, good = trials.t, trials.x, trials.u, trials.good
         merit, stops = _merit(model, t, x, u, good)
-        padded = np.pad(merit, 1, constant_values=-np.inf)
-        peaks = (merit > padded[:-2] + 1e-9) & (merit >= padded[2:]) & (merit > merit.max() - 1)
+        trap = len(x) > 1 and _trap(model, u[:, 0])
         order = [int(merit.argmax())]
-        order += [i for i in np.argsort(-merit).tolist() if peaks[i] and i != order[0]]
+        if len(x) > 1:  # the lightest and the heaviest use of the controls that the model survives
+            sound = np.flatnonzero(merit > merit.max() - 50)
+            order = list(dict.fromkeys([*order, int(sound[0]), int(sound[-1])]))
         seeds = [_seed(model, t[: stops[i] + 1], x[i], u[i]) for i in order]
 
         curves = seeds[0].curves
@@ -55,7 +58,20 @@ def probe(model: Model, start: Start | None) -> Probe:
         float(_positive(np.array(scales.gross))),
         ~x.any(axis=(0, 1)) & good.all() & (len(x) > 1) & ~np.isin(np.arange(nx), model.sources),
     )
-    return Probe(seeds, sizes, 1 / scales.time, trials.flat)
+    return Probe(seeds, sizes, 1 / scales.time, trials.flat, trap)
+
+
+def _trap(model: Model, levels: Array) -> bool:
+    """Does some stock, once small, grow no faster than the discount, though it does better when larger?"""
+    stocks, shares = np.flatnonzero(model.x0 > 0)[:20], np.array([1e-3, 0.1, 0.3, 0.6, 1, 2])
+    if not stocks.size:
+        return False
+    own = np.eye(len(model.states), dtype=bool)[stocks]
+    x = np.where(own, shares[:, None, None], 1) * model.x0
+    x, u = np.repeat(x.reshape(-1, own.shape[1]), len(levels), axis=0), np.tile(levels, (x[..., 0].size, 1))
+    growth = evaluate(model, np.zeros(len(x)), x, u)["dynamics"] / x - model.discrete
+    growth = np.fmax.reduce(growth.reshape(len(shares), len(stocks), len(levels), -1), axis=2)[:, own]
+    return bool(((growth[0] <= model.discount) & (growth[1:].max(axis=0) > np.maximum(growth[0], 0))).any())
 
 
 def _positive(sizes: Array) -> Array:
@@ -90,7 +106,9 @@ def _merit(model: Model, t: Array, x: Array, u: Array, good: Array) -> tuple[Arr
     missed = _missed(sums, model.integrals)[:, None] + _missed(ends[:, :, 1:], model.terminals)
     missed = missed + np.maximum.accumulate(_missed(at["paths"], model.paths), axis=1)[:, stops - 1]
     merit = np.where(finite, merit - 5 * np.nan_to_num(missed, nan=1), -1e6) - 100 * ~good[:, stops]
-    merit = merit + good.mean(axis=1, keepdims=True)
+    # Near extinction a stock ignores its control, which leaves IPOPT nothing to steer by.
+    dying = (x < 0.05 * np.maximum.accumulate(x, axis=1)) & (x >= 0).all(axis=1, keepdims=True)
+    merit = merit + (good.mean(axis=1) - dying.mean(axis=1).max(axis=1))[:, None]
     return merit.max(axis=1), stops[merit.argmax(axis=1)]
 
 

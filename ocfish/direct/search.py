@@ -18,7 +18,7 @@ from ocfish.direct.attempt import COLD, HOT, WARM, Attempt, Restart, Search
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh, with_points
 from ocfish.direct.probe import probe
-from ocfish.direct.refine import parts, widened
+from ocfish.direct.refine import goal, parts, roughness, widened
 from ocfish.direct.seed import Seed
 from ocfish.direct.shape import Shape
 from ocfish.direct.survey import COARSER, STAGES, first_mesh
@@ -49,14 +49,15 @@ def solve_direct(model: Model, tol: float, start: Start | None, clock: Clock) ->
     probed = probe(model, start)
     surveys = []
     for seed in probed.seeds:
-        mesh = first_mesh(model, probed, seed)
-        if survey := _first(search, mesh, probed.sizes, seed):
+        if survey := _first(search, first_mesh(model, probed, seed), probed.sizes, seed):
             surveys.append(survey)
+            if not probed.trap:
+                break
     if not surveys:
         best = search.best and search.result(search.best)
         raise NotConverged(f"IPOPT found no solution on the first mesh ({search.status}).", best)
-    search.best = max(surveys, key=lambda survey: model.sense * survey.solution.objective)
-    found = _improve(search, search.best, probed.sizes)
+    found = _best(search, surveys, probed.sizes)
+    assert search.best is not None
     if found is None:
         failed = ", ".join(f"{r.name} {r.value:.1e}" for r in search.best.measured.certificate.failures)
         raise NotConverged(
@@ -65,6 +66,23 @@ def solve_direct(model: Model, tol: float, start: Start | None, clock: Clock) ->
             search.result(search.best),
         )
     return search.result(found)
+
+
+def _best(search: Search, surveys: list[Attempt], sizes: Sizes) -> Attempt | None:
+    """Finish the best survey, and any other local optimum that a coarse mesh cannot tell from it."""
+
+    def value(attempt: Attempt) -> float:
+        return search.model.sense * attempt.solution.objective
+
+    surveys = sorted(surveys, key=value, reverse=True)
+    size, found = surveys[0].measured.sample.scales.objective, []
+    for survey, above in zip(surveys, [np.inf, *map(value, surveys)], strict=False):
+        if above - value(survey) > 1e-7 * size and value(surveys[0]) - value(survey) < 0.01 * size:
+            search.best = survey
+            found.append(_improve(search, survey, sizes))
+            if found[0] is None:
+                return None
+    return max(filter(None, found), key=value)
 
 
 def _first(search: Search, mesh: Mesh, sizes: Sizes, seed: Seed) -> Attempt | None:
@@ -85,7 +103,7 @@ def _resume(search: Search, restart: Restart) -> Attempt | None:
         if any(len(arcs) > 1 for arcs in found.solution.structure):
             found = None  # a switch has appeared
         elif not _settled(found):
-            mesh = found.mesh.split(parts(found, found.mesh.stages, _goal(search.tol)))
+            mesh = found.mesh.split(parts(found, found.mesh.stages, True))
             found = search.attempt(mesh, restart.sizes, Seed.of(found.solution), HOT)
     if found and found.accepted:
         return found
@@ -127,7 +145,7 @@ def _improve(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
                 counts = _recheck(current, reading, doubtful, wrong)
                 like = mesh.split(np.where(np.diff(mesh.edges) > 0, np.minimum(counts, 2), 1)).edges
         else:
-            counts = parts(current, 3 if polynomial else 1)
+            counts = parts(current, 3 if polynomial else 1, False)
             if counts.max() == 1:
                 counts += 1
         edges = with_points(mesh.split(counts).edges, np.append(points, model.breaks))
@@ -155,13 +173,8 @@ def _distance(attempt: Attempt) -> float:
     return float(np.nan_to_num(max(worst, attempt.measured.error / attempt.solution.tol), nan=np.inf))
 
 
-def _goal(tol: float) -> float:
-    """The stationarity that puts switching times and multipliers well inside what the objective needs."""
-    return max(tol**0.75, 1e-8)
-
-
 def _settled(attempt: Attempt) -> bool:
-    return attempt.accepted and attempt.measured.stationarity.max() <= _goal(attempt.solution.tol)
+    return attempt.accepted and roughness(attempt).max() <= 1
 
 
 def _plain(attempt: Attempt) -> bool:
@@ -230,14 +243,14 @@ def _sharpen(
         if _settled(found):
             return found, None
         wrong = _wrong(search.model, found)
-        distance = max(_distance(found), found.measured.stationarity.max() / _goal(search.tol))
+        distance = max(_distance(found), roughness(found).max())
         if wrong.size or distance > 0.5 * previous:
             if found.accepted and not wrong.size and not strict:
                 return found, None
-            worst = np.maximum(found.measured.excess, found.measured.stationarity / _goal(search.tol))
+            worst = np.maximum(found.measured.excess, roughness(found))
             cells = worst[found.measured.sample.piece] > 0.3 * worst.max()
             return None, wrong if wrong.size else found.measured.sample.t[cells].ravel()
-        previous, mesh = distance, found.mesh.split(parts(found, STAGES - 1, _goal(search.tol)))
+        previous, mesh = distance, found.mesh.split(parts(found, STAGES - 1, True))
         following = search.attempt(mesh, sizes, Seed.of(found.solution), HOT, flat)
         if following is None:
             break
@@ -253,4 +266,4 @@ def _wrong(model: Model, found: Attempt) -> Array:
     against = (-modes * push).max(axis=2) * sample.focus[:, None]
     noise = np.abs(np.where((modes == FREE) & (model.holds == 0), push, 0)).max(axis=(1, 2)) * sample.focus
     floor = max(3 * np.median(noise[noise > 0]) if noise.any() else 0, 10 * found.residual("adjoint equation"))
-    return sample.t[against > max(floor, _goal(found.solution.tol))]
+    return sample.t[against > max(floor, goal(found.solution.tol))]

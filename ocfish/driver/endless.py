@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,8 @@ from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.start import Start
 from ocfish.conditions.tail import tail
+from ocfish.driver.reach import Run
+from ocfish.driver.windows import aligned_edges
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Model
@@ -25,7 +26,7 @@ _FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
 
 
 def solve_endless(
-    model: Model, tol: float, start: Start | None, run: Callable[[Model, float, Start | None], Solution]
+    model: Model, tol: float, start: Start | None, run: Run
 ) -> Solution:
     _check(model)
     # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
@@ -74,9 +75,7 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     with np.errstate(all="ignore"):
         sample = Sample.of(finite, whole, whole.duals)
         edges = whole.curves.edges
-        allowed = edges[1 : -1 - model.discrete]
-        for hold in model.holds[model.holds > 0]:
-            allowed = allowed[np.abs(allowed / hold - np.round(allowed / hold)) < 1e-9]
+        allowed = aligned_edges(model, whole)
         latest = finite.horizon - _MARGIN / model.discount
         options = []
         for time in np.linspace(latest, 0.5 * latest, 4):
@@ -86,7 +85,7 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     size = sample.scales.objective
     # Prefer a cut at which the path is at rest in current value too; failing that, the surest.
     calm = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, 1e-7) * size]
-    end, cells, later, doubt = min(calm or options, key=lambda option: option[3])
+    end, cells, later, doubt = calm[0] if calm else min(options, key=lambda option: option[3])
 
     pieces = int(np.searchsorted(edges, end)) + model.discrete
     curves, duals = (Curves(c.edges[: pieces + 1], c.values[:pieces]) for c in (whole.curves, whole.duals.curves))
@@ -109,5 +108,6 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
             for arcs in whole.structure
         ),
         tail=later,
+        settled=model.graph.autonomous and doubt * math.exp(model.discount * end) <= math.sqrt(tol) * size,
     )
     return replace(solution, certificate=measure(model, solution).certificate), doubt / size

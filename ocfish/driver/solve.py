@@ -11,6 +11,7 @@ from ocfish.conditions.measure import measure
 from ocfish.conditions.start import Guess, Start
 from ocfish.driver.diagnose import check_start, diagnose
 from ocfish.driver.endless import solve_endless
+from ocfish.driver.windows import solve_in_windows
 from ocfish.errors import LimitReached, ModelError, NotConverged, unknown_name
 from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
@@ -43,9 +44,8 @@ def solve(
     clock = Clock(time_limit)
     run = partial(_certified, _method(method, relaxation, grid), clock)
     check_start(model)
-    if model.horizon == math.inf:
-        return solve_endless(model, tol, start, partial(_explained, run, method, clock))
-    return _explained(run, method, clock, model, tol, start)
+    span = solve_endless if model.horizon == math.inf else solve_in_windows
+    return span(model, tol, start, partial(_explained, run, method, clock))
 
 
 def checked(problem: Problem, method: str, tol: float, time_limit: float | None) -> Model:
