@@ -14,7 +14,8 @@ from typing import NoReturn
 
 import ocfish
 from ocfish.cli import catalogue, crosscheck, solve
-from ocfish.cli.console import interruptible, progress, stdout_to_stderr
+from ocfish.cli.console import progress, stdout_to_stderr
+from ocfish.cli.interrupt import INTERRUPTED, interruptible
 from ocfish.cli.outcome import Outcome, failure, show
 from ocfish.errors import ModelError, OcfishError
 
@@ -35,12 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in words  # known before parsing, so that a bad option is reported as JSON too
     try:
         args = _parser().parse_args(words)
-        with interruptible(), stdout_to_stderr(as_json), progress():
+        with interruptible(as_json), stdout_to_stderr(as_json), progress():
             outcome = _COMMANDS[args.command].run(args)
     except OcfishError as error:
         outcome = failure(error)
     except KeyboardInterrupt:
-        outcome = Outcome("interrupted", error="Interrupted.")
+        outcome = INTERRUPTED
     except Exception as error:
         if sys.flags.dev_mode:
             raise

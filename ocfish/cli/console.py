@@ -1,43 +1,54 @@
-"""The terminal while a command works: progress, Ctrl-C and stray output."""
+"""The terminal while a command works: progress and stray output."""
 
 from __future__ import annotations
 
 import os
-import signal
 import sys
 import threading
+import time
+from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from typing import Any
+from contextlib import contextmanager, redirect_stdout
+from typing import TextIO
 
 from ocfish.limits import listener
+
+_QUIET_SECONDS = 1.0
 
 
 @contextmanager
 def progress() -> Iterator[None]:
-    """Show the latest line of progress beside a spinner, if standard error is a terminal."""
+    """On a terminal, show the latest line of progress once the work has taken a while."""
     if not sys.stderr.isatty():
         yield
         return
-    with ExitStack() as stack:
-        shown: list[Any] = []
-
-        def listen(line: str) -> None:
-            if not shown:
-                shown.append(stack.enter_context(_spinner()))
-                shown[0].add_task(line, total=None)
-            shown[0].update(shown[0].task_ids[0], description=line)
-
-        stack.callback(listener.reset, listener.set(listen))
+    lines, done = deque(["working"], maxlen=1), threading.Event()
+    display = threading.Thread(target=_display, args=(lines, done, sys.stderr), daemon=True)
+    token = listener.set(lines.append)
+    display.start()
+    try:
         yield
+    finally:
+        listener.reset(token)
+        done.set()
+        display.join()
 
 
-def _spinner() -> Any:
+def _display(lines: deque[str], done: threading.Event, terminal: TextIO) -> None:
+    start = time.monotonic()
+    if _QUIET_SECONDS and done.wait(_QUIET_SECONDS):
+        return
     from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
 
-    columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    spinner, console = Spinner("line"), Console(file=terminal)
+    with Live(spinner, console=console, transient=True, redirect_stdout=False, redirect_stderr=False):
+        finished = False
+        while not finished:
+            finished = done.wait(0.1)
+            spinner.update(text=Text(f"{time.monotonic() - start:.0f} s  {lines[-1]}"))
 
 
 @contextmanager
@@ -57,25 +68,3 @@ def stdout_to_stderr(active: bool) -> Iterator[None]:
         original.flush()
         os.dup2(saved, 1)
         os.close(saved)
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """End in `KeyboardInterrupt` after Ctrl-C, even if compiled code turned it into something else."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = []
-
-    def handle(*_: object) -> None:
-        pressed.append(True)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt

@@ -38,7 +38,7 @@ def _extent(solution: Solution, arc: Arc, index: int, count: int) -> str:
     if index < count - 1:
         return f"{comma} until {_moment(solution, arc.end)}"
     if solution.problem.longest == math.inf:
-        return f"{comma} as far as computed"
+        return f"{comma} for ever" if solution.settled else f"{comma} as far as computed"
     return f"{comma} to the end" if index else f"{comma} throughout"
 
 

@@ -30,7 +30,8 @@ def summary(solution: Solution) -> str:
         rows.append(("Shadow prices", listing(prices, _MOST)))
     end = solution.at(solution.final_time)
     states = [f"{q.name} = {amount(end[q.name], q.unit)}" for q in about.states]
-    rows.append(("Last computed" if about.longest == math.inf else "Final state", listing(states, _MOST)))
+    endless = "At rest" if solution.settled else "Last computed"
+    rows.append((endless if about.longest == math.inf else "Final state", listing(states, _MOST)))
 
     lines = [_headline(solution), ""]
     for label, text in rows:

@@ -205,16 +205,19 @@ def test_ctrl_c_exits_with_130_even_if_the_solver_swallows_it(run, solver):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     try:
         assert run("solve tac") == (130, "", "ocfish: Interrupted.\n")
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        assert signal.set_wakeup_fd(-1) == -1
     finally:
         signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_only_on_a_terminal(run, solver, monkeypatch, terminal):
+@pytest.mark.parametrize(
+    ("terminal", "quiet", "shown"), [(True, 0, True), (False, 0, False), (True, 1e6, False)]
+)
+def test_progress_shows_only_for_long_work_on_a_terminal(run, solver, monkeypatch, terminal, quiet, shown):
+    monkeypatch.setattr("ocfish.cli.console._QUIET_SECONDS", quiet)
     solver(lambda *args, **options: Clock().report("mesh [/2]") or approach())
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("TERM", "xterm")
     status, _, err = run("solve tac --json")
-    assert (status, "mesh [/2]" in err) == (0, terminal)
+    assert (status, "mesh [/2]" in err) == (0, shown)
     assert listener.get() is None

@@ -36,3 +36,23 @@ def test_a_reader_that_has_left():
     with open(writer, "wb") as pipe:
         done = python("-m", "ocfish", "list", stdout=pipe)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_ctrl_c_ends_a_solver_that_carries_on():
+    code = """
+import signal, time
+import ocfish, ocfish.cli
+
+def stubborn(*args, **options):
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        time.sleep(600)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ocfish.solve, ocfish.cli.interrupt._GRACE_SECONDS = stubborn, 0
+ocfish.cli.main(["solve", "tac", "--json"])
+"""
+    done = python("-c", code)
+    assert (done.returncode, done.stderr) == (130, "ocfish: Interrupted.\n")
+    assert json.loads(done.stdout)["status"] == "interrupted"

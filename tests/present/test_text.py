@@ -61,6 +61,12 @@ def test_infinite_horizon_claims_nothing_beyond_what_was_computed():
     assert "Final" not in text
 
 
+def test_infinite_horizon_that_has_come_to_rest():
+    text = words(replace(described(approach(), shortest=math.inf, longest=math.inf), settled=True))
+    assert "At rest x = 400,000 t" in text
+    assert text.endswith("800 trips for ever.")
+
+
 def test_free_final_time():
     assert "Horizon 10, chosen between 2 and 30;" in words(described(approach(), shortest=2, longest=30))
 

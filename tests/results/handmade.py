@@ -48,7 +48,8 @@ def approach():
     duals = Duals(multipliers, np.zeros((4, 1)), np.array([2.5]), np.zeros(0), np.array([-1e-14]))
     arcs = (Arc("lower", 0.0, 1.0), Arc("singular", 1.0, 9.0), Arc("upper", 9.0, 10.0))
     stats = Stats(12, 2, 9, 18, ((1.0, 0.5), (1234567.891, 1e-9)))
-    return Solution(about, "direct", 1234567.891, 3e-9, 1e-6, curves, duals, (arcs,), 0.0, PASSED, stats)
+    best = Solution(about, "direct", 1234567.891, 3e-9, 1e-6, curves, duals, (arcs,))
+    return replace(best, certificate=PASSED, stats=stats)
 
 
 def pulses(steps=20, states=1):
