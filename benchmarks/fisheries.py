@@ -121,7 +121,13 @@ class Fishery:
     def closed_form(self) -> float | None:
         """Clark's most rapid approach to the golden rule, then a last dive, by SciPy's quadrature."""
         s, delta, end = self.stocks[0], self.discount, self.horizon
-        if len(self.stocks) > 1 or s.crowding or self.season or "quota" in self.limit or s.growth == "depensation":
+        if (
+            len(self.stocks) > 1
+            or s.crowding
+            or self.season
+            or "quota" in self.limit
+            or s.growth == "depensation"
+        ):
             return None
 
         def golden(x: float) -> float:
@@ -176,7 +182,9 @@ def judge(seed: int) -> dict[str, str]:
         except oc.NotConverged:
             answers[method] = "failed"
     exact, values = fishery.closed_form(), [a for a in answers.values() if not isinstance(a, str)]
-    verdicts = {"judge": "closed form" if exact is not None else "other method" if len(values) == 2 else "none"}
+    verdicts = {
+        "judge": "closed form" if exact is not None else "other method" if len(values) == 2 else "none"
+    }
     for method, answer in answers.items():
         if isinstance(answer, str):
             verdicts[method] = "wrong" if answer == "infeasible" and values else answer

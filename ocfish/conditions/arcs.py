@@ -63,13 +63,13 @@ def read(model: Model, solution: Solution) -> Reading:
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
         active = binds * np.sign(force)
         # A limit that the control reaches through two integrations can bind with masses at its ends alone.
-        masses = model.sense * duals.jumps * scales.paths / scales.value
-        for c in np.flatnonzero(np.abs(masses).max(axis=0, initial=0) > 1e-4).tolist():
-            if model.graph.cached(_orders)[c].min() > 1:
-                felt = np.flatnonzero(np.abs(masses[:, c]) > 1e-4)
-                span = slice(felt[0], felt[-1])
-                side = np.sign(masses[felt[0], c]) * (slack[span, c] < 1e-4)
-                active[span, c] = np.where(binds[span, c], active[span, c], side)
+        masses = model.sense * duals.jumps[1 : len(t) + 1] * scales.paths / scales.value
+        masses = masses + force * np.diff(edges)[:, None] / scales.time
+        for c in np.flatnonzero(np.abs(masses).max(axis=0) > 1e-4).tolist():
+            if not model.discrete and model.graph.cached(constraint_orders)[c].min() > 1:
+                for first, last in pairwise(np.flatnonzero(np.abs(masses[:, c]) > 1e-4).tolist()):
+                    if slack[first + 1 : last + 1, c].max() < 1e-2:
+                        active[first + 1 : last + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
     return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push, scales)
 
@@ -144,7 +144,7 @@ def holders(model: Model, modes: Array, active: Array) -> Array:
     found = np.full(modes.shape, -1)
     if not active.any():
         return found
-    order = model.graph.cached(_orders)
+    order = model.graph.cached(constraint_orders)
     free = (modes == FREE) & (model.holds == 0)
     for c in np.argsort(np.isfinite(order).sum(axis=1), kind="stable").tolist():
         choice = np.where(free & (active[:, [c]] != FREE), order[c], np.inf)
@@ -154,7 +154,7 @@ def holders(model: Model, modes: Array, active: Array) -> Array:
     return found
 
 
-def _orders(graph: Graph) -> Array:
+def constraint_orders(graph: Graph) -> Array:
     """How often each path constraint must be differentiated before each control appears in it."""
     spec, nx = graph.spec, graph.x.numel()
     names = [v.name for v in (*spec.states, *spec.controls)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ocfish.model import Graph, Model
+from ocfish.model.expressions import formula
 from ocfish.model.frozen import Bounds
 from ocfish.results.records import Description, Quantity
 
@@ -44,8 +45,11 @@ def _quantities(bounds: Bounds, formulas: Sequence[str], units: Sequence[str] = 
 def _formulas(graph: Graph) -> dict[str, list[str]]:
     spec, goal = graph.spec, graph.spec.objective
     return {
-        "dynamics": [str(spec.dynamics[s.name]) for s in spec.states],
-        "outputs": [str(o.expr) for o in spec.outputs],
-        "objective": [str(goal.running), str(goal.terminal)] if goal else ["0", "0"],
-        **{kind: [str(r.expr) for r in spec.constraints(kind)] for kind in ("integral", "terminal", "path")},
+        "dynamics": [formula(spec.dynamics[s.name]) for s in spec.states],
+        "outputs": [formula(o.expr) for o in spec.outputs],
+        "objective": [formula(goal.running), formula(goal.terminal)] if goal else ["0", "0"],
+        **{
+            kind: [formula(r.expr) for r in spec.constraints(kind)]
+            for kind in ("integral", "terminal", "path")
+        },
     }

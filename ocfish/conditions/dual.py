@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import constraint_orders
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.primal import Constraints
 from ocfish.conditions.sample import Check, Sample
@@ -77,9 +78,17 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
         return []
     shares = np.abs(paths.worth).sum(axis=(1, 2)) + np.abs(masses.worth).sum(axis=1)
     shares += sum(np.abs(s.worth).sum() for s in whole) / len(shares)
-    density = np.maximum(-sense * paths.side * sample.at["density"], 0) * paths.scale
-    wrong = np.minimum(sample.width, scales.time) * (density.sum(axis=2) @ sample.rule.weights)
-    wrong += (np.maximum(-sense * masses.side * constraints.jumps, 0) * masses.scale).sum(axis=1)
+    density = sense * paths.side * sample.at["density"] * paths.scale
+    atoms = sense * masses.side * constraints.jumps * masses.scale
+    length = np.minimum(sample.width, scales.time)[:, None]
+    wrong = length * (sample.rule.weights @ np.maximum(-density, 0)) + np.maximum(-atoms, 0)
+    if not sample.model.discrete and wrong.any():
+        # Where the control acts through two integrations, shifting mass within a cell hardly matters, and
+        # a tiny error in a junction time does that. So there only the net mass of a cell and its ends counts.
+        indirect = sample.model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
+        net = length * (sample.rule.weights @ density) + atoms + np.vstack([0 * atoms[:1], atoms[:-1]])
+        wrong = np.where(indirect, np.maximum(-net, 0), wrong)
+    wrong = wrong.sum(axis=1)
     signs = sample.drift("", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.blunt)
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
     return [

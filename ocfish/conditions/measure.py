@@ -77,7 +77,9 @@ def measure(model: Model, solution: Solution) -> Measurement:
             f"After t = {FADED / model.discount:.4g} the discount leaves the policy almost no weight in the "
             "objective, and it is not checked there."
         )
-    return Measurement(Certificate(residuals, tuple(notes)), error, excess, shares, stationarity, slip, sample)
+    return Measurement(
+        Certificate(residuals, tuple(notes)), error, excess, shares, stationarity, slip, sample
+    )
 
 
 def _blame(sample: Sample, replay: Replay) -> Array:

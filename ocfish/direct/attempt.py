@@ -14,19 +14,19 @@ from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.direct.extract import extract
 from ocfish.direct.ipopt import Outcome, Point, Program
+from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.seed import Seed, first_point
-from ocfish.direct.shape import shaped_arcs
-from ocfish.direct.transcription import Transcription
+from ocfish.direct.transcription import SHORTEST, Transcription
 from ocfish.errors import LimitReached
 from ocfish.limits import MAX_UNKNOWNS, Clock
 from ocfish.model import Graph, Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 
-COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
-"""First barrier parameters: from a guess, from another mesh, and from a point that is nearly right."""
+COLD, WARM, NEAR, HOT = 1e-1, 1e-4, 1e-6, 1e-9
+"""First barrier parameters: from a guess, from another mesh, from another shape, and from a point that is nearly right."""
 _KEPT = 4
 
 
@@ -36,8 +36,6 @@ class Restart:
 
     mesh: Mesh
     sizes: Sizes
-    flat: Array | None
-    """Which controls are linear, if the mesh is shaped."""
     point: Point
     frame: tuple[Any, ...]
     """The values that the program's structure depends on."""
@@ -50,6 +48,26 @@ class Attempt:
     """With its edges where the solution put them."""
     solution: Solution
     measured: Measurement
+    anchors: Array
+    """Where the anchors should be next."""
+    collapsed: Array
+    """Which phases shrank to nothing."""
+    straining: bool
+    """Whether a knot moved as far as it was allowed to, or is about to move far."""
+
+    @property
+    def still(self) -> bool:
+        """Whether the knots have found their places."""
+        drift = np.abs(self.anchors - self.mesh.edges[self.mesh.anchors]).max()
+        return (
+            not self.straining and drift <= 0.01 * self.solution.tol**0.5 * self.measured.sample.scales.time
+        )
+
+    @property
+    def distance(self) -> float:
+        """How far it is from being accepted."""
+        worst = max(r.value / r.threshold for r in self.measured.certificate.residuals)
+        return float(np.nan_to_num(max(worst, 2 * self.measured.error / self.solution.tol), nan=np.inf))
 
     @property
     def accepted(self) -> bool:
@@ -73,9 +91,7 @@ class Search:
     grids: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
 
-    def attempt(
-        self, mesh: Mesh, sizes: Sizes, seed: Seed, barrier: float, flat: Array | None = None
-    ) -> Attempt | None:
+    def attempt(self, mesh: Mesh, sizes: Sizes, seed: Seed, barrier: float) -> Attempt | None:
         """None if IPOPT fails."""
         model = self.model
         unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
@@ -86,7 +102,7 @@ class Search:
             )
         transcription = Transcription(model, mesh, sizes)
         program = Program(model, transcription, barrier, self.clock)
-        return self._run(program, first_point(model, transcription, seed), flat, uuid4().hex, barrier == HOT)
+        return self._run(program, first_point(model, transcription, seed), uuid4().hex, barrier == HOT)
 
     def resume(self, restart: Restart) -> Attempt | None:
         """Solve the program of an earlier solution again. None if it does not fit this model, or fails."""
@@ -96,22 +112,28 @@ class Search:
         program = None if np.isfinite(self.clock.limit) else model.graph.cached(_programs).get(restart.token)
         if program is None:
             program = Program(model, Transcription(model, restart.mesh, restart.sizes), HOT, self.clock)
-        return self._run(program, restart.point, restart.flat, restart.token, True)
+        return self._run(program, restart.point, restart.token, True)
 
-    def _run(self, program: Program, point: Point, flat: Array | None, token: str, keep: bool) -> Attempt | None:
+    def _run(self, program: Program, point: Point, token: str, keep: bool) -> Attempt | None:
         model, transcription = self.model, program.transcription
         if self.clock.left <= 0:
             raise self.stopped(self.clock.expiry)
         outcome = program.solve(model, point)
-        self.iterations, self.grids, self.status = self.iterations + outcome.iterations, self.grids + 1, outcome.status
-        if not outcome.solved:
-            if self.best is None and np.isfinite(outcome.point.w).all() and flat is None:
-                self.best = self._judge(transcription, outcome, flat)
+        self.iterations, self.grids, self.status = (
+            self.iterations + outcome.iterations,
+            self.grids + 1,
+            outcome.status,
+        )
+        # IPOPT can crawl along a flat valley near a good answer. The certificate is the judge of that.
+        crawling = outcome.status == "Maximum_Iterations_Exceeded" and transcription.mesh.moving[:-1].any()
+        if not (outcome.solved or crawling):
+            if self.best is None and np.isfinite(outcome.point.w).all():
+                self.best = self._judge(transcription, outcome)
             if self.clock.left <= 0 or outcome.status == "Maximum_WallTime_Exceeded":
                 raise self.stopped(self.clock.expiry)
             return None
-        found = self._judge(transcription, outcome, flat)
-        restart = Restart(transcription.mesh, transcription.sizes, flat, outcome.point, _frame(model), token)
+        found = self._judge(transcription, outcome)
+        restart = Restart(transcription.mesh, transcription.sizes, outcome.point, _frame(model), token)
         found = replace(found, solution=replace(found.solution, restart=restart))
         if keep and found.accepted and np.isinf(self.clock.limit):
             programs = model.graph.cached(_programs)
@@ -121,27 +143,45 @@ class Search:
         error = found.measured.error
         self.history.append((outcome.objective, error))
         self.clock.report(f"direct: mesh {self.grids}, {found.mesh.pieces} pieces, error {error:.1e}")
-        if self.best is None or (not found.accepted, error) <= (not self.best.accepted, self.best.measured.error):
+        if self.best is None or (not found.accepted, error) <= (
+            not self.best.accepted,
+            self.best.measured.error,
+        ):
             self.best = found
         return found
 
-    def _judge(self, transcription: Transcription, outcome: Outcome, flat: Array | None) -> Attempt:
-        model, mesh = self.model, transcription.mesh
+    def _judge(self, transcription: Transcription, outcome: Outcome) -> Attempt:
+        model, before = self.model, transcription.mesh
         with np.errstate(all="ignore"):
             extremal = extract(model, transcription, outcome)
             solution = assemble(model, extremal, "direct", self.tol)
-        mesh = replace(mesh, edges=extremal.edges[: mesh.pieces + 1])
-        arcs = [] if flat is None else shaped_arcs(model, mesh, mesh.edges, flat)
-        if flat is None or model.holds.any():
-            seen = read_arcs(model, solution)
-            arcs = [seen[j] if flat is None or hold else arcs[j] for j, hold in enumerate(model.holds)]
+        mesh = replace(before, edges=extremal.edges[: before.pieces + 1])
+        arcs = list(read_arcs(model, solution)) if mesh.flat is None or model.holds.any() else []
+        if mesh.flat is not None:
+            arcs = [arcs[j] if model.holds[j] else own for j, own in enumerate(imposed_arcs(model, mesh))]
+        measured = measure(model, replace(solution, structure=tuple(arcs)))
+        if mesh.flat is not None:
+            for j in np.flatnonzero(~mesh.flat & (model.holds == 0)).tolist():
+                with np.errstate(all="ignore"):
+                    arcs[j] = with_kinks(measured.sample, j, arcs[j])
         stats = Stats(nodes=mesh.pieces * mesh.stages, unknowns=transcription.layout.size)
+        with np.errstate(all="ignore"):
+            anchors = retimed(measured.sample, mesh)
+        lengths, step = np.diff(anchors), np.abs(anchors - mesh.edges[mesh.anchors])
+        collapsed = lengths < 1.1 * SHORTEST * np.diff(before.edges[before.anchors])
+        collapsed |= (lengths < 1e-7 * anchors[-1]) & np.convolve(
+            mesh.moving[mesh.anchors], [1, 1], "valid"
+        ).astype(bool)
+        strain = np.abs(mesh.edges - before.edges)[mesh.anchors] / 0.99 + 50 * step
+        straining = bool((strain > transcription.leeway[mesh.anchors]).any())
         solution = replace(solution, structure=tuple(arcs), stats=stats)
-        return Attempt(mesh, solution, measure(model, solution))
+        return Attempt(mesh, solution, measured, anchors, collapsed & (len(lengths) > 1), straining)
 
     def result(self, attempt: Attempt) -> Solution:
         solution, measured = attempt.solution, attempt.measured
-        stats = replace(solution.stats, iterations=self.iterations, grids=self.grids, history=tuple(self.history))
+        stats = replace(
+            solution.stats, iterations=self.iterations, grids=self.grids, history=tuple(self.history)
+        )
         # Rounding and IPOPT's tolerance leave an error that no residual shows.
         error = max(measured.error, 1e-14 * measured.sample.scales.gross / measured.sample.scales.objective)
         return replace(solution, error_estimate=error, certificate=measured.certificate, stats=stats)

@@ -17,10 +17,18 @@ from ocfish.results.curves import lagrange, lobatto
 
 
 def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Extremal:
-    layout, sizes, point, factor = transcription.layout, transcription.sizes, outcome.point, transcription.factor
+    layout, sizes, point, factor = (
+        transcription.layout,
+        transcription.sizes,
+        outcome.point,
+        transcription.factor,
+    )
     w, on_rows = np.append(point.w, 0), np.append(point.on_rows, 0)  # index -1 reads 0
     edges, scheme = layout.edges(w), layout.scheme
-    states = np.where(sizes.idle & (np.abs(w[layout.states]) < 1e-13), 0, w[layout.states]) * sizes.states
+    states = (
+        np.where(sizes.loose & (np.abs(w[layout.states]).max(axis=(0, 1)) < 1e-13), 0, w[layout.states])
+        * sizes.states
+    )
     states[0, 0] = model.x0
     coefficients = w[layout.controls] * sizes.controls[:, None]
     for bound in (model.controls.lower[:, None], model.controls.upper[:, None]):  # undo the barrier's push
@@ -57,7 +65,9 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     density, atoms = _measures(model, transcription, edges, np.concatenate([masses, on_states], axis=2))
     before, after = _spread(transcription, edges, atoms)
     growth = np.exp(np.minimum(model.discount * edges, 700))[:, None]
-    density = density + ((growth * after)[:-1] + (growth * before)[1:])[:, None] / np.diff(edges)[:, None, None]
+    density = (
+        density + ((growth * after)[:-1] + (growth * before)[1:])[:, None] / np.diff(edges)[:, None, None]
+    )
 
     # The multipliers give the costate at each edge to the scheme's full order, and a polynomial of one
     # degree less inside. A left Radau polynomial joins the two without changing the latter's moments.
@@ -124,4 +134,6 @@ def _drop(model: Model, edges: Array, x: Array, u: Array, known: Array, mass: Ar
         return np.zeros(x.shape)
     u = np.concatenate([u[:1, 0], u[:, -1]])
     late = np.column_stack([x, u])[:, model.sources]
-    return np.nan_to_num(model.graph.cached(costate_drop)(edges[:, None], x, u, late, known, model.p, mass)["drop"])
+    return np.nan_to_num(
+        model.graph.cached(costate_drop)(edges[:, None], x, u, late, known, model.p, mass)["drop"]
+    )

@@ -58,10 +58,10 @@ class Program:
         inputs = [start.w, self.transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
         stats: dict[str, Any] = {}
         w, objective, _, on_bounds, on_rows, _ = call(self._solver, inputs, stats)
-        if stats["return_status"] == "NonIpopt_Exception_Thrown":
-            raise KeyboardInterrupt  # CasADi swallows Ctrl-C, and nothing else is thrown inside
         value = float(objective[0] * self.transcription.factor)
-        return Outcome(Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0))
+        return Outcome(
+            Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0)
+        )
 
 
 def _options(barrier: float, fading: float, clock: Clock) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def _options(barrier: float, fading: float, clock: Clock) -> dict[str, Any]:
         "constr_viol_tol": 1e-10,
         "acceptable_tol": 1e-7,
         "acceptable_iter": 8,
-        "max_iter": 500,
+        "max_iter": 500 if barrier > 1e-5 else 80,  # a good start that needs more was not good
         "diverging_iterates_tol": 1e12,
         "mu_init": barrier,
         "warm_start_init_point": "yes",

@@ -24,8 +24,9 @@ class Sizes:
     terminals: Array
     paths: Array
     objective: float
-    idle: Array
-    """States that start at 0 and stay there. A bound at 0 would leave them no interior, so they get none."""
+    loose: Array
+    """States that the dynamics cannot take through 0. They may decay to it or start there, which leaves a
+    bound at 0 no interior, so the bound is moved out a little."""
 
     def updated(self, scales: Scales) -> Sizes:
         """The sizes that a solution shows. A quantity that came out near zero shrinks only so far."""
@@ -36,7 +37,7 @@ class Sizes:
             np.maximum(scales.terminals, 1e-3 * self.terminals),
             np.maximum(scales.paths, 1e-3 * self.paths),
             max(scales.gross, 1e-3 * self.objective),
-            self.idle,
+            self.loose,
         )
 
 
@@ -75,7 +76,9 @@ class Layout:
         share = (mesh.edges - mesh.edges[anchors[phase]]) / lengths[phase]
         ends = np.column_stack([anchors[phase], anchors[phase + 1]])
         self.edge_columns = self.knots[ends]
-        self.edge_weights = np.column_stack([1 - share, share]) * self.time_scale[ends] * (self.knots[ends] >= 0)
+        self.edge_weights = (
+            np.column_stack([1 - share, share]) * self.time_scale[ends] * (self.knots[ends] >= 0)
+        )
         """Each edge is its place in the mesh plus these weights times the moves of two knots."""
 
     def edges(self, w: Array) -> Array:

@@ -29,7 +29,9 @@ class Mesh:
     active: Array
     """For each piece and path constraint, the side on which it is an equation, or FREE."""
     smooth: Array
-    """For each edge and control, whether the control is made continuous there."""
+    """For each edge and control, whether the edge is a junction that belongs where the control is continuous."""
+    flat: Array | None = None
+    """On a shaped mesh, which controls are linear and so have phases."""
 
     @classmethod
     def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
@@ -54,7 +56,30 @@ class Mesh:
 
     def split(self, counts: Array) -> Mesh:
         """Cut each piece into its count of equal parts."""
-        kept = np.append(0, np.cumsum(counts))
+        return self.cut(subdivide(self.edges, counts))
+
+    def moved(self, anchors: Array) -> Mesh:
+        """With its anchors at these times, and the other edges in their relative places."""
+        return replace(self, edges=np.interp(self.edges, self.edges[self.anchors], anchors))
+
+    def aligned(self, times: Array) -> Mesh:
+        """With an edge at each time: a near one moves there if it is no anchor, or else one is added."""
+        edges, free, added = self.edges.copy(), ~self.anchors, []
+        for t in np.unique(times).tolist():
+            k = int(np.clip(np.searchsorted(edges, t), 1, self.pieces))
+            near = k - 1 if t - edges[k - 1] < edges[k] - t else k
+            gap = abs(t - edges[near]) / (edges[k] - edges[k - 1])
+            if gap < 0.3 and free[near]:
+                edges[near], free[near] = t, False
+            elif gap > 1e-4:
+                added.append(t)
+        return replace(self, edges=edges).cut(np.array(added))
+
+    def cut(self, times: Array) -> Mesh:
+        """With further edges at these times."""
+        edges = np.union1d(self.edges, times)
+        kept = np.searchsorted(edges, self.edges)
+        counts = np.diff(kept)
 
         def on_edges(flags: Array) -> Array:
             spread = np.zeros((kept[-1] + 1, *flags.shape[1:]), dtype=bool)
@@ -63,7 +88,7 @@ class Mesh:
 
         return replace(
             self,
-            edges=subdivide(self.edges, counts),
+            edges=edges,
             anchors=on_edges(self.anchors),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),
@@ -96,6 +121,8 @@ def coarsened(edges: Array, start: float, end: float, factor: float) -> Array:
     """Edges from `start` to `end` with the grading of `edges`, but `factor` times as far apart."""
     index = np.arange(len(edges))
     first, last = np.interp([start, end], edges, index)
-    found = np.interp(np.linspace(first, last, max(1, round((last - first) / factor + 0.3)) + 1), index, edges)
+    found = np.interp(
+        np.linspace(first, last, max(1, round((last - first) / factor + 0.3)) + 1), index, edges
+    )
     found[[0, -1]] = start, end
     return found

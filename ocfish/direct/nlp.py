@@ -90,7 +90,10 @@ def functions(
         gather, spread = ca.MX(matrix), ca.MX(matrix.T)
         scatter = ca.MX(block.scatter.matrix(rows, node.height * count))
         payoff = ca.MX(ca.densify(block.objective.matrix(node.height * count, 1)))
-        inputs = [ca.reshape(ca.mac(gather, w, offset), node.width, count), ca.reshape(data, node.data, count)]
+        inputs = [
+            ca.reshape(ca.mac(gather, w, offset), node.width, count),
+            ca.reshape(data, node.data, count),
+        ]
         inputs.append(constants)
         outputs = ca.vec(node.value.map(count)(*inputs))
         objective += ca.dot(payoff, outputs)

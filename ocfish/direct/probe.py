@@ -56,7 +56,7 @@ def probe(model: Model, start: Start | None) -> Probe:
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        ~x.any(axis=(0, 1)) & good.all() & (len(x) > 1) & ~np.isin(np.arange(nx), model.sources),
+        _loose(model, t[0], x[order[0], 0], u[:, 0] + 0.1 * trials.reach),
     )
     return Probe(seeds, sizes, 1 / scales.time, trials.flat, trap)
 
@@ -72,6 +72,21 @@ def _trap(model: Model, levels: Array) -> bool:
     growth = evaluate(model, np.zeros(len(x)), x, u)["dynamics"] / x - model.discrete
     growth = np.fmax.reduce(growth.reshape(len(shares), len(stocks), len(levels), -1), axis=2)[:, own]
     return bool(((growth[0] <= model.discount) & (growth[1:].max(axis=0) > np.maximum(growth[0], 0))).any())
+
+
+@np.errstate(all="ignore")
+def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
+    """Which states stay at 0 once there, in a model that is still defined just below it."""
+    nx, u = len(x0), levels[[0, -1]]
+    size = np.where(x0 != 0, x0, 1.0)
+    x = np.repeat(np.where(np.eye(nx, dtype=bool), np.array([0, -1e-3])[:, None, None] * size, x0), 2, axis=1)
+    x = x.reshape(-1, nx)
+    at = evaluate(model, np.full(len(x), t), x, np.tile(u, (2 * nx, 1)))
+    defined = np.isfinite(
+        np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
+    )
+    still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) == 0).all(axis=0)
+    return still & defined.reshape(2, nx, -1).all(axis=(0, 2))
 
 
 def _positive(sizes: Array) -> Array:
@@ -116,7 +131,9 @@ def _missed(values: Array, limits: Bounds) -> Array:
     """The worst relative violation along the last axis."""
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
     flat = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
-    return np.minimum(outside / (flat.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(axis=-1, initial=0)
+    return np.minimum(outside / (flat.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(
+        axis=-1, initial=0
+    )
 
 
 def _seed(model: Model, t: Array, x: Array, u: Array) -> Seed:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE
 from ocfish.direct.ipopt import Point
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
@@ -63,8 +62,8 @@ def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point
     pushes = np.zeros(transcription.inputs.shape)
     pushes[:, :, 2 + nx : 2 + nx + nu] = -weight * widths[:, :, None] * dual[:, :, nx : nx + nu]
     on_bounds = np.append(transcription.inner.gather.transposed_dot(pushes.ravel(), layout.size), 0)
-    if mesh.anchors[1:-1].any() and (mesh.modes != FREE).any():
-        on_bounds[:] = 0  # the bounds that bind are no longer bounds of unknowns
+    if mesh.flat is not None:  # where a linear control is free now, it is off its bounds
+        on_bounds[layout.controls[:, mesh.flat]] = 0
     if dual.shape[2] - nx - nu == len(model.paths) and not model.discrete:
         masses = -weight * widths[:, :, None] * dual[:, :, nx + nu :]
         masses[:, -1] += np.where(transcription.imposed, 0, masses).sum(axis=1)

@@ -1,14 +1,17 @@
-"""The first mesh of a problem, from the time scales that the probe found."""
+"""Meshes that assume no shape: the first, from the probe's time scales, and later ones."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import Reading
 from ocfish.direct.mesh import Mesh, coarsened, graded, with_points
 from ocfish.direct.probe import Probe
+from ocfish.direct.refine import widened
 from ocfish.direct.seed import Seed
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
@@ -26,15 +29,34 @@ def first_mesh(model: Model, probe: Probe, seed: Seed) -> Mesh:
     if model.discrete:
         return Mesh.open(model, np.arange(model.horizon + 1), 1, 1)
     end = seed.end if model.free_time else model.horizon
-    coarsest = min(end / _PIECES, end / (4 * _turns(model, seed, end) + 1), 0.4 / (model.discount or 1e-300))
+    season = end / (6 * _turns(model, seed, end) + 1)
+    coarsest = min(end / _PIECES, season, 0.4 / (model.discount or 1e-300))
     edges = graded(end, min(coarsest, max(0.2 / probe.rate, 1e-4 * end)), coarsest)
     limits = np.concatenate([model.paths.lower, model.paths.upper])
     own = len(model.paths) - sum(s.bounds.given for s in model.graph.spec.states)
     rough = not model.holds.all() and (probe.flat or own > 0 or (np.isfinite(limits) & (limits != 0)).any())
     if not rough:
-        edges = coarsened(edges, 0, end, 1.5 * COARSER)
+        edges = coarsened(edges, 0, end, (1 if coarsest == season else 1.5) * COARSER)
     edges = with_points(edges, required(model, end))
-    return Mesh.open(model, edges, 2, 1) if rough else Mesh.open(model, edges, STAGES, STAGES - 1)
+    if rough:
+        return Mesh.open(model, edges, 2, 1)
+    return replace(
+        Mesh.open(model, edges, STAGES, STAGES - 1), flat=np.zeros(len(model.controls), dtype=bool)
+    )
+
+
+def open_mesh(model: Model, edges: Array, reading: Reading, surveying: bool) -> Mesh:
+    """Constants for a survey. Else polynomials, except for linear controls and near a limit that binds."""
+    if model.holds.all():
+        return Mesh.open(model, edges, STAGES, 1)
+    if surveying:
+        return Mesh.open(model, edges, 2 if len(edges) > 60 else 3, 1)
+    if (reading.flat | (model.holds > 0)).all():
+        return Mesh.open(model, edges, 3, 1)
+    piece = np.searchsorted(reading.edges[1:-1], (edges[:-1] + edges[1:]) / 2)
+    rough = widened(reading.active.any(axis=1))[piece, None] | reading.flat
+    stages = 4 if rough.any() else STAGES
+    return Mesh.open(model, edges, stages, np.where(rough, 1, stages - 1))
 
 
 def required(model: Model, end: float) -> Array:

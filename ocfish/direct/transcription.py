@@ -10,7 +10,6 @@ from ocfish.direct.lags import gather_lag
 from ocfish.direct.layout import Layout, Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
-from ocfish.direct.radau import control_basis
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph, Model
 from ocfish.model.frozen import inside
@@ -37,7 +36,7 @@ class Transcription:
         self._gather(model)
         self._equations(model)
         self._path_rows(model)
-        self._junctions(model)
+        self._knots()
 
     def _new_rows(self, wanted: Array) -> Array:
         """A row for each true entry, and -1 elsewhere."""
@@ -68,7 +67,9 @@ class Transcription:
     def _equations(self, model: Model) -> None:
         """The objective, the collocation equations, and the integral and terminal constraints."""
         mesh, sizes, scheme, nx = self.mesh, self.sizes, self.layout.scheme, len(model.states)
-        self.outputs = np.arange(self.inner.count * self.inner.node.height).reshape(*self.inputs.shape[:2], -1)
+        self.outputs = np.arange(self.inner.count * self.inner.node.height).reshape(
+            *self.inputs.shape[:2], -1
+        )
         self.inner.objective.add(self.outputs[:, :, nx], 0, scheme.weights / self.factor)
         self.dynamics = self._new_rows(np.ones((mesh.pieces, mesh.stages, nx), dtype=bool))
         self.inner.scatter.add(self.dynamics, self.outputs[:, :, :nx], 1 / sizes.states)
@@ -98,7 +99,7 @@ class Transcription:
         self.own = own = len(model.paths) - len(self.bounded)
         self.sides = np.repeat(mesh.active[:, None], mesh.stages, axis=1)
         """At each node, the side on which each path constraint is an equation."""
-        entering = mesh.moving[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)
+        entering = (mesh.moving | mesh.smooth.any(axis=1))[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)
         self.sides[:-1, -1] = np.where(entering, mesh.active[1:], self.sides[:-1, -1])
         self.imposed = (self.sides != FREE) | mixed
         self.imposed[:, -1] = True
@@ -109,29 +110,26 @@ class Transcription:
             self.imposed &= (on_rest | ((mesh.modes == FREE) @ on_controls.T))[:, None]
         self.paths = self._new_rows(self.imposed[:, :, :own])
         first = self.outputs.shape[2] - len(model.paths)
-        self.inner.scatter.add(self.paths, self.outputs[:, :, first : first + own], 1 / self.sizes.paths[:own])
+        self.inner.scatter.add(
+            self.paths, self.outputs[:, :, first : first + own], 1 / self.sizes.paths[:own]
+        )
         self.last_paths = self._new_rows(~mixed[:own] & model.discrete)
         if self.final and model.discrete:
             columns = 1 + len(model.terminals) + np.arange(own)
             self.final.scatter.add(self.last_paths, columns, 1 / self.sizes.paths[:own])
 
-    def _junctions(self, model: Model) -> None:
-        """Keep phases in order, and controls continuous where theory says that they are.
-
-        Without the latter the objective is cubic in the time of such a junction, and fixes it poorly.
-        """
+    def _knots(self) -> None:
+        """Keep the phases in order."""
         mesh, layout = self.mesh, self.layout
         anchors = np.flatnonzero(mesh.anchors)
         self.phases = self._new_rows(mesh.moving[anchors[:-1]] | mesh.moving[anchors[1:]])
-        self.joins = self._new_rows(mesh.smooth[1:-1])
+        widths = np.diff(mesh.edges)
+        self.leeway = np.maximum(np.append(widths, np.inf), np.append(0, widths))
+        """How far each knot may move in one solve. Further, the mesh would no longer fit its phases."""
         if mesh.moving.any():
             lengths = np.diff(mesh.edges[anchors])
             for side, sign in ((anchors[:-1], -1), (anchors[1:], 1)):
                 self.linear.add(self.phases, layout.knots[side], sign * layout.time_scale[side] / lengths)
-        if mesh.smooth.any():
-            ends = control_basis(mesh.stages, np.array([0.0, 1.0]))[mesh.orders]
-            self.linear.add(self.joins[:, :, None], layout.controls[:-1], ends[:-1, :, 1])
-            self.linear.add(self.joins[:, :, None], layout.controls[1:], -ends[1:, :, 0])
 
     def given(self, model: Model) -> Array:
         """The parameter of the program for the model's values."""
@@ -162,26 +160,24 @@ class Transcription:
         limits = np.where(self.sides == FREE, limits, np.where(self.sides == LOWER, *limits))
         rows[:, self.paths] = limits[..., : self.own] / sizes.paths[: self.own]
         rows[:, self.last_paths] = limits[:, -1, -1, : self.own] / sizes.paths[: self.own]
-        rows[:, self.integrals] = np.stack([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
+        rows[:, self.integrals] = (
+            np.stack([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
+        )
         rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
         rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
 
         # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.
         limits = limits[..., self.own :]
-        keep = (self.imposed[..., self.own :] | (limits == 0) | model.discrete) & ~sizes.idle[self.bounded]
+        keep = self.imposed[..., self.own :] | (limits == 0) | model.discrete
         scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
+        scaled[0] -= 1e-4 * sizes.loose[self.bounded] * (model.states.lower[self.bounded] == 0)
         unknowns[:, layout.states[:, 1:, self.bounded]] = scaled
         unknowns[:, layout.all_states[0]] = model.x0 / sizes.states
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
 
-        if mesh.smooth.any():
-            levels = layout.levels(model) / sizes.controls
-            rows[:, self.joins] = levels[1:] - levels[:-1]
-            piece, j = np.nonzero(mesh.smooth[1:-1])
-            for here, other, end in ((piece, piece + 1, mesh.orders[piece, j] - 1), (piece + 1, piece, 0 * j)):
-                tied = np.where(mesh.modes[other, j] != FREE, layout.controls[here, j, end], -1)
-                unknowns[:, tied] = free[:, None]  # the equation already puts it on the bound
+        if mesh.moving.any():
+            unknowns[:, layout.knots] = np.array([[-1], [1]]) * self.leeway / layout.time_scale
         if model.free_time:
             span = np.array([max(model.shortest, 1e-9 * model.horizon), model.horizon])
             unknowns[:, layout.knots[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]

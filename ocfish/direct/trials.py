@@ -46,7 +46,9 @@ class Trials:
     def of(cls, model: Model, start: Start | None) -> Trials:
         """The user's guess replaces the constants for the controls that it names."""
         levels, reach, rate, flat = control_levels(model, model.horizon)
-        steps = model.horizon if model.discrete else np.clip(2 * rate * model.horizon, 2 * _BLOCK, _MOST_STEPS)
+        steps = (
+            model.horizon if model.discrete else np.clip(2 * rate * model.horizon, 2 * _BLOCK, _MOST_STEPS)
+        )
         t = np.linspace(0, model.horizon, int(steps) + 1)
         u = np.repeat(levels[:, None], len(t) - 1, axis=1)
         if start is not None:
@@ -80,7 +82,9 @@ def control_levels(model: Model, horizon: float) -> Levels:
     at = evaluate(model, np.full(len(u), 0.0 if model.discrete else 0.37 * horizon), x, u)
     change = np.abs(at["dynamics"] - at["dynamics"][0]) / size
     motion = np.abs(at["dynamics"][0]) / size
-    rate = 1.0 if model.discrete else float(np.nan_to_num(1e4 * change[1 : nx + 1].sum(axis=0) + motion).max())
+    rate = (
+        1.0 if model.discrete else float(np.nan_to_num(1e4 * change[1 : nx + 1].sum(axis=0) + motion).max())
+    )
     rate = min(rate, 1e12 / horizon)
 
     # The change of each control that moves a state by its own size in the time that the dynamics take.

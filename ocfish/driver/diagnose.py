@@ -22,7 +22,9 @@ def check_start(model: Model) -> None:
         return
     values = evaluate(model, np.zeros(1), model.x0[None], np.zeros((1, len(model.controls))))["paths"][0]
     slack = 1e-12 * np.abs(values)
-    broken = ((values < model.paths.lower - slack) | (values > model.paths.upper + slack)) & ~model.graph.mixed
+    broken = (
+        (values < model.paths.lower - slack) | (values > model.paths.upper + slack)
+    ) & ~model.graph.mixed
     for c in np.flatnonzero(broken).tolist():
         raise Infeasible(
             f"The path constraint {model.paths.names[c]!r} fails at time 0: it starts at {values[c]:,.6g}, "
@@ -62,7 +64,9 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
                 x = np.vstack([x, slope if model.discrete else x[-1] + ahead[:, None] * slope])
                 times, u = np.append(times, times[-1] + ahead), np.vstack([u, *[u[-1:]] * len(ahead)])
             at = evaluate(model, times, x, u)
-        bad = ~np.isfinite(np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")]))
+        bad = ~np.isfinite(
+            np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
+        )
         if not bad.any():
             return None
         row = int(bad.any(axis=1).argmax())

@@ -25,9 +25,7 @@ _FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
 """In units of 1/discount: the first horizon, the part kept for the ending, and the longest horizon."""
 
 
-def solve_endless(
-    model: Model, tol: float, start: Start | None, run: Run
-) -> Solution:
+def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
     _check(model)
     # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
     fading = math.log(1 / tol) + 2 + _MARGIN
@@ -88,7 +86,9 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     end, cells, later, doubt = calm[0] if calm else min(options, key=lambda option: option[3])
 
     pieces = int(np.searchsorted(edges, end)) + model.discrete
-    curves, duals = (Curves(c.edges[: pieces + 1], c.values[:pieces]) for c in (whole.curves, whole.duals.curves))
+    curves, duals = (
+        Curves(c.edges[: pieces + 1], c.values[:pieces]) for c in (whole.curves, whole.duals.curves)
+    )
     jumps = whole.duals.jumps[: pieces + 1]
     density = Curves(duals.edges, duals.values[:, :, duals.values.shape[2] - len(model.paths) :])
     years = 1 / math.expm1(model.discount) if model.discrete else 1 / model.discount

@@ -39,8 +39,12 @@ def multistart(
     guesses: list[dict[str, Callable[[float], float]] | None] = [None]
     for i in range(starts):
         # Stratified, so that few starts already hold both a light and a heavy policy.
-        shares = (i + rng.random()) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (0 < i < starts - 1)
-        values = [np.interp(s, np.linspace(0, 1, len(levels)), c) for s, c in zip(shares, levels.T, strict=True)]
+        shares = (i + rng.random()) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (
+            0 < i < starts - 1
+        )
+        values = [
+            np.interp(s, np.linspace(0, 1, len(levels)), c) for s, c in zip(shares, levels.T, strict=True)
+        ]
         cuts = np.sort(rng.random(3)) * end
         guesses.append({n: _steps(cuts, v) for n, v in zip(model.controls.names, values, strict=True)})
 

@@ -103,7 +103,11 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     sizes = np.nan_to_num(np.abs(np.vstack([limits, first])), posinf=0).max(axis=0)
     sizes[sizes == 0] = 1
     misses = [
-        sum(ca.fmax(sign * (r.expr - b), 0) for sign, b in zip((-1, 1), bounds, strict=True) if math.isfinite(b))
+        sum(
+            ca.fmax(sign * (r.expr - b), 0)
+            for sign, b in zip((-1, 1), bounds, strict=True)
+            if math.isfinite(b)
+        )
         for r, bounds in zip(paths, limits.T.tolist(), strict=True)
     ]
     squares = [ca.SX(miss / size) ** 2 for miss, size in zip(misses, sizes.tolist(), strict=True)]
@@ -136,7 +140,9 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
 
 def _unit(spec: Spec, r: Requirement) -> str:
     """The unit of the state, control or output that the constraint limits, with a leading space."""
-    named = [(v.symbol, v.unit) for v in (*spec.states, *spec.controls)] + [(o.expr, o.unit) for o in spec.outputs]
+    named = [(v.symbol, v.unit) for v in (*spec.states, *spec.controls)] + [
+        (o.expr, o.unit) for o in spec.outputs
+    ]
     unit = next((unit for expr, unit in named if ca.is_equal(expr, r.expr, 4)), "")
     if r.kind == "integral":  # of a rate: t/yr becomes t
         unit = unit.rpartition("/")[0]

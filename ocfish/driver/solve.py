@@ -91,7 +91,9 @@ def _certified(
         failed = ", ".join(f"{r.name} ({r.value:.1e} > {r.threshold:.1e})" for r in certificate.failures)
         raise NotConverged(f"The answer fails its certificate: {failed}. Try the other method.", solution)
     if not solution.error_estimate <= tol:
-        raise NotConverged(f"The estimated error {solution.error_estimate:.1e} exceeds tol={tol:g}.", solution)
+        raise NotConverged(
+            f"The estimated error {solution.error_estimate:.1e} exceeds tol={tol:g}.", solution
+        )
     return solution
 
 

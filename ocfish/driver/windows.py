@@ -32,7 +32,12 @@ _MOST_WINDOWS = 30
 def solve_in_windows(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
     """Where the rest cannot stand alone, the certificate notes that it is not checked."""
     whole, span = run(model, tol, start), model.discount * model.horizon
-    if not FADED < span < _WINDOW * _MOST_WINDOWS or len(model.lags) or len(model.integrals) or model.free_time:
+    if (
+        not FADED < span < _WINDOW * _MOST_WINDOWS
+        or len(model.lags)
+        or len(model.integrals)
+        or model.free_time
+    ):
         return whole
     edges = aligned_edges(model, whole)
     edges = edges[(edges * model.discount > 1) & (edges * model.discount < _WINDOW + 2)]
@@ -85,7 +90,9 @@ def _joined(model: Model, head: Solution, rest: Solution, cut: float) -> Solutio
 
     def join(first: Curves, second: Curves) -> Curves:
         count = max(first.values.shape[1], second.values.shape[1])
-        return Curves(edges, np.concatenate([resample(first.values[:pieces], count), resample(second.values, count)]))
+        return Curves(
+            edges, np.concatenate([resample(first.values[:pieces], count), resample(second.values, count)])
+        )
 
     curves = join(head.duals.curves, rest.duals.curves)
     jumps = np.concatenate([head.duals.jumps[: pieces + 1], rest.duals.jumps[1:]])
@@ -104,11 +111,18 @@ def _joined(model: Model, head: Solution, rest: Solution, cut: float) -> Solutio
             begin = arcs.pop().start if arcs[-1].kind == arc.kind else arcs[-1].end
             arcs.append(Arc(arc.kind, begin, model.horizon if arc is late[-1] else cut + arc.end))
         structure.append(tuple(arcs))
-    worst = {r.name: r for r in sorted(head.certificate.residuals + rest.certificate.residuals, key=lambda r: r.value)}
+    worst = {
+        r.name: r
+        for r in sorted(head.certificate.residuals + rest.certificate.residuals, key=lambda r: r.value)
+    }
     names = dict.fromkeys(r.name for r in head.certificate.residuals + rest.certificate.residuals)
-    notes = head.certificate.notes if model.discount * rest.final_time > FADED and rest.certificate.notes else ()
+    notes = (
+        head.certificate.notes if model.discount * rest.final_time > FADED and rest.certificate.notes else ()
+    )
     stats = replace(
-        head.stats, iterations=head.stats.iterations + rest.stats.iterations, grids=head.stats.grids + rest.stats.grids
+        head.stats,
+        iterations=head.stats.iterations + rest.stats.iterations,
+        grids=head.stats.grids + rest.stats.grids,
     )
     return replace(
         head,

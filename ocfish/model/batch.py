@@ -28,7 +28,10 @@ def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] |
     for i, a in enumerate(results):
         if a.size:
             buffer.set_res(i, a.data)
-    run()
+    try:
+        run()
+    except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
+        raise error.__cause__ or error from None
     if stats is not None:
         stats.update(buffer.stats())
     return results

@@ -175,8 +175,9 @@ class Solution:
 
     def _evaluate(self, t: Array) -> Array:
         values, about = self.curves(t), self.problem
-        for column, control in enumerate(about.controls, len(about.states)):
-            values[:, column] = np.clip(values[:, column], control.lower, control.upper)
+        if self.duals is not None:  # between its nodes a polynomial may pass a bound by its own small error
+            for column, limited in enumerate((*about.states, *about.controls)):
+                values[:, column] = np.clip(values[:, column], limited.lower, limited.upper)
         return values
 
     def _duals(self) -> Duals:

@@ -35,7 +35,9 @@ def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = N
             if failure.solution is None:
                 raise
             solutions.append(failure.solution)
-            notes.append(f"The {'direct method' if method == 'direct' else 'sweep'} did not converge. {failure}")
+            notes.append(
+                f"The {'direct method' if method == 'direct' else 'sweep'} did not converge. {failure}"
+            )
             failures.append(Residual(f"{method} converged", math.inf, 0.0))
     direct, sweep = solutions
     first, second = (measure(model, solution) for solution in solutions)
@@ -49,10 +51,14 @@ def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = N
         )
     elif not failures and not all(d.passed for d in differences):
         notes.append("Both are verified and earn the same, so the optimum may not be unique.")
-    return Crosscheck(direct, sweep, first.certificate, second.certificate, (*differences, *failures), tuple(notes))
+    return Crosscheck(
+        direct, sweep, first.certificate, second.certificate, (*differences, *failures), tuple(notes)
+    )
 
 
-def _differences(model: Model, direct: Solution, sweep: Solution, scales: Scales, tol: float) -> list[Residual]:
+def _differences(
+    model: Model, direct: Solution, sweep: Solution, scales: Scales, tol: float
+) -> list[Residual]:
     """Mean gaps over time, each relative to the quantity's size.
 
     An error e in a trajectory costs about e^2 in the objective, hence thresholds in the root of `tol`.

@@ -1,0 +1,103 @@
+"""The arcs of a solution on a mesh of polynomials, and the times that its edges should fall on."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE, LOWER, UPPER, holders, kind, runs
+from ocfish.conditions.sample import Sample
+from ocfish.direct.mesh import Mesh
+from ocfish.model import Model
+from ocfish.results.records import Arc
+
+
+def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
+    """The arcs that a shaped mesh imposes on each control."""
+    assert mesh.flat is not None
+    labels = mesh.modes + 2 * (holders(model, mesh.modes, mesh.active) >= 0)
+    return [_arcs(*runs(column, mesh.edges), flat) for column, flat in zip(labels.T, mesh.flat, strict=True)]
+
+
+def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
+    """Add the arcs on which a control with a concave Hamiltonian sits on a bound.
+
+    They are where the peak of H lies beyond the bound. That follows from the states and costates, which
+    are far more accurate near a kink than the control's polynomial is.
+    """
+    model, t = sample.model, sample.t.ravel()
+    noise = 1e-9 * sample.scales.switching[j]
+    at = {name: sample.at[name].reshape(len(t), -1) for name in ("u", "gradient", "curvature")}
+    beyond = _beyond(model, j, at["u"], at) - noise
+    labels = np.where(beyond[:, 1] > 0, UPPER, np.where(beyond[:, 0] > 0, LOWER, FREE))
+    if not labels.any():
+        return arcs
+    before, column = np.nonzero((beyond[1:] > 0) != (beyond[:-1] > 0))
+    low, high, f_low, f_high = t[before], t[before + 1], beyond[before, column], beyond[before + 1, column]
+    roots = low + (high - low) * f_low / (f_low - f_high)
+    for _ in range(2 if len(roots) else 0):  # regula falsi
+        inputs = sample.path.inputs(roots, sample.piece[before // sample.t.shape[1]])
+        value = (
+            _beyond(model, j, inputs[2], sample.path.evaluate(inputs))[np.arange(len(roots)), column] - noise
+        )
+        left = (value > 0) == (f_low > 0)
+        low, f_low = np.where(left, roots, low), np.where(left, value, f_low)
+        high, f_high = np.where(left, high, roots), np.where(left, f_high, value)
+        roots = low + (high - low) * f_low / (f_low - f_high)
+
+    end = arcs[-1].end
+    cuts = np.unique(np.concatenate([np.clip(roots, 0, end), [0], [arc.end for arc in arcs]]))
+    cuts = np.append(cuts[:-1][np.diff(cuts) > 1e-9 * end], end)
+    cuts[0], middle = 0, (cuts[:-1] + cuts[1:]) / 2
+    modes = np.full(len(middle), FREE)
+    for i, side in enumerate((LOWER, UPPER)):
+        crossed = np.searchsorted(np.sort(roots[column == i]), middle) % 2 == 1
+        modes[crossed != (beyond[0, i] > 0)] = side
+    held = np.array([arc.kind == "boundary" for arc in arcs])[np.searchsorted([a.end for a in arcs], middle)]
+    return _arcs(*runs(np.where(held, 2, modes), cuts), False)
+
+
+def retimed(sample: Sample, mesh: Mesh) -> Array:
+    """The anchors after one Newton step towards a continuous peak of H at each smooth junction.
+
+    The objective is only cubic in such a time, so the program cannot be trusted to find it.
+    """
+    edges, widths = mesh.edges.copy(), np.diff(mesh.edges)
+    edge, j = np.nonzero(mesh.smooth)
+    if edge.size:
+        at, cell = sample.at, np.searchsorted(sample.piece, edge)
+        peak = at["u"] - at["gradient"][:, :, len(sample.model.states) :] / at["curvature"]
+        held = holders(sample.model, mesh.modes, mesh.active)[sample.piece, None] >= 0
+        peak = np.where(held, at["u"], peak)
+        left, right, slope = peak[cell - 1, :, j], peak[cell, :, j], sample.rule.differentiate
+        closing = left @ slope[-1] / sample.width[cell - 1] - right @ slope[0] / sample.width[cell]
+        step = np.nan_to_num((right[:, 0] - left[:, -1]) / closing)
+        lengths, index = np.diff(edges[mesh.anchors]), np.cumsum(mesh.anchors)[edge] - 1
+        room = np.minimum(0.499 * lengths[[index - 1, index]], np.maximum(widths[edge - 1], widths[edge]))
+        edges[edge] += np.clip(step, -room[0], room[1])
+    return edges[mesh.anchors]
+
+
+def touches(sample: Sample, mesh: Mesh) -> Array:
+    """Where a path constraint is broken most, in each piece that breaks one off its arcs."""
+    limits, values = sample.model.paths, sample.at["paths"]
+    broken = np.maximum(values - limits.upper, limits.lower - values) / sample.scales.paths
+    broken = np.where(mesh.active[sample.piece, None] == FREE, broken, 0).max(axis=2, initial=0)
+    cells = np.flatnonzero(broken.max(axis=1) > 0.1 * sample.solution.tol)
+    return sample.t[cells, broken[cells].argmax(axis=1)]
+
+
+def _beyond(model: Model, j: int, u: Array, at: dict[str, Array]) -> Array:
+    """The slope of H's parabola at the lower and the upper bound, pointing outwards."""
+    push, bend = model.sense * at["gradient"][:, len(model.states) + j], -model.sense * at["curvature"][:, j]
+    slopes = [
+        side * (push - np.maximum(bend, 0) * (bound - u[:, j])) if np.isfinite(bound) else -np.ones(len(u))
+        for side, bound in ((LOWER, model.controls.lower[j]), (UPPER, model.controls.upper[j]))
+    ]
+    return np.nan_to_num(np.column_stack(slopes), posinf=1e300, neginf=-1e300)
+
+
+def _arcs(modes: list[int], times: list[float], flat: bool) -> tuple[Arc, ...]:
+    return tuple(Arc(kind(mode, flat), *ends) for mode, ends in zip(modes, pairwise(times), strict=True))

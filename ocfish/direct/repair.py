@@ -1,0 +1,127 @@
+"""Mend a shape where its own solution contradicts it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE, LOWER, UPPER, runs
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.refine import goal
+from ocfish.direct.shape import Shape, Track
+from ocfish.model import Model
+
+
+def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
+    """The shape without its collapsed phases, and with the modes that the multipliers ask for.
+
+    None if nothing calls for a change. Once the solution is `settled`, two switches may stay together.
+    """
+    mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
+    assert mesh.flat is not None
+    if not (mesh.flat.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
+        return None
+    # Each inner point of the sample speaks for the time around it.
+    shares = np.append(0, np.cumsum(sample.rule.weights[1:-1]))[:-1]
+    edges = np.append((sample.edges[:-1, None] + sample.width[:, None] * shares).ravel(), sample.edges[-1])
+    piece = np.repeat(sample.piece, len(shares))
+    now = np.column_stack([mesh.modes, mesh.active])[piece]
+    wanted = np.column_stack(_wishes(model, found)) if found.still else now.copy()
+
+    gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.anchors)))[piece]
+    if found.still:
+        _drop_slivers(model, found, edges, wanted)
+    changed = (wanted != now).any()
+    for first, stop in _stretches(gone):
+        inner = first > 0 and stop < len(now) and not np.isin(edges[[first, stop]], model.breaks).any()
+        ending, starting = now[first - 1] != now[first], now[stop - 1] != now[stop % len(now)]
+        passing = inner and not (ending & starting).any() and not now[[first - 1, first, stop], nu:].any()
+        if passing and settled:
+            continue
+        changed = True
+        source = stop if (first == 0 or edges[first] in model.breaks) and stop < len(now) else first - 1
+        now[first:stop], wanted[first:stop] = now[source], wanted[source]
+        if passing:  # switches of two controls have met: let them change places
+            now[stop, ending] = wanted[stop, ending] = now[first - 1, ending]
+    if not changed:
+        return None
+
+    tracks: list[Track] = []
+    for j in range(now.shape[1]):
+        column = wanted[:, j].copy()
+        for first, stop in _stretches(wanted[:, j] != now[:, j]):
+            sides = [now[i, j] for i in (first - 1, stop) if 0 <= i < len(now) and now[i, j] != now[first, j]]
+            if (
+                j < nu
+                and sides
+                and now[first, j] != FREE
+                and np.isin(edges[[first, stop]], model.breaks).any()
+            ):
+                column[first:stop] = min(sides, key=abs)  # a switch that should leave a break
+            elif j >= nu and not sides and stop - first < len(shares):
+                column[first:stop] = now[first, j]  # a touch, which needs an edge rather than an arc
+        modes, times = runs(column, edges)
+        tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.anchors], found.anchors)))
+    shape = Shape.from_tracks(model, tracks, mesh.flat)
+    same = np.array_equal(shape.times, found.anchors)
+    return None if same and np.array_equal(shape.modes, mesh.modes[mesh.anchors[:-1]]) else shape
+
+
+def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
+    """Give a neighbour any very short arc on which the switching function is too small to justify it."""
+    mesh, sample = found.mesh, found.measured.sample
+    assert mesh.flat is not None
+    for j in np.flatnonzero(mesh.flat).tolist():
+        arcs = found.solution.structure[j]
+        for arc in arcs if len(arcs) > 1 else ():
+            if arc.end - arc.start < 3e-3 * sample.scales.time and arc.kind != "boundary":
+                first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
+                push = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel()[first:stop]
+                if np.abs(push).max(initial=0) < 0.1 * goal(found.solution.tol) * sample.scales.switching[j]:
+                    sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
+                    wanted[first:stop, j] = min(sides, key=abs)
+
+
+def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
+    """At each inner point, the mode that each control and path constraint should have.
+
+    A residual counts only if it stands out from the error of the mesh.
+    """
+    mesh, sample = found.mesh, found.measured.sample
+    at, scales = {name: a[:, 1:-1] for name, a in sample.at.items()}, sample.scales
+    floor = max(
+        goal(found.solution.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation")
+    )
+    focus, modes, active = (
+        sample.focus[:, None, None],
+        mesh.modes[sample.piece, None],
+        mesh.active[sample.piece, None],
+    )
+    push = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * focus
+    modes = np.where(_grown(-modes * push, floor), FREE, modes)
+    for side, bound in ((LOWER, model.controls.lower), (UPPER, model.controls.upper)):
+        near = (np.abs(at["u"] - bound) < 0.02 * scales.controls) & (mesh.modes[sample.piece, None] == FREE)
+        modes = np.where(_grown(np.where(near & mesh.flat, side * push, 0), floor), side, modes)
+
+    force = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
+    signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)
+    signs &= found.residual("multiplier signs") > floor
+    slack = np.minimum(model.paths.upper - at["paths"], at["paths"] - model.paths.lower) / scales.paths
+    binds = (active == FREE) & (np.abs(force) > 10 * floor) & (slack < 1e-3)
+    active = np.where(signs, FREE, np.where(binds, np.sign(force), active)).astype(int)
+    return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
+
+
+def _grown(excess: Array, floor: float) -> Array:
+    """Each whole stretch of positive excess that passes the floor somewhere."""
+    flat = excess.reshape(excess.shape[0] * excess.shape[1], -1)
+    found = np.zeros(flat.shape, dtype=bool)
+    for j in np.flatnonzero((flat > floor).any(axis=0)).tolist():
+        for first, stop in _stretches(flat[:, j] > 0.01 * floor):
+            found[first:stop, j] = flat[first:stop, j].max() > floor
+    return found.reshape(excess.shape)
+
+
+def _stretches(marks: Array) -> list[list[int]]:
+    """The first index and the stop of each run of true values."""
+    return np.flatnonzero(np.diff(np.concatenate([[0], marks, [0]]))).reshape(-1, 2).tolist()
