@@ -16,10 +16,10 @@ class Barrier:
     """-mu * sum(worth * log(gap)) over one-sided bounds, each with a multiplier `force`."""
 
     def __init__(self, layout: Layout, scales: Scales) -> None:
-        room = np.where(layout.upper - layout.lower < _LEEWAY * scales.size, 100 * _LEEWAY, 0.0)
-        room[layout.slacks] += _LEEWAY
+        room = np.zeros(layout.size)
+        room[layout.slacks] = _LEEWAY
         self._lower, self._upper = layout.lower - room * scales.size, layout.upper + room * scales.size
-        below, above = np.flatnonzero(np.isfinite(self._lower)), np.flatnonzero(np.isfinite(self._upper))
+        below, above = (np.flatnonzero(np.isfinite(b) & ~layout.pinned) for b in (self._lower, self._upper))
         self.index, self._count = np.concatenate([below, above]), layout.size
         self._side = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._bound = np.concatenate([self._lower[below], self._upper[above]])
@@ -73,12 +73,16 @@ class Barrier:
             unknowns[self.index[short]] = (self._bound + self._side * least)[short]
         return unknowns
 
-    def advance(self, before: Array, step: Array, after: Array, mu: float, keep: float) -> None:
+    def advance(
+        self, before: Array, step: Array, after: Array, mu: float, keep: float, length: float
+    ) -> None:
         """Newton's step for force * gap = mu * worth, as far as the forces stay positive."""
         change = (mu * self._worth - self.force * self._side * step[self.index]) / self.gaps(
             before
         ) - self.force
         central = mu * self._worth / self.gaps(after)
+        if length < 1:  # a bound is not released for a move that did not happen
+            change = np.maximum(change, np.minimum(central - self.force, 0))
         self.force = np.clip(np.maximum(self.force + change, keep * self.force), central / 1e8, central * 1e8)
 
     def _spread(self, values: Array) -> Array:

@@ -9,6 +9,7 @@ from ocfish.conditions.assemble import Extremal
 from ocfish.results.curves import Curves, lagrange, lobatto
 from ocfish.results.solution import Duals
 from ocfish.sweep.layout import Layout
+from ocfish.sweep.measures import path_measures
 from ocfish.sweep.scheme import DEGREE, STAGES, bernstein
 from ocfish.sweep.sweeper import Sweeper
 
@@ -42,37 +43,51 @@ def multipliers_from(layout: Layout, duals: Duals | None) -> Array:
 
 def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     """The iterate as curves, in current value and with the user's sign."""
-    layout, unknowns = sweeper.layout, sweeper.point.unknowns
+    layout, (unknowns, cost) = sweeper.layout, _snapped(sweeper, min(1e-7, 0.1 * tol))
+    # The barrier also leaves a trace of a multiplier on every limit that is far away.
+    room = np.minimum(unknowns - layout.lower, layout.upper - unknowns) / sweeper.scales.size
+    kept = sweeper.multipliers.copy()
+    kept[layout.slack_rows[room[layout.slacks] > 1e-3]] = 0
     model, rule, edges = layout.model, layout.rule, layout.edges(sweeper.point.unknowns)
-    multipliers, nc, pure = model.sense * sweeper.multipliers, len(model.paths), layout.sites.pure
-    widths, weights = np.diff(edges)[:, None], model.sense * layout.weights(sweeper.multipliers)
+    multipliers, nc, pure = model.sense * kept, len(model.paths), layout.sites.pure
+    widths, at = np.diff(edges)[:, None], lobatto(STAGES + 1)
+    masses, atoms, change = (model.sense * part for part in path_measures(sweeper, kept, at))
 
     def growth(at: Array) -> Array:
         return np.exp(np.minimum(model.discount * (edges[:-1, None] + widths * at), 700))[:, :, None]
 
-    # The barrier keeps a control a hair away from the bound that it rests on.
-    u, near = unknowns[layout.controls], min(1e-7, 0.1 * tol) * sweeper.scales.controls
-    for bound in (model.controls.lower, model.controls.upper):
-        u = np.where(np.abs(u - bound) < near, bound, u)
-    masses = weights[layout.outputs[0][:, :, layout.sites.node.outputs - nc :]]
+    u = unknowns[layout.controls]
     densities = masses * growth(rule.nodes) / (widths * rule.weights)[:, :, None]
-    atoms, jumps = weights[layout.outputs[1]] * growth(np.array([0.0, 1.0])), np.zeros((len(edges), nc))
+    atoms, jumps = atoms * growth(np.array([0.0, 1.0])), np.zeros((len(edges), nc))
     jumps[1:, pure] = atoms[:, 1]
     jumps[1:-1, pure] += atoms[1:, 0]
-    prices = multipliers[layout.integrals], multipliers[layout.terminals], -model.sense * sweeper.point.cost
+    prices = multipliers[layout.integrals], multipliers[layout.terminals], -model.sense * cost
     if model.discrete:
         costates = multipliers[layout.states] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
         densities = np.concatenate([densities, np.zeros((1, 1, nc))]) + jumps[:, None]
         x, u = unknowns[layout.states][:, None], np.concatenate([u, u[-1:]])
         edges = np.append(edges, edges[-1] + 1)
         return Extremal(edges, x, u, costates[:, None], densities, np.zeros((len(edges), nc)), *prices)
-    at = lobatto(STAGES + 1)
     x = lagrange(rule.points[:-1], at) @ unknowns[layout.local[:, :-1]]
     x[:, 0] = unknowns[layout.local[:, 0]]
     x[0, 0] = model.x0
-    costates = lagrange(rule.points[1:], at) @ multipliers[layout.local[:, 1:]] * growth(at)
+    costates = (lagrange(rule.points[1:], at) @ multipliers[layout.local[:, 1:]] + change) * growth(at)
     u = u[:, :1] + bernstein(DEGREE, lobatto(DEGREE + 1)) @ (u - u[:, :1])
     return Extremal(edges, x, u, costates, lagrange(rule.nodes, lobatto(STAGES)) @ densities, jumps, *prices)
+
+
+def _snapped(sweeper: Sweeper, near: float) -> tuple[Array, float]:
+    """The unknowns without the hair's breadth that the barrier leaves to a bound, and their Lagrangian."""
+    layout, point = sweeper.layout, sweeper.point
+    unknowns = point.unknowns
+    for bound in (layout.lower, layout.upper):
+        unknowns = np.where(np.abs(unknowns - bound) < near * sweeper.scales.size, bound, unknowns)
+    before, after = (p.cost + float(sweeper.multipliers @ p.rows) for p in (point, sweeper.at(unknowns)))
+    # A control under a logarithm or a root can be tiny without resting on its bound.
+    harmless = (
+        abs(after - before) <= 10 * (sweeper.mu + 1e-15) * len(layout.lower) ** 0.5 * sweeper.scales.objective
+    )
+    return (unknowns, after) if harmless else (point.unknowns, before)
 
 
 def _state_times(layout: Layout) -> Array:

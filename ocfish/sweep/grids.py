@@ -10,9 +10,14 @@ from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
 from ocfish.results.solution import Solution
+from ocfish.sweep.arcs import Shape
 from ocfish.sweep.delays import echoes
-from ocfish.sweep.layout import Grid
+from ocfish.sweep.guess import Guess
+from ocfish.sweep.motion import Grid
 
+_FIRST_PIECES = 16, 48
+_FAR = 0.02
+"""A path constraint with this much room on one grid is left out of the next. The certificate checks it."""
 _FINEST = 1e-9
 """The narrowest piece, as a share of the horizon."""
 
@@ -26,21 +31,29 @@ def fixed_times(model: Model, end: float) -> Array:
     return np.concatenate([[0.0], distinct(breaks, end), [end]])
 
 
-def first_grid(model: Model, end: float, pieces: int) -> Grid:
+def first_grid(model: Model, guess: Guess, fineness: int) -> Grid:
+    """Even pieces that resolve the guess, and shorter ones towards both ends if the dynamics are faster."""
+    end = guess.primal.edges[-1]
     if model.discrete:
-        return Grid(np.arange(end + 1), np.empty(0, dtype=int))
+        return Grid(np.arange(end + 1))
+    fewest, most = _FIRST_PIECES
+    width = end / (fineness * max(fewest, 4 * guess.turns, min(end * guess.rate / 3, most)))
     fixed = fixed_times(model, end)
-    return Grid(
-        subdivide(fixed, np.ceil(np.diff(fixed) * pieces / end - 1e-9).astype(int).clip(1)),
-        np.empty(0, dtype=int),
-    )
+    edges = subdivide(fixed, np.ceil(np.diff(fixed) / width - 1e-9).astype(int).clip(1))
+    layers = width * 0.4 ** np.arange(1, min(np.log(max(guess.rate * width, 1)) / np.log(2.5) + 0.5, 15))
+    return Grid(_add(edges, np.concatenate([layers, end - layers]), 0.3 * layers.min(initial=width)))
 
 
-def refine(model: Model, solution: Solution, measured: Measurement, switches: Array, fresh: Array) -> Grid:
-    """Put an edge at each switch, and cut the pieces where the conditions are not met.
+def reuse(model: Model, earlier: Solution, otherwise: Grid) -> Grid:
+    """The grid of an earlier sweep over the same horizon."""
+    edges = earlier.curves.edges
+    if model.discrete or earlier.method != "sweep" or not model.shortest <= edges[-1] <= model.horizon:
+        return otherwise
+    return Grid(_add(fixed_times(model, edges[-1]), edges, _FINEST * edges[-1]))
 
-    A piece next to a `fresh` switch, which had no edge, is left whole: the new edge may be all it needs.
-    """
+
+def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape) -> Grid:
+    """Cut the pieces where the conditions are not met, and put an edge at each switch."""
     edges, end = solution.curves.edges, solution.final_time
     need = measured.excess
     if measured.error > solution.tol / 2:
@@ -50,9 +63,19 @@ def refine(model: Model, solution: Solution, measured: Measurement, switches: Ar
             * np.count_nonzero(measured.shares > 0.1 * measured.shares.mean())
             / (solution.tol / 2),
         )
+    # The certificate spreads over all pieces a miss in the objective that slackness has caused in a few.
+    if solution.duals is not None and "complementary slackness" in measured.certificate:
+        slackness = measured.certificate["complementary slackness"].value / solution.tol
+        bound = (
+            shape.active.any(axis=1)
+            | solution.duals.jumps[1:].any(axis=1)
+            | solution.duals.jumps[:-1].any(axis=1)
+        )
+        if bound.any():
+            need = need / np.where(bound, 1, max(1, 8 * slackness))
     counts = np.where(need > 0.5, np.clip(np.ceil((2 * need) ** 0.25), 2, 4), 1).astype(int)
-    near = solution.curves.piece(fresh)
-    counts[np.clip(near[:, None] + np.arange(-1, 2), 0, len(counts) - 1)] = 1
+    counts[shape.blurred] = np.maximum(counts[shape.blurred], 2)
+    switches = np.concatenate([shape.jumps, shape.corners])
     counts[np.diff(edges) < 4 * _FINEST * end] = 1
     edges, fixed = subdivide(edges, counts), fixed_times(model, end)
     if len(model.lags):
@@ -63,7 +86,42 @@ def refine(model: Model, solution: Solution, measured: Measurement, switches: Ar
     nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
     taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
     edges = _add(np.union1d(fixed, switches), np.delete(edges, taken), _FINEST * end)
-    return Grid(edges, np.searchsorted(edges, switches[: 0 if len(model.lags) else None]))
+    values = measured.sample.at["paths"]
+    room = np.minimum(values - model.paths.lower, model.paths.upper - values).min(axis=(0, 1))
+    watched = ~(room > _FAR * measured.sample.scales.paths) | (measured.error > 0.03)
+    if len(model.lags):
+        # No edge can move, as the delayed values would have to follow it from piece to piece. A control
+        # may then jump at any edge near its switch, and the dynamics feel that one lag later.
+        near = edges[
+            (np.searchsorted(edges, shape.jumps)[:, None] + np.arange(-2, 3)).clip(0, len(edges) - 1)
+        ]
+        felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
+        return Grid(_add(edges, felt.ravel(), _FINEST * end), watched=watched)
+    movable = np.searchsorted(edges, np.intersect1d(switches, shape.clear))
+    return Grid(edges, movable, _pins(model, solution, edges, shape), watched, np.searchsorted(edges, fixed))
+
+
+def _pins(model: Model, solution: Solution, edges: Array, shape: Shape) -> Array:
+    """Pin a control to what limits it next to each of its jumps, so that only the edge can move the jump.
+
+    A pin is left out where the switching function pulls away from the bound all along the arc.
+    """
+    assert solution.duals is not None
+    nx, nu, middles = len(model.states), len(model.controls), (edges[1:] + edges[:-1]) / 2
+    pins = np.zeros((len(middles), nu + len(model.paths)), dtype=int)
+    push = model.sense * solution.duals.curves(middles)[:, nx:]
+    moving = set(shape.clear.tolist())
+    active = shape.active[solution.curves.piece(middles)] * model.graph.mixed
+    for j, arcs in enumerate(solution.structure):
+        for arc in arcs:
+            first, stop = np.searchsorted(middles, arc[1:])
+            ends = [k for k, time in ((first, arc.start), (stop - 1, arc.end)) if time in moving]
+            side = {"lower": -1, "upper": 1}.get(arc.kind, 0)
+            if (side * push[first:stop, j] > 0).any():
+                pins[ends, j] = side
+            elif arc.kind == "boundary" and stop > first:
+                pins[ends, nu:] = np.trunc(1.2 * active[first:stop].mean(axis=0))
+    return pins
 
 
 def _add(times: Array, more: Array, gap: float) -> Array:

@@ -29,6 +29,8 @@ class Guess:
     """Their typical sizes."""
     turns: int
     """How often the dynamics or the payoff change direction, which a grid must resolve."""
+    rate: float
+    """A bound on how fast the dynamics typically act."""
 
 
 class _Rough:
@@ -43,8 +45,11 @@ class _Rough:
         now = ca.vertcat(ca.SX(0, 1), *(z[names.index(d.source)] for d in spec.delays))
         instant = ca.substitute(graph.instant, graph.d, now)
         following = f = instant[:nx]
+        jacobian, size = ca.jacobian(f, graph.x), ca.SX.sym("size", nx)
+        rate = ca.mmax(ca.densify(ca.fabs(jacobian) @ size / size))
+        self.rate = Batch([graph.t, graph.x, graph.u, graph.k, graph.p, size], {"rate": rate})
         if not spec.discrete:
-            damp = 1 - h * ca.fmin(ca.diag(ca.jacobian(f, graph.x)), 0)
+            damp = 1 - h * ca.fmin(ca.diag(jacobian), 0)
             first = f / damp
             second = (ca.substitute(f, graph.x, graph.x + h * first) - 2 * first) / damp
             following = graph.x + h * (1.5 * first + 0.5 * second)
@@ -164,7 +169,12 @@ def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
     extent = np.abs(x).max(axis=0)
     sizes = np.concatenate([np.where(extent > 0, extent, np.nan_to_num(rates, posinf=0)), sizes])
     values = np.stack([np.hstack([x[:-1], controls]), np.hstack([x[1:], controls])], axis=1)
-    return Guess(Curves(np.append(trials.t, end), values), np.where(sizes > 0, sizes, 1.0), _turns(instant))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    rate = trials.rough.rate(
+        trials.t[:, None], x[:-1], controls, trials.known, model.p, sizes[: len(model.x0)]
+    )
+    typical = float(np.median(np.nan_to_num(rate["rate"])))
+    return Guess(Curves(np.append(trials.t, end), values), sizes, _turns(instant), typical)
 
 
 def _anchors(controls: Bounds) -> Array:

@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.model.frozen import inside
 from ocfish.sweep.delays import lookback
+from ocfish.sweep.motion import Grid, motion_of
 from ocfish.sweep.scheme import scheme
 from ocfish.sweep.sites import Sites
 from ocfish.sweep.sparse import Counter, Entries
-
-_TRAVEL = 0.45
-"""How far an edge may move, as a share of the piece that it moves into."""
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The edges of the pieces. Those in `movable` (indices) sit at a switch, and are unknowns."""
-
-    edges: Array
-    movable: Array
 
 
 class Layout:
@@ -59,12 +47,13 @@ class Layout:
         ]
         """The states of each piece: shape (pieces, points, states)."""
         self.controls = self._controls(unknowns)
-        self.shifts = unknowns.take(len(grid.movable) + model.free_time)
+        self.motion = motion_of(model, grid)
+        self.shifts = unknowns.take(len(self.motion.lower))
         rows.take(self.states.size)
         self.integrals, self.terminals = rows.take(len(model.integrals)), rows.take(len(model.terminals))
         scatter, linear = Entries(), Entries()
         self._equations(scatter, linear)
-        self.path_rows, self.path_of, self.path_piece = self._paths(rows, scatter)
+        self.path_rows, self.path_of, self.path_piece, self.hull_rows = self._paths(rows, scatter)
         self.constraints = np.arange(self.states.size, rows.count)
         self.row_lower, self.row_upper = (
             np.concatenate(
@@ -72,6 +61,10 @@ class Layout:
             )
             for side, paths in (("lower", model.paths.lower), ("upper", model.paths.upper))
         )
+        pins = np.broadcast_to(grid.pins, (pieces, len(model.controls) + len(model.paths)))
+        tied = np.zeros(len(self.constraints))
+        tied[self.path_rows - self.states.size] = pins[self.path_piece, len(model.controls) + self.path_of]
+        self.row_lower, self.row_upper = _pin(self.row_lower, self.row_upper, tied)
         unequal = self.row_lower < self.row_upper
         self.slack_rows = self.constraints[unequal]
         self.slacks = unknowns.take(len(self.slack_rows))
@@ -85,11 +78,14 @@ class Layout:
         self.cost[self.outputs[0][:, :, len(model.states)]] = -model.sense * self.rule.weights
         self.cost[self.outputs[2][0, 0, 0]] = -model.sense
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.lower[self.controls], self.upper[self.controls] = model.controls.lower, model.controls.upper
+        self.lower[self.controls], self.upper[self.controls] = _pin(
+            model.controls.lower, model.controls.upper, pins[:, None, : len(model.controls)]
+        )
         self.lower[self.slacks], self.upper[self.slacks] = self.row_lower[unequal], self.row_upper[unequal]
         self.given, gather = np.zeros(inputs.count), Entries()
         self._moves(gather)
         self._clock(gather)
+        self.pinned = self.lower == self.upper
         self.entries = gather, scatter, linear
         self.gather = gather.matrix(inputs.count, self.size)
         self.scatter = scatter.matrix(self.height, outputs.count)
@@ -124,9 +120,17 @@ class Layout:
 
     def edges(self, unknowns: Array) -> Array:
         """The edges after their shifts."""
-        edges, shifts = self.grid.edges.copy(), unknowns[self.shifts]
-        edges[self.grid.movable] += shifts[: len(self.grid.movable)]
-        return edges + self.grid.edges / edges[-1] * shifts[-1] if self.model.free_time else edges
+        motion = self.motion
+        moved = np.bincount(
+            motion.edge, motion.share * unknowns[self.shifts][motion.shift], len(self.grid.edges)
+        )
+        return self.grid.edges + moved
+
+    def settled(self, unknowns: Array) -> Array:
+        """The movable edges that came to rest short of the ends of their range."""
+        shifts = unknowns[self.shifts]
+        within = (shifts > 0.98 * self.motion.lower) & (shifts < 0.98 * self.motion.upper)
+        return self.grid.movable[within[: len(self.grid.movable)]]
 
     def _arguments(self, unknowns: Array) -> list[tuple[Array, ...]]:
         inputs = self.gather @ unknowns + self.given
@@ -157,29 +161,32 @@ class Layout:
         scatter.blocks(sums[:, None], flows[:, :, nx + 1 : nx + 1 + sums.shape[1]], rule.weights[None])
         scatter.add(self.terminals, self.outputs[2][0, 0, 1:])
 
-    def _paths(self, rows: Counter, scatter: Entries) -> tuple[Array, Array, Array]:
+    def _paths(self, rows: Counter, scatter: Entries) -> tuple[Array, Array, Array, Array]:
         """Limit Bernstein coefficients of each path constraint, as many per piece as a control has.
 
-        Returns the rows, with the constraint and the piece of each.
+        Returns the rows with the constraint and the piece of each, and then the rows of the constraints
+        on states alone in the shape (pieces, coefficients after the first, constraints).
         """
         rule, pure, pieces = self.rule, self.sites.pure, np.arange(len(self.widths))
         nodes, ends = self.outputs[0][:, :, self.sites.node.outputs - len(pure) :], self.outputs[1]
-        along = np.concatenate([ends[:, :1], nodes[:, :, pure], ends[:, 1:]], axis=1)
+        mixed, plain = ~pure & self.grid.watched, pure & self.grid.watched
+        along = np.concatenate([ends[:, :1], nodes[:, :, pure], ends[:, 1:]], axis=1)[:, :, plain[pure]]
         # A piece starts where the last one ended, unless the constraint itself can jump there.
         jumps = self.model.breaks[: 0 if self.model.discrete or not self.sites.timed else None]
         fresh = np.searchsorted(self.middles, jumps)
-        found = []
+        found, blocks = [], []
         for where, values, block, which in (
-            (pieces, nodes[:, :, ~pure], rule.fit, ~pure),
-            (pieces, along, rule.hull[1:], pure),
-            (fresh, along[fresh], rule.hull[:1], pure),
+            (pieces, nodes[:, :, mixed], rule.fit, mixed),
+            (pieces, along, rule.hull[1:], plain),
+            (fresh, along[fresh], rule.hull[:1], plain),
         ):
             added = rows.take(len(where), len(block), values.shape[2])
             scatter.blocks(added, values, block)
+            blocks.append(added)
             labels = np.broadcast_arrays(added, np.flatnonzero(which), where[:, None, None])
             found.append(np.reshape(labels, (3, -1)))
         added, constraint, piece = np.hstack(found)
-        return added, constraint, piece
+        return added, constraint, piece, blocks[1]
 
     def _moves(self, gather: Entries) -> None:
         """The states, controls and delayed values at each site."""
@@ -202,24 +209,25 @@ class Layout:
     def _clock(self, gather: Entries) -> None:
         """The time and width at each site, which follow the shifts of the edges and the final time."""
         model, rule, (node, edge, final) = self.model, self.rule, self.inputs
-        edges, movable, end = self.grid.edges, self.grid.movable, self.grid.edges[-1]
+        edges, motion = self.grid.edges, self.motion
         ends = np.column_stack([edges[:-1], edges[1:]])
         self.given[node[:, :, 0]], self.given[node[:, :, 1]] = self.times, self.widths[:, None]
         self.given[edge[:, :, 0]] = ends if model.discrete else inside(ends, self.middles[:, None])
         self.given[final[0, 0, 0]] = self.given[edge[-1, 1, 0]]
-        shifts = self.shifts[: len(movable)]
-        for piece, share, side in ((movable - 1, rule.nodes, 1), (movable, 1 - rule.nodes, 0)):
-            gather.add(node[piece, :, 0], shifts[:, None], share)
-            gather.add(node[piece, :, 1], shifts[:, None], 2.0 * side - 1)
-            gather.add(edge[piece, side, 0], shifts)
-        self.lower[shifts], self.upper[shifts] = (
-            -_TRAVEL * self.widths[movable - 1],
-            _TRAVEL * self.widths[movable],
-        )
+        self.lower[self.shifts], self.upper[self.shifts] = motion.lower, motion.upper
+        for side, along in ((0, 1 - rule.nodes), (1, rule.nodes)):
+            used = (motion.edge - side < len(ends)) & (motion.edge >= side)
+            piece, shift, share = (
+                motion.edge[used] - side,
+                self.shifts[motion.shift[used]],
+                motion.share[used],
+            )
+            gather.add(node[piece, :, 0], shift[:, None], share[:, None] * along)
+            gather.add(node[piece, :, 1], shift[:, None], share[:, None] * (2 * side - 1))
+            gather.add(edge[piece, side, 0], shift, share)
         if model.free_time:
-            stretch = self.shifts[-1]
-            for timed in (node[:, :, :2], edge[:, :, 0], final[:, :, 0]):
-                gather.add(timed, stretch, self.given[timed] / end)
-            # Shrinking further would let two shifted edges cross.
-            least = max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end)
-            self.lower[stretch], self.upper[stretch] = least - end, model.horizon - end
+            gather.add(final[0, 0, 0], self.shifts[-1])
+
+
+def _pin(lower: Array, upper: Array, pins: Array) -> tuple[Array, Array]:
+    return np.where(pins > 0, upper, lower), np.where(pins < 0, lower, upper)

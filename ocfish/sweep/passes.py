@@ -8,7 +8,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
-from ocfish.sweep.sweeper import Stuck
+from ocfish.sweep.stops import Stuck
 
 _NEWTON_STEPS = 30
 

@@ -35,7 +35,7 @@ class Riccati:
         self._rows = partner[self._columns]
         self._column_of, self._row_of = np.argsort(self._columns), np.argsort(self._rows)
         self._decisions = self._column_of[partner == np.arange(total)]
-        self._negative = len(layout.constraints)
+        self._unknowns, self._negative = n, len(layout.constraints)
 
         # The system is spread.T @ middle @ spread, with the derivatives at the sites in the middle.
         inputs, both = len(layout.given), len(layout.given) + len(layout.cost)
@@ -58,21 +58,30 @@ class Riccati:
         self._middle = csc_array((np.arange(1.0, len(rows) + 1), (rows, columns)), shape=(width, width))
         self._source, self._linear = self._middle.data.astype(int) - 1, np.tile(linear[2], 2)
 
-    def factor(self, derivatives: list[dict[str, Array]], diagonal: Array) -> Solve | None:
-        """A solver of the system, or None if its solution would not be a minimum.
+    def linearise(self, derivatives: list[dict[str, Array]], diagonal: Array) -> None:
+        """Fill in the system. `diagonal` must be positive for every unknown."""
+        parts = [d[name].ravel() for d in derivatives for name in ("hessian", "jacobian", "jacobian")]
+        self._middle.data = np.concatenate([diagonal, self._linear, *parts])[self._source]
+        self._system = system = self._left @ (self._middle @ self._right)
+        system.sort_indices()
+        system.data[~np.isfinite(system.data)] = 0  # such as the slope of a square root at a given 0
+        columns = np.repeat(self._columns, np.diff(system.indptr))
+        self._places = np.flatnonzero((self._rows[system.indices] == columns) & (columns < self._unknowns))
+        self._damped, self._undamped = columns[self._places], system.data[self._places]
+
+    def factor(self, damping: Array) -> Solve | None:
+        """A solver of the system with more on its diagonal, or None if its solution is no minimum.
 
         By Sylvester's law it is one if the pivots of the controls, shifts, slacks and constraints hold
         one negative number per constraint. That is the Legendre-Clebsch and Jacobi test on the grid.
         """
         from scipy.sparse.linalg import splu
 
-        parts = [d[name].ravel() for d in derivatives for name in ("hessian", "jacobian", "jacobian")]
-        self._middle.data = np.concatenate([diagonal, self._linear, *parts])[self._source]
-        system = self._left @ (self._middle @ self._right)
-        system.data[~np.isfinite(system.data)] = 0  # such as the slope of a square root at a given 0
+        system = self._system
+        system.data[self._places] = self._undamped + damping[self._damped]
         try:
             options = {"SymmetricMode": True, "Equil": False}
-            lu = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
+            lu = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
         except RuntimeError:
             return None
         pivots = lu.U.diagonal()[lu.perm_c[self._decisions]]
@@ -102,7 +111,7 @@ def _order(layout: Layout) -> Array:
     place(layout.controls[:, :, ~held], each, 4)
     place(n + layout.integrals[layout.model.integrals.rows(layout.middles)], each[:, 0], 5)
     place(layout.controls[:, :, held], each, 6)
-    place(layout.shifts, np.append(layout.grid.movable - 1, -1)[: len(layout.shifts)], 6)
+    place(layout.shifts, layout.motion.first, 6)
     # Feedback couples all states. With few controls it is cheaper to leave those to the end.
     if layout.size - layout.states.size - len(layout.slacks) < 4 * (len(layout.model.states) - 10):
         piece[kind >= 4] -= pieces + 1

@@ -7,6 +7,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.sweep.layout import Layout
 
+_MASS = 0.02
 _FADED = 500.0
 """Discount times time beyond which the future stops fading, so that no weight underflows."""
 
@@ -39,7 +40,9 @@ class Scales:
         self.worth[layout.local[:, 1:]] = share[:, None, None] / rule.stride
         self.worth[layout.states[0]] = share[0]
         movable, free = layout.grid.movable, len(layout.shifts) - len(layout.grid.movable)
-        self.size[layout.shifts] = np.append(layout.widths[movable], [layout.grid.edges[-1]] * free)
+        self.size[layout.shifts] = np.append(
+            layout.motion.upper[: len(movable)], [layout.grid.edges[-1]] * free
+        )
         ending = self.objective * fade(layout.grid.edges[-1:])
         self.worth[layout.shifts] = np.append(share[movable], ending[:free])
 
@@ -61,6 +64,11 @@ class Scales:
         # A state's gradient is a jump of its costate, which does not shrink with the piece.
         self.stake = self.worth.copy()
         self.stake[layout.states] = self.row_worth[layout.states]
+        # Nor does a point mass, so a limit on states must stay as stiff on a short piece as on a long one.
+        self.row_stake = self.row_worth.copy()
+        firm = _MASS * self.objective * fade(layout.middles)[:, None, None]
+        self.row_stake[layout.hull_rows] = np.maximum(self.row_worth[layout.hull_rows], firm)
+        self.stake[layout.slacks] = self.row_stake[layout.slack_rows]
 
 
 def _reaches(layout: Layout, unknowns: Array, sizes: tuple[Array, ...]) -> tuple[Array, Array, Array, float]:

@@ -5,20 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.limits import Clock
-from ocfish.sweep.sweeper import Stuck, Sweeper
+from ocfish.sweep.stops import Expired, Hopeless, Outgrown, Stuck
+from ocfish.sweep.sweeper import Sweeper
 
-MAX_SWEEPS = 300
+MAX_SWEEPS = 2_000
 """On one grid."""
-_STIFFEST = 1e9
-DEBUG = False
-
-
-class Expired(Exception):
-    """The clock ran out."""
-
-
-class Hopeless(Stuck):
-    """The problem looks infeasible or unbounded, which another start would not mend."""
+_PATIENCE = 100
+"""Sweeps without a lower barrier or a better objective."""
+_STIFF, _STIFFEST = 1e7, 1e9
+"""The penalty that a falling barrier leads to, and the one beyond which constraints count as unmeetable."""
+_NEGLIGIBLE = 1e-5
+"""A residual or violation that stalls below this is due to rounding or to the grid. The certificate decides."""
 
 
 def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[float, float]]) -> None:
@@ -28,41 +25,41 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
     multipliers. The penalty rises as the barrier falls, and faster if the violation stays.
     """
     layout, scales = sweeper.layout, sweeper.scales
-    penalty, violation = min(100 / sweeper.mu, 1e7), np.inf
+    penalty, violation = min(100 / sweeper.mu, _STIFF), np.inf
     sweeper.stiffen(penalty)
-    residual, idle = sweeper.residual(), 0
+    residual, idle, waited, record = sweeper.residual(), 0, 0, np.inf
     for _ in range(MAX_SWEEPS):
         if clock.left <= 0:
             raise Expired
         sweeper.sweep()
-        before, residual = residual, sweeper.residual()
-        history.append(
-            (-layout.model.sense * sweeper.point.cost, max(residual, sweeper.violation, sweeper.mu))
-        )
-        if DEBUG:
-            print(
-                f"{len(history):4d} J {history[-1][0]:.12g} mu {sweeper.mu:.0e} res",
-                *(f"{p:.1e}" for p in sweeper.parts),
-                f"viol {sweeper.violation:.1e} len {sweeper.length:.1e} damp {sweeper.damping:.0e} strain {sweeper.strain:.0e} pen {penalty:.0e}",
-            )
-        if np.abs(sweeper.point.unknowns / scales.size).max() > 1e12:
-            raise Hopeless("the trajectory grows without limit, so the problem may be unbounded")
-        # Rounding sets a floor to the residual, which the certificate is left to judge.
-        idle = idle + 1 if 0.5 * before < residual < 1e-6 else 0
+        before, residual, cost = residual, sweeper.residual(), sweeper.point.cost
+        history.append((-layout.model.sense * cost, max(residual, sweeper.violation, sweeper.mu)))
+        clock.report(f"sweep {len(history)} on {len(layout.widths)} pieces: J = {history[-1][0]:.10g}")
+        if np.abs(sweeper.point.unknowns / scales.size).max() > 1e3:
+            raise Outgrown
+        waited += 1
+        if cost < record - 1e-15 * scales.objective and sweeper.violation < _NEGLIGIBLE and sweeper.damping:
+            waited, record = 0, cost  # a slow descent, where the problem is not convex
+        if waited > _PATIENCE:
+            break
+        idle = idle + 1 if 0.5 * before < residual < _NEGLIGIBLE else 0
         if residual > max(30 * sweeper.mu, 1e-10) and idle < 4:
             continue
-        earlier, violation, idle = violation, sweeper.violation, 0
-        if sweeper.mu <= last_mu and (
-            violation <= max(100 * last_mu, 1e-10) or 1e-8 > violation > earlier / 2
-        ):
+        earlier, violation, idle, waited, record = violation, sweeper.violation, 0, 0, np.inf
+        if sweeper.mu <= last_mu and (violation <= 100 * last_mu or _NEGLIGIBLE > violation > earlier / 4):
             return
-        if violation > max(earlier / 2, 10 * sweeper.mu):
-            if penalty >= _STIFFEST:
-                raise Hopeless("the constraints cannot be met, so the problem may be infeasible")
+        if violation <= max(earlier / 2, 10 * sweeper.mu, _NEGLIGIBLE):
+            sweeper.mu = max(last_mu, min(0.1 * sweeper.mu, sweeper.mu**1.4))
+            penalty = max(penalty, min(100 / sweeper.mu, _STIFF))
+        elif penalty < _STIFFEST:
             penalty = min(100 * penalty, _STIFFEST)
         else:
-            sweeper.mu = max(last_mu, min(0.1 * sweeper.mu, sweeper.mu**1.4))
-        penalty = max(penalty, min(100 / sweeper.mu, 1e7))
+            break
         sweeper.anchor = sweeper.multipliers[layout.constraints]
         sweeper.stiffen(penalty)
-    raise Stuck(f"{MAX_SWEEPS} sweeps on one grid left a residual of {residual:.1e}")
+    if sweeper.violation > _NEGLIGIBLE and penalty > _STIFF:
+        # A near miss may be the fault of a coarse grid.
+        stop = Hopeless if sweeper.violation > 1e-2 else Stuck
+        raise stop("the constraints stay violated, so the problem may be infeasible")
+    if not residual < 100 * _NEGLIGIBLE:
+        raise Stuck(f"the sweeps stalled at a residual of {residual:.1e}")

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.measure import Measurement
 from ocfish.conditions.start import Start
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_UNKNOWNS, Clock
@@ -14,23 +15,27 @@ from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Duals, Solution
-from ocfish.sweep import search as S
+from ocfish.sweep.arcs import Shape
 from ocfish.sweep.curves import extremal, multipliers_from, unknowns_from
-from ocfish.sweep.grids import first_grid, refine
+from ocfish.sweep.grids import first_grid, refine, reuse
 from ocfish.sweep.guess import first_guess
-from ocfish.sweep.layout import Grid, Layout
+from ocfish.sweep.layout import Layout
+from ocfish.sweep.motion import Grid
 from ocfish.sweep.scales import Scales
 from ocfish.sweep.scheme import STAGES
-from ocfish.sweep.search import Expired, Hopeless, search
-from ocfish.sweep.sweeper import Stuck, Sweeper
+from ocfish.sweep.search import search
+from ocfish.sweep.stops import Expired, Hopeless, Outgrown, Stuck
+from ocfish.sweep.sweeper import Sweeper
 from ocfish.sweep.verdict import judge, shortfall
 
-MAX_GRIDS = 16
+MAX_GRIDS = 20
 MAX_PIECES = 20_000
 """In continuous time, unless the model's own breaks need more."""
-_FIRST_PIECES = 16
-_COLD, _WARM = 1e-2, 1e-6
-"""The first barrier weight without and with a solution to start from."""
+_RESCALINGS = 6
+_SHARPENINGS = 2
+"""Further grids, after the certificate holds, to make blurred switches sharp."""
+_COLD, _GUIDED, _WARM = 1e-2, 1e-4, 1e-6
+"""The first barrier weight: with no guess, with one that a heavy barrier would erase, and on later grids."""
 
 
 def solve_sweep(model: Model, tol: float, start: Start | None, clock: Clock) -> Solution:
@@ -43,18 +48,25 @@ def solve_sweep(model: Model, tol: float, start: Start | None, clock: Clock) -> 
             "The sweep cannot combine a free final time with delays, held controls, integrals per period "
             "or inputs that jump or bend. Fix the horizon, and compare several values of it."
         )
-    run, reason = _Run(model, tol, clock), ""
+    run, failures = _Run(model, tol, clock), list[NotConverged]()
     with np.errstate(all="ignore"):  # a step into NaN is shortened
-        for flat, fineness in ((False, 1), (True, 3)):
+        for given, flat in [(start, False)] * (start is not None) + [(None, False), (None, True)]:
             try:
-                return run.solve(start, flat, fineness)
+                run.solve(given, flat)
             except Expired:
-                raise LimitReached(clock.expiry, run.attempt()) from None
+                failures = [LimitReached(clock.expiry)]
+            except LimitReached as limit:
+                failures = [limit]
             except Stuck as stuck:
-                reason = reason or str(stuck)
-                if isinstance(stuck, Hopeless):
-                    break
-        raise NotConverged(f"The sweep did not converge: {reason}.", run.attempt())
+                failures.append(NotConverged(f"The sweep did not converge: {stuck}."))
+                if not run.solved and (given is not None or not isinstance(stuck, Hopeless)):
+                    continue
+            break
+        best = run.attempt()
+    if best is not None and run.solved:
+        return best
+    failures[0].solution = best
+    raise failures[0]
 
 
 class _Run:
@@ -67,41 +79,60 @@ class _Run:
         self.sweeper: Sweeper | None = None
         self.best: Solution | None = None
 
-    def solve(self, start: Start | None, flat: bool, fineness: int) -> Solution:
+    @property
+    def solved(self) -> bool:
+        return self.best is not None and not shortfall(self.best)
+
+    def solve(self, start: Start | None, flat: bool) -> None:
+        """From one first guess. The `flat` one is the last resort, and gets a finer grid too."""
         model, guess = self.model, first_guess(self.model, start, flat)
-        grid = first_grid(model, guess.primal.edges[-1], fineness * max(_FIRST_PIECES, 2 * guess.turns))
-        primal, duals, sizes, mu = guess.primal, None, guess.sizes, _COLD
-        for g in range(MAX_GRIDS):
-            sweeper = self._converge(grid, primal, duals, sizes, mu)
-            solution, measured = judge(model, extremal(sweeper, self.tol), "sweep", self.tol)
-            if S.DEBUG is not False:
-                print(
-                    "GRID",
-                    len(grid.edges) - 1,
-                    len(self.history),
-                    solution.objective,
-                    f"{measured.error:.1e}",
-                    [(r.name, f"{r.value:.1e}") for r in measured.certificate.failures],
-                    [[(a.kind[0], round(a.end, 6)) for a in arcs] for arcs in solution.structure],
-                )
-            if not (reason := shortfall(solution)):
-                return replace(solution, stats=self._stats())
-            if self.best is None or solution.error_estimate < self.best.error_estimate:
+        grid, primal, duals, sizes = (
+            first_grid(model, guess, 3 if flat else 1),
+            guess.primal,
+            None,
+            guess.sizes,
+        )
+        mu, extra = _COLD if start is None else _GUIDED, _SHARPENINGS
+        if start is not None and (earlier := start.solution) is not None and earlier.duals is not None:
+            grid, primal, duals = reuse(model, earlier, grid), earlier.curves, earlier.duals
+        for _ in range(MAX_GRIDS):
+            sizes = _resized(sizes, primal)
+            try:
+                sweeper = self._converge(grid, primal, duals, sizes, mu)
+            except Stuck:
+                if mu != _WARM or self.solved:
+                    raise
+                # What the last grid suggested about the arcs may be wrong.
+                sweeper = self._converge(Grid(grid.edges), primal, duals, sizes, _GUIDED)
+            solution, measured, shape = self._judge(sweeper)
+            reason = shortfall(solution)
+            if (
+                self.best is None
+                or not reason
+                or (not self.solved and measured.error < self.best.error_estimate)
+            ):
                 self.best = solution
-            if model.discrete:
+            if self.solved:
+                if not extra or not (reason or shape.blurred.any()):
+                    return
+                extra -= 1
+            elif model.discrete:
                 raise Stuck(reason)
-            switches = np.array([a.end for arcs in solution.structure for a in arcs[:-1]])
-            grid = refine(model, solution, measured, switches, switches if g == 0 else switches[:0])
-            primal, duals, mu = solution.curves, solution.duals, _WARM
+            grid, mu = refine(model, solution, measured, shape), _WARM
+            primal, duals = solution.curves, solution.duals
         raise Hopeless(f"after {MAX_GRIDS} grids, {reason}")
 
     def attempt(self) -> Solution | None:
         """The best solution on any grid, or else the last iterate."""
-        best = self.best
-        if best is None and self.sweeper is not None:
-            with np.errstate(all="ignore"):
-                best = judge(self.model, extremal(self.sweeper, self.tol), "sweep", self.tol)[0]
-        return best and replace(best, stats=self._stats())
+        if self.sweeper is None:
+            return None
+        best, layout = self.best or self._judge(self.sweeper)[0], self.sweeper.layout
+        stats = Stats(len(self.history), self.grids, layout.times.size, layout.size, tuple(self.history))
+        return replace(best, stats=stats)
+
+    def _judge(self, sweeper: Sweeper) -> tuple[Solution, Measurement, Shape]:
+        settled = sweeper.layout.settled(sweeper.point.unknowns)
+        return judge(self.model, extremal(sweeper, self.tol), "sweep", self.tol, settled)
 
     def _converge(self, grid: Grid, primal: Curves, duals: Duals | None, sizes: Array, mu: float) -> Sweeper:
         model, nx, pieces = self.model, len(self.model.states), len(grid.edges) - 1
@@ -109,18 +140,26 @@ class _Run:
         if not model.discrete and pieces > most:
             raise LimitReached(
                 f"The sweep needs {pieces:,} pieces, more than its size limit of {most:,} for this model. "
-                "Loosen tol or shorten the horizon.",
-                self.attempt(),
+                "Loosen tol or shorten the horizon."
             )
         layout = Layout(model, grid)
-        unknowns = unknowns_from(layout, primal)
-        scales = Scales(layout, unknowns, sizes[:nx], sizes[nx:])
-        self.sweeper = Sweeper(layout, scales, unknowns, multipliers_from(layout, duals), mu)
+        unknowns, multipliers = unknowns_from(layout, primal), multipliers_from(layout, duals)
         self.grids += 1
-        search(self.sweeper, max(1e-13, 1e-5 * self.tol), self.clock, self.history)
-        return self.sweeper
+        for _ in range(_RESCALINGS):
+            scales = Scales(layout, unknowns, sizes[:nx], sizes[nx:])
+            self.sweeper = sweeper = Sweeper(layout, scales, unknowns, multipliers, mu)
+            try:
+                search(sweeper, min(max(1e-5 * self.tol, 1e-14), 1e-9), self.clock, self.history)
+            except Outgrown:
+                unknowns, multipliers = sweeper.point.unknowns, sweeper.multipliers
+                x, u = np.abs(unknowns[layout.states]), np.abs(unknowns[layout.controls])
+                sizes = np.maximum(sizes, np.append(x.max(axis=0), u.max(axis=(0, 1))))
+            else:
+                return sweeper
+        raise Hopeless("the trajectory grows without limit, so the problem may be unbounded")
 
-    def _stats(self) -> Stats:
-        assert self.sweeper is not None
-        layout = self.sweeper.layout
-        return Stats(len(self.history), self.grids, layout.times.size, layout.size, tuple(self.history))
+
+def _resized(sizes: Array, primal: Curves) -> Array:
+    """The sizes, brought near to what the curves reach."""
+    reached = np.abs(primal.values[:, :, : len(sizes)]).max(axis=(0, 1))
+    return np.where(reached > 1e-6 * sizes, np.clip(sizes, reached, 100 * reached), sizes)

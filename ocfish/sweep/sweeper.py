@@ -18,14 +18,12 @@ from ocfish.sweep.barrier import Barrier
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.riccati import Riccati, Solve
 from ocfish.sweep.scales import Scales
+from ocfish.sweep.stops import Stuck
 
 _CORRECTIONS = 4
+_FIRM = 0.1
 _LARGEST_DEFECT = 0.05
 """The most that a forward pass may leave of a state equation, relative to the state."""
-
-
-class Stuck(Exception):
-    """The sweeps cannot go on. The argument says why, as part of a sentence."""
 
 
 class Point(NamedTuple):
@@ -42,22 +40,25 @@ class Sweeper:
     ) -> None:
         self.layout, self.scales, self.mu = layout, scales, mu
         self.barrier, self._riccati = Barrier(layout, scales), Riccati(layout)
+        self._metric = np.where(layout.pinned, 1e40, 1) * scales.worth / scales.size**2
+        self._metric[layout.shifts[: len(layout.grid.movable)]] *= 10
+        self._ease = 10
         self._dynamics = slice(layout.states.size)
         self._soft = slice(layout.states.size, None)
         margin = min(1e-2, 3 * np.sqrt(mu))
         unknowns = self.barrier.enter(unknowns, margin)
-        unknowns[layout.slacks] += self._at(unknowns).rows[layout.slack_rows]
-        self.point = self._at(self.barrier.enter(unknowns, margin))
+        unknowns[layout.slacks] += self.at(unknowns).rows[layout.slack_rows]
+        self.point = self.at(self.barrier.enter(unknowns, margin))
         if not np.isfinite(self.point.cost + self.point.rows.sum()):
             raise Stuck("the model is NaN or infinite along the first guess")
         self.multipliers, self.anchor = multipliers, multipliers[self._soft].copy()
         self.give, self.damping = np.zeros(layout.height), 0.0
-        self._gradient, self._derivatives = layout.differentiate(self.point.unknowns, multipliers)
+        self._gradient, self.derivatives = layout.differentiate(self.point.unknowns, multipliers)
         self.barrier.centre(self.point.unknowns, self._gradient, mu)
 
     def stiffen(self, penalty: float) -> None:
         """Set the weight of the squared violation of each constraint, in scaled terms."""
-        self.give[self._soft] = (self.scales.row_size**2 / (penalty * self.scales.row_worth))[self._soft]
+        self.give[self._soft] = (self.scales.row_size**2 / (penalty * self.scales.row_stake))[self._soft]
 
     @property
     def violation(self) -> float:
@@ -74,9 +75,9 @@ class Sweeper:
         """How far the iterate is from the optimum for this barrier and anchor, in current value."""
         scales, unknowns, strain = self.scales, self.point.unknowns, self.strain
         stationarity = np.abs((self._gradient + self.barrier.reaction(self.mu)) * scales.size / scales.stake)
+        stationarity[self.layout.pinned] = 0
         slackness = np.abs(self.barrier.slackness(unknowns) - self.mu).max(initial=0)
         defects = np.abs(self._defects() / scales.row_size).max()
-        self.parts = (stationarity.max() / strain, slackness / strain, defects)
         return float(np.max([stationarity.max() / strain, slackness / strain, defects]))
 
     def sweep(self) -> None:
@@ -85,6 +86,8 @@ class Sweeper:
         keep = min(1e-2, max(self.mu, 1e-6))
         gradient = self._gradient + self.barrier.gradient(before, self.mu)
         right = -np.concatenate([np.nan_to_num(gradient, posinf=0, neginf=0), self._defects()])
+        curvature = self.barrier.curvature(before) + 1e-3 * self.mu * self._metric
+        self._riccati.linearise(self.derivatives, np.concatenate([curvature, -self.give]))
         for least in (0.0, 1.0, 1e4):
             solve = self._backward(least * max(1e-4, 100 * self.damping))
             step, change = np.split(solve(right), [n])
@@ -92,12 +95,12 @@ class Sweeper:
                 break
         else:
             raise Stuck("no step improves the objective")
-        self.point, self.length = found
-        self.multipliers = self.multipliers + self.length * change
-        self.barrier.advance(before, step, self.point.unknowns, self.mu, keep)
-        self._gradient, self._derivatives = self.layout.differentiate(self.point.unknowns, self.multipliers)
+        self.point, length = found
+        self.multipliers = self.multipliers + length * change
+        self.barrier.advance(before, step, self.point.unknowns, self.mu, keep, length)
+        self._gradient, self.derivatives = self.layout.differentiate(self.point.unknowns, self.multipliers)
 
-    def _at(self, unknowns: Array) -> Point:
+    def at(self, unknowns: Array) -> Point:
         outputs = self.layout.evaluate(unknowns)
         return Point(unknowns, float(self.layout.cost @ outputs), self.layout.rows(unknowns, outputs))
 
@@ -109,15 +112,10 @@ class Sweeper:
 
     def _backward(self, least: float) -> Solve:
         """Factorise, with the least damping that makes the linearised problem convex."""
-        curvature, metric = (
-            self.barrier.curvature(self.point.unknowns),
-            self.scales.worth / self.scales.size**2,
-        )
-        damping = max(least, self.damping / 10 if self.damping > 1e-9 else 0.0)
+        damping = first = max(least, self.damping / self._ease if self.damping > 1e-9 else 0.0)
         while damping < 1e14:
-            diagonal = np.concatenate([curvature + (damping + 1e-3 * self.mu) * metric, -self.give])
-            if (solve := self._riccati.factor(self._derivatives, diagonal)) is not None:
-                self.damping = damping
+            if (solve := self._riccati.factor(damping * self._metric)) is not None:
+                self.damping, self._ease = damping, min(2 * self._ease, 30) if damping == first else 2
                 return solve
             damping = 4 * damping if damping else min(1e-3, 100 * self.mu + 1e-8)
             damping *= 1 if self.damping else 3
@@ -149,12 +147,14 @@ class Sweeper:
         ceiling = merit(now)
         ceiling += 1e-13 * (scales.objective + abs(ceiling)) + 2e-15 * float(fine @ scales.row_size[hard])
         length = self.barrier.reach(now.unknowns, step, keep)
+        firm: Solve | None = None
+        length *= 0.95 if length < 1 else 1  # what lands on its bound would block the next step
         for _ in range(12):
             unknowns, aim = now.unknowns + length * step, now.rows + length * slope_of_rows
             # The forward pass: repeat it under the same feedback until the states obey the true dynamics.
-            last = np.inf
+            last, planned = np.inf, self.barrier.clip(unknowns, now.unknowns, keep / 2)
             for _ in range(_CORRECTIONS + 1):
-                point = self._at(self.barrier.clip(unknowns, now.unknowns, keep / 2))
+                point = self.at(self.barrier.clip(unknowns, planned, 0.3))
                 errors = point.rows - aim
                 error = np.abs(errors[hard] / (scales.size[hard] + np.abs(unknowns[hard]))).max()
                 value = merit(point)
@@ -162,7 +162,9 @@ class Sweeper:
                     return point, length
                 if not (error < 0.8 * last + 1e-12 and np.isfinite(value)):
                     break
-                repair = solve(np.concatenate([np.zeros_like(step), -errors]))
+                # Newton's own feedback would mend a defect by a long move along a singular direction.
+                firm = firm or self._riccati.factor(max(self.damping, _FIRM) * self._metric) or solve
+                repair = firm(np.concatenate([np.zeros_like(step), -errors]))
                 unknowns, last = unknowns + repair[: len(step)], error
                 aim = aim + self.give * repair[len(step) :]
             length *= 0.4

@@ -17,8 +17,7 @@ from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.passes import Passes
-from ocfish.sweep.search import Expired
-from ocfish.sweep.sweeper import Stuck
+from ocfish.sweep.stops import Expired, Stuck
 from ocfish.sweep.verdict import judge, shortfall
 
 _PATIENCE = 50

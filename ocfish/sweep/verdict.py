@@ -4,19 +4,25 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ocfish.conditions.arcs import read_arcs
+import numpy as np
+
+from ocfish.arrays import Array
 from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.model import Model
 from ocfish.results.solution import Solution
+from ocfish.sweep.arcs import Shape, shape_of
 
 
-def judge(model: Model, found: Extremal, method: str, tol: float) -> tuple[Solution, Measurement]:
+def judge(
+    model: Model, found: Extremal, method: str, tol: float, settled: Array | None = None
+) -> tuple[Solution, Measurement, Shape]:
     """The solution with its arcs, error estimate and certificate."""
     solution = assemble(model, found, method, tol)
-    solution = replace(solution, structure=read_arcs(model, solution))
+    shape = shape_of(model, solution, np.empty(0, dtype=int) if settled is None else settled)
+    solution = replace(solution, structure=shape.arcs)
     measured = measure(model, solution)
-    return replace(solution, error_estimate=measured.error, certificate=measured.certificate), measured
+    return replace(solution, error_estimate=measured.error, certificate=measured.certificate), measured, shape
 
 
 def shortfall(solution: Solution) -> str:

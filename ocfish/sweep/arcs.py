@@ -1,0 +1,178 @@
+"""The arcs of each control, with switching times finer than the grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.arcs import FREE, LOWER, UPPER, holders, kind, read, runs
+from ocfish.conditions.hamiltonian import Path
+from ocfish.conditions.sample import VISIBLE
+from ocfish.model import Model
+from ocfish.results.curves import gauss, lagrange, lobatto
+from ocfish.results.records import Arc
+from ocfish.results.solution import Solution
+
+_BOUNDARY = 2
+_WEAK = 1e-4
+_SAMPLES = np.linspace(0, 1, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    arcs: tuple[tuple[Arc, ...], ...]
+    jumps: Array
+    """The switching times at which a control jumps."""
+    corners: Array
+    """Those at which it only bends."""
+    clear: Array
+    """The jumps between arcs that the grid resolves, so that it is safe to build on them."""
+    active: Array
+    """For each piece, LOWER, FREE or UPPER for each path constraint."""
+    blurred: Array
+    """For each piece, whether a control ripples there, as it does around a switch that has no edge."""
+
+
+def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
+    """`settled` lists the edges (indices) that were free to move, and came to rest."""
+    reading, nx = read(model, solution), len(model.states)
+    modes = reading.modes + _BOUNDARY * (holders(model, reading.modes, reading.active) >= 0)
+    edges, arcs = reading.edges, []
+    jumps, corners, clear, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
+    free = (model.holds == 0) & (not model.discrete)
+    jumping = free & reading.flat
+    if (free & ~jumping).any():
+        times, wishes, bends = _wishes(model, solution)
+        # Curvature may be there in form only, or be of the wrong sign, so that the control still jumps.
+        weak = (bends * reading.scales.controls / reading.scales.switching).mean(axis=1) < _WEAK
+        jumping |= free & (weak.mean(axis=0) > 0.5)
+    for j, flat in enumerate(reading.flat.tolist()):
+        u = solution.curves.values[:, :, nx + j] / reading.scales.controls[j]
+        if not free[j]:
+            labels, ends = runs(modes[:, j], edges)
+        elif jumping[j]:
+            ripple = min(10 * solution.tol**0.5, 0.1)
+            labels, ends, ripples = _between_jumps(modes[:, j], edges, u, ripple, settled, model.breaks)
+            blurred |= ripples
+        else:
+            size = reading.scales.controls[j]
+            bounds = model.controls.lower[j] / size, model.controls.upper[j] / size
+            along = u @ lagrange(lobatto(u.shape[1]), _SAMPLES).T
+            labels, ends = _between_corners(modes[:, j], times, along, wishes[:, :, j] / size, *bounds)
+        pieces = np.diff(np.interp(ends, edges, np.arange(len(edges))))
+        resolved = pieces > np.where(np.abs(labels) == 1, 0.7, 2)
+        for i, time in enumerate(ends[1:-1] if free[j] else ()):
+            if not jumping[j] and labels[i] * labels[i + 1] != -1:
+                corners.append(time)
+                continue
+            jumps.append(time)
+            clear += [time] * bool(resolved[i] and resolved[i + 1])
+        names = [kind(label, flat and not model.holds[j]) for label in labels]
+        arcs.append(tuple(Arc(name, a, b) for name, (a, b) in zip(names, pairwise(ends), strict=True)))
+    # Jumps of two controls that nearly coincide would squeeze the piece between them.
+    place = np.interp(np.sort(jumps), edges, np.arange(len(edges)))
+    crowded = (np.diff(place) > 1e-4) & (np.diff(place) < 0.1)
+    movable = np.setdiff1d(clear, np.concatenate([np.sort(jumps)[1:][crowded], np.sort(jumps)[:-1][crowded]]))
+    blurred &= np.exp(-model.discount * edges[1:]) > VISIBLE
+    return Shape(tuple(arcs), np.array(jumps), np.array(corners), movable, reading.active, blurred)
+
+
+def _between_jumps(
+    modes: Array, edges: Array, u: Array, ripple: float, settled: Array, breaks: Array
+) -> tuple[list[int], list[float], Array]:
+    """The arcs of a control in which H is linear, and the pieces where they are blurred.
+
+    Where the control does not jump at an edge, the jump goes where it keeps the control's integral.
+    """
+    points, weights = gauss(u.shape[1])
+    widths, mean = np.diff(edges), u @ (weights @ lagrange(lobatto(u.shape[1]), points))
+    steps, spread = u[1:, 0] - u[:-1, -1], np.ptp(u, axis=1)
+    # Where the switching function is tiny, the barrier holds a control visibly off its bound.
+    modes, (labels, ends) = modes.copy(), runs(modes, np.arange(len(edges)))
+    for label, (first, stop) in zip(labels, pairwise(map(int, ends)), strict=True):
+        for beside in (first - 1, stop) if label == FREE else ():
+            limited = 0 <= beside < len(modes) and modes[beside] != FREE
+            if limited and np.abs(mean[first:stop] - mean[beside]).max() < ripple:
+                modes[first:stop] = modes[beside]
+    bound = np.abs(modes) == 1
+    # A piece that is not on a bound, between two that follow different rules, only straddles their switch.
+    straddles = np.zeros(len(modes), dtype=bool)
+    straddles[1:-1] = ~bound[1:-1] & (modes[:-2] != modes[2:]) & (modes[1:-1] != modes[:-2])
+    straddles[1:-1] &= modes[1:-1] != modes[2:]
+    straddles[1:-1] &= np.minimum(np.abs(steps[:-1]), np.abs(steps[1:])) < spread[1:-1] + ripple
+    straddles[1:] &= ~straddles[:-1]
+    kept = np.flatnonzero(~straddles)
+    labels, ends = [int(modes[0])], [0.0]
+    blurred = straddles | (bound & (spread > ripple))
+    unsettled = np.zeros_like(blurred)
+    for i in np.flatnonzero(np.diff(modes[kept])).tolist():
+        left, right = kept[i], kept[i + 1]
+        time = edges[right]
+        if right > left + 1 or not (right in settled or time in breaks) or blurred[left] or blurred[right]:
+            # A piece on a bound has its level; one that ripples takes it from the next on its arc.
+            first = left - (
+                bool(blurred[left] or not bound[left]) and left > 0 and modes[left - 1] == modes[left]
+            )
+            last = right + (
+                bool(blurred[right] or not bound[right])
+                and right + 1 < len(modes)
+                and modes[right + 1] == modes[right]
+            )
+            before, after, window = mean[first], mean[last], slice(first + 1, last)
+            if abs(before - after) > ripple:
+                time = edges[first + 1] + widths[window] @ (mean[window] - after) / (before - after)
+            earliest = max(edges[left], ends[-1])
+            time = np.clip(time, *(earliest + (edges[right + 1] - earliest) * np.array([0.01, 0.99])))
+            unsettled[left : right + 1] = abs(time - edges[right]) > ripple * widths[left : right + 1].min()
+        labels.append(int(modes[right]))
+        ends.append(float(time))
+    torn = (modes[1:] == modes[:-1]) & (np.abs(steps) > ripple) & ~np.isin(edges[1:-1], breaks)
+    torn[settled - 1] = False
+    return (
+        labels,
+        [*ends, float(edges[-1])],
+        blurred | unsettled | np.append(torn, False) | np.append(False, torn),
+    )
+
+
+def _wishes(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
+    """Times in each piece, where a Newton step on H would take each control without bounds, and -d2H/du2."""
+    duals, edges, nx = solution.duals, solution.curves.edges, len(model.states)
+    assert duals is not None
+    path = Path(model, solution.curves, duals.curves, duals.integrals, solution.final_time)
+    t = edges[:-1, None] + np.diff(edges)[:, None] * _SAMPLES
+    inputs = path.inputs(t.ravel(), np.arange(len(t)).repeat(len(_SAMPLES)))
+    at = path.evaluate(inputs)
+    bend = -model.sense * at["curvature"]
+    wish = inputs[2] + model.sense * at["gradient"][:, nx:] / np.maximum(bend, 1e-100)
+    return t, np.nan_to_num(wish).reshape(*t.shape, -1), bend.reshape(*t.shape, -1)
+
+
+def _between_corners(
+    modes: Array, t: Array, u: Array, wish: Array, lower: float, upper: float
+) -> tuple[list[int], list[float]]:
+    """The arcs of a control in which H is concave. It meets a bound where its wish crosses it."""
+    labels = np.where(wish <= lower, LOWER, np.where(wish >= upper, UPPER, FREE))
+    # Where the wish only grazes a bound for a whole piece, rounding would decide.
+    grazes = np.ptp(wish, axis=1) < 1e-6
+    # Where H has little curvature the wish is wild, and says nothing of a control that does not follow it.
+    grazes |= np.abs(np.clip(wish, lower, upper) - u).mean(axis=1) > 0.1
+    labels = np.where(((modes == _BOUNDARY) | grazes)[:, None], modes[:, None], labels).ravel()
+    t, wish = t.ravel(), wish.ravel()
+    found, ends = [int(labels[0])], [0.0]
+    for i in np.flatnonzero(np.diff(labels)).tolist():
+        before, after = int(labels[i]), int(labels[i + 1])
+        crossings = [(before or after, after)] if before * after != -1 else [(before, FREE), (after, after)]
+        for side, label in crossings:
+            share = ((lower if side == LOWER else upper) - wish[i]) / (wish[i + 1] - wish[i])
+            time = float(t[i] + np.clip(np.nan_to_num(share), 0, 1) * (t[i + 1] - t[i]))
+            if time - ends[-1] < 1e-12 * t[-1]:  # an arc of no length
+                found.pop()
+                time = ends.pop()
+            if not found or label != found[-1]:
+                found.append(label)
+                ends.append(time)
+    return found, [*ends, float(t[-1])]

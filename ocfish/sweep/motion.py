@@ -1,0 +1,72 @@
+"""A grid, and how its edges follow the switching times and the final time when those are unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.model import Model
+
+_FOLLOWERS = 4
+"""Pieces on each side that stretch with a switch. More would let distant errors pull at it."""
+_TRAVEL = 0.45
+"""The share of those pieces by which it may move."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The edges of the pieces. Those in `movable` (indices) sit at a switch, and are unknowns."""
+
+    edges: Array
+    movable: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    pins: Array | int = 0
+    """For each piece, and each control and then path constraint: -1 or +1 to pin it to its lower or upper limit."""
+    watched: Array | bool = True
+    """Which path constraints are imposed. The others are far from their limits."""
+    fixed: Array | None = None
+    """The edges (indices) that must not follow a movable one. By default, both ends."""
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Edge `edge[i]` moves by `share[i]` times shift `shift[i]`. A free final time is the last shift."""
+
+    edge: Array
+    shift: Array
+    share: Array
+    first: Array
+    """The earliest piece that each shift touches."""
+    lower: Array
+    upper: Array
+
+
+def motion_of(model: Model, grid: Grid) -> Motion:
+    edges, movable, end = grid.edges, grid.movable, grid.edges[-1]
+    anchors = np.union1d(movable, [0, len(edges) - 1] if grid.fixed is None else grid.fixed)
+    place = np.searchsorted(anchors, movable)
+    first = np.maximum(anchors[place - 1], movable - _FOLLOWERS)
+    last = np.minimum(anchors[place + 1], movable + _FOLLOWERS)
+    edge = movable[:, None] + np.arange(1 - _FOLLOWERS, _FOLLOWERS)
+    t, start, at, stop = (
+        edges[edge.clip(0, len(edges) - 1)],
+        *(edges[i, None] for i in (first, movable, last)),
+    )
+    share = np.minimum((t - start) / (at - start), (stop - t) / (stop - at))
+    shift, _ = moving = np.nonzero(share > 0)
+    parts = [edge[moving], shift, share[moving], first, *(_TRAVEL * (b - at)[:, 0] for b in (start, stop))]
+    if model.free_time:
+        # Shrinking further would let two shifted edges cross.
+        least = max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end)
+        every = np.arange(len(edges))
+        stretch = [
+            every,
+            np.full_like(every, len(movable)),
+            edges / end,
+            [0],
+            [least - end],
+            [model.horizon - end],
+        ]
+        parts = [np.concatenate(pair) for pair in zip(parts, stretch, strict=True)]
+    return Motion(*parts)
