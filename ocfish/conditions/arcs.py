@@ -62,6 +62,8 @@ def read(model: Model, solution: Solution) -> Reading:
         slack = np.minimum(model.paths.upper - values, values - model.paths.lower) / scales.paths
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
         active = binds * np.sign(force)
+        if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier
+            active[0] = np.where((slack[0] < 1e-6) & ~binds[0], active[1], active[0])
         # A limit that the control reaches through two integrations can bind with masses at its ends alone.
         masses = model.sense * duals.jumps[1 : len(t) + 1] * scales.paths / scales.value
         masses = masses + force * np.diff(edges)[:, None] / scales.time

@@ -44,9 +44,10 @@ def _faded(sample: Sample, count: int) -> tuple[float, float]:
     marks = edges[-1] * np.array([0.5, 0.75, 1])
     net, gross = (np.diff(np.interp(marks, edges, np.append(0, np.cumsum(f)))) for f in (flow, np.abs(flow)))
     factor = float(np.exp(-sample.model.discount * edges[-1] / 4))
-    ratio = max(gross[1] / gross[0], factor) if gross[0] > 0 else factor
+    seen = gross[0] > 1e-11 * np.abs(flow).sum()
+    ratio = max(gross[1] / gross[0], factor) if seen else factor
     if ratio >= 1:
         return 0.0, np.inf
     # Nothing earned so far says nothing of later, but the states are worth about costate times state.
-    stock = sample.scales.value * factor**4
+    stock = np.abs(sample.at["costate"][count - 1, -1] * sample.at["x"][count - 1, -1]).sum() * factor**4
     return float(net[1] * ratio / (1 - ratio)), float(max(gross[1] * ratio / (1 - ratio), 0.1 * stock))

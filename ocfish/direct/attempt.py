@@ -17,7 +17,7 @@ from ocfish.direct.ipopt import Outcome, Point, Program
 from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
-from ocfish.direct.seed import Seed, first_point
+from ocfish.direct.seed import Seed, first_point, implied_limits
 from ocfish.direct.transcription import SHORTEST, Transcription
 from ocfish.errors import LimitReached
 from ocfish.limits import MAX_UNKNOWNS, Clock
@@ -100,6 +100,7 @@ class Search:
                 f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}. "
                 "Loosen tol or shorten the horizon."
             )
+        mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
         transcription = Transcription(model, mesh, sizes)
         program = Program(model, transcription, barrier, self.clock)
         return self._run(program, first_point(model, transcription, seed), uuid4().hex, barrier == HOT)

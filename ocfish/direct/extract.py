@@ -112,12 +112,12 @@ def _measures(model: Model, transcription: Transcription, edges: Array, masses: 
 def _spread(transcription: Transcription, edges: Array, atoms: Array) -> tuple[Array, Array]:
     """The parts of each atom that belong to the piece before and the piece after, as density.
 
-    On an open mesh a boundary arc shows as a row of atoms. Only at its ends can a true one remain.
+    Under constant controls a boundary arc shows as a row of atoms. Only at its ends can a true one remain.
     """
     size = np.abs(atoms) * transcription.sizes.paths / abs(transcription.factor)
     binds = size > 1e-6 * np.minimum(1, size.max(axis=0, initial=0)) + 1e-9
     on = binds[:-1] & binds[1:] & (transcription.mesh.active == FREE)
-    if not on.any():
+    if not on.any() or transcription.mesh.stages > 4:
         return 0 * atoms, 0 * atoms
     half = np.pad(on * np.diff(edges)[:, None] / 2, ((1, 1), (0, 0)))
     left, right = half[:-1], half[1:]

@@ -58,7 +58,7 @@ class Program:
         inputs = [start.w, self.transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
         stats: dict[str, Any] = {}
         w, objective, _, on_bounds, on_rows, _ = call(self._solver, inputs, stats)
-        value = float(objective[0] * self.transcription.factor)
+        value = float(objective[0] * self.transcription.factor) + 0.0  # no negative zero
         return Outcome(
             Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0)
         )
@@ -78,8 +78,14 @@ def _options(barrier: float, fading: float, clock: Clock) -> dict[str, Any]:
         "constr_viol_tol": 1e-10,
         "acceptable_tol": 1e-7,
         "acceptable_iter": 8,
-        "max_iter": 500 if barrier > 1e-5 else 80,  # a good start that needs more was not good
+        "max_iter": 1000
+        if barrier > 1e-3
+        else 200
+        if barrier > 1e-5
+        else 50,  # a good start that needs more was not good
         "diverging_iterates_tol": 1e12,
+        # Near the answer full steps are best: the line search crawls along the valleys of singular arcs.
+        "accept_every_trial_step": "no" if barrier > 1e-5 else "yes",
         "mu_init": barrier,
         "warm_start_init_point": "yes",
         "warm_start_bound_push": push,

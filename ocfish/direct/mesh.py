@@ -32,6 +32,8 @@ class Mesh:
     """For each edge and control, whether the edge is a junction that belongs where the control is continuous."""
     flat: Array | None = None
     """On a shaped mesh, which controls are linear and so have phases."""
+    implied: Array | None = None
+    """For each piece and path constraint, whether it is left out because a later edge implies it."""
 
     @classmethod
     def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
@@ -89,6 +91,7 @@ class Mesh:
         return replace(
             self,
             edges=edges,
+            implied=None,
             anchors=on_edges(self.anchors),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),

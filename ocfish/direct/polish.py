@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.direct.attempt import HOT, NEAR, Attempt, Search
+from ocfish.direct.attempt import HOT, NEAR, WARM, Attempt, Search
 from ocfish.direct.junctions import touches
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
@@ -44,8 +44,8 @@ def polish(search: Search, found: Attempt, sizes: Sizes) -> Attempt:
             mesh = shape.mesh(model, mesh.edges, mesh.stages, 1)
         mesh, seed = with_orders(model, mesh.aligned(points), thrifty=False), Seed.of(found.solution)
         barrier = HOT if found.measured.error < 1e-4 and shape is None and not len(points) else NEAR
-        following = search.attempt(mesh, sizes, seed, barrier)
-        if following is None:
+        following = search.attempt(mesh, sizes, seed, barrier) or search.attempt(mesh, sizes, seed, WARM)
+        if following is None or (following.measured.error > 1 and best.measured.error < 1e-2):
             break
         found, idle = following, idle + 1
         if _rank(found) < _rank(best) or (found.accepted and not still and not found.straining):

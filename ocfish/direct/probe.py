@@ -86,6 +86,7 @@ def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
         np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
     )
     still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) == 0).all(axis=0)
+    still &= (x0 == 0) | (not model.discrete)  # a map can jump over 0
     return still & defined.reshape(2, nx, -1).all(axis=(0, 2))
 
 

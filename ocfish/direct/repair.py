@@ -107,6 +107,11 @@ def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
     signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)
     signs &= found.residual("multiplier signs") > floor
     slack = np.minimum(model.paths.upper - at["paths"], at["paths"] - model.paths.lower) / scales.paths
+    atoms = model.sense * sample.duals.jumps * scales.paths / scales.value
+    both = np.where(
+        np.abs(atoms[:-1]) < np.abs(atoms[1:]), atoms[:-1], atoms[1:]
+    )  # a piece pinned at each end
+    force = force + both[sample.piece, None] * focus
     binds = (active == FREE) & (np.abs(force) > 10 * floor) & (slack < 1e-3)
     active = np.where(signs, FREE, np.where(binds, np.sign(force), active)).astype(int)
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)

@@ -117,11 +117,13 @@ def _finish(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
         current = polish(search, current, sizes.updated(current.measured.sample.scales))
         if current.accepted:
             return current
+    usual = np.maximum(current.measured.sample.scales.controls, sizes.controls)
     shapes = 0 if len(model.lags) or model.holds.all() else _MOST_SHAPES
     like, cap, doubts, stalls = current.mesh.edges, current.mesh.pieces + _MOST_PIECES, 0, 0
     for _ in range(_MOST_MESHES):
         if current.accepted and not shapes:
             return current
+        _refuse_impulse(search, current, usual)
         sizes, mesh = sizes.updated(current.measured.sample.scales), current.mesh
         reading = read(model, current.solution)
         if not shapes:
@@ -139,8 +141,10 @@ def _finish(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
             else:
                 shapes -= 1
                 shaped = shape.mesh(model, like * mesh.edges[-1] / like[-1], STAGES, COARSER)
-                found = search.attempt(shaped, sizes, Seed.of(current.solution), NEAR)
+                seed = Seed.of(current.solution)
+                found = search.attempt(shaped, sizes, seed, NEAR) or search.attempt(shaped, sizes, seed, WARM)
                 if found and (found := polish(search, found, sizes)).accepted:
+                    _refuse_impulse(search, found, usual)
                     return found
                 counts = _closer(current, reading, doubtful)
                 like = mesh.split(np.minimum(counts, 2)).edges
@@ -158,6 +162,18 @@ def _finish(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
         if stalls == 4:
             break
     return search.best if search.best and search.best.accepted else None
+
+
+def _refuse_impulse(search: Search, current: Attempt, usual: Array) -> None:
+    """A control that grows with every finer mesh is chasing a jump in the state, and has no optimum."""
+    bounds = search.model.controls
+    runaway = (current.measured.sample.scales.controls > 30 * usual) & np.isinf(bounds.upper - bounds.lower)
+    for j in np.flatnonzero(runaway).tolist():
+        raise NotConverged(
+            f"The control {bounds.names[j]!r} is unbounded: it grows without limit as the mesh is refined, so "
+            "the best policy is an impulse. Give it bounds, or a cost that rises faster.",
+            search.result(current),
+        )
 
 
 def _closer(current: Attempt, reading: Reading, doubtful: Array) -> Array:

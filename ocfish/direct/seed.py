@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import constraint_orders
 from ocfish.direct.ipopt import Point
+from ocfish.direct.layout import Sizes
+from ocfish.direct.mesh import Mesh
 from ocfish.direct.transcription import Transcription
+from ocfish.direct.trials import evaluate
 from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals, Solution
@@ -24,6 +28,28 @@ class Seed:
     @classmethod
     def of(cls, solution: Solution) -> Seed:
         return cls(solution.curves, solution.final_time, solution.duals)
+
+
+def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, seed: Seed) -> Array | None:
+    """Pieces after which the seed rests on a limit of its states with the controls on their bounds.
+
+    An exhausted stock is the usual case. Imposing the limit all along would leave the program no interior
+    and its multipliers no bound. Imposing it at the end of the stretch does the same job.
+    """
+    if seed.duals is None or model.discrete or not len(model.paths):
+        return None
+    nx, nu, bounds = len(model.states), len(model.controls), model.controls
+    t = np.minimum(np.concatenate([mesh.edges[1:], (mesh.edges[:-1] + mesh.edges[1:]) / 2]), seed.end)
+    z = seed.curves(t)
+    values = evaluate(model, t, z[:, :nx], z[:, nx : nx + nu])["paths"][: mesh.pieces]
+    resting = np.minimum(values - model.paths.lower, model.paths.upper - values) < 1e-5 * sizes.paths
+    if not (resting := resting & ~model.graph.mixed).any():
+        return None
+    u = z[mesh.pieces :, nx : nx + nu]
+    free = np.minimum(u - bounds.lower, bounds.upper - u) > 1e-3 * sizes.controls
+    order = model.graph.cached(constraint_orders)
+    passive = resting & ~(free @ (order == order.min(axis=1, keepdims=True)).T)
+    return np.vstack([resting[:-1] & passive[1:], np.zeros_like(resting[:1])])
 
 
 def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point:

@@ -105,6 +105,11 @@ class Transcription:
         self.imposed[:, -1] = True
         if model.discrete:
             self.imposed[0, 0] = mixed
+        self.guarded = np.ones(self.sides.shape, dtype=bool)
+        if mesh.implied is not None:
+            self.guarded = ~mesh.implied[:, None] | (self.sides != FREE)
+            self.guarded[1:, :-1] &= ~mesh.implied[:-1, None] | (self.sides[1:, :-1] != FREE)
+            self.imposed &= self.guarded
         if mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior on its limit
             on_controls, on_rest = model.graph.cached(_reads)
             self.imposed &= (on_rest | ((mesh.modes == FREE) @ on_controls.T))[:, None]
@@ -168,7 +173,9 @@ class Transcription:
 
         # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.
         limits = limits[..., self.own :]
-        keep = self.imposed[..., self.own :] | (limits == 0) | model.discrete
+        keep = (
+            self.imposed[..., self.own :] | (self.guarded[..., self.own :] & (limits == 0)) | model.discrete
+        )
         scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
         scaled[0] -= 1e-4 * sizes.loose[self.bounded] * (model.states.lower[self.bounded] == 0)
         unknowns[:, layout.states[:, 1:, self.bounded]] = scaled

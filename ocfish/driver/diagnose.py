@@ -60,7 +60,7 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
             times, x, u = t[:steps], x[:steps], u[:steps]
             if not good.all():  # the step that failed: look along it
                 slope = evaluate(model, times[-1:], x[-1:], u[-1:])["dynamics"]
-                ahead = np.array([1.0] if model.discrete else [0.5, 1, 2]) * (t[1] - t[0])
+                ahead = (np.ones(1) if model.discrete else np.linspace(0, 2, 81)[1:]) * (t[1] - t[0])
                 x = np.vstack([x, slope if model.discrete else x[-1] + ahead[:, None] * slope])
                 times, u = np.append(times, times[-1] + ahead), np.vstack([u, *[u[-1:]] * len(ahead)])
             at = evaluate(model, times, x, u)
@@ -68,7 +68,10 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
             np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
         )
         if not bad.any():
-            return None
+            growth = np.abs(x[steps - 1] / np.where(model.x0 != 0, model.x0, np.inf))
+            if good.all() or growth.max() < 10 or (x[-1] * x[steps - 1] < 0).any():
+                return None
+            bad[-1, growth.argmax()] = True  # it blows up
         row = int(bad.any(axis=1).argmax())
         found.append((times[row], labels[int(bad[row].argmax())], x[row]))
     time, label, state = max(found, key=lambda entry: entry[0])
