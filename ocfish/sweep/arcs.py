@@ -43,7 +43,7 @@ def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
     edges, arcs = reading.edges, []
     jumps, corners, clear, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
     free = (model.holds == 0) & (not model.discrete)
-    jumping = free & reading.flat
+    jumping, ripple = free & reading.flat, min(10 * solution.tol**0.5, 0.1)
     if (free & ~jumping).any():
         times, wishes, bends = _wishes(model, solution)
         # Curvature may be there in form only, or be of the wrong sign, so that the control still jumps.
@@ -54,7 +54,6 @@ def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
         if not free[j]:
             labels, ends = runs(modes[:, j], edges)
         elif jumping[j]:
-            ripple = min(10 * solution.tol**0.5, 0.1)
             labels, ends, ripples = _between_jumps(modes[:, j], edges, u, ripple, settled, model.breaks)
             blurred |= ripples
         else:
@@ -67,6 +66,9 @@ def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
         for i, time in enumerate(ends[1:-1] if free[j] else ()):
             if not jumping[j] and labels[i] * labels[i + 1] != -1:
                 corners.append(time)
+                if _BOUNDARY in labels[i : i + 2]:  # it is known only to within the pieces around it
+                    beside = (edges[:-1] <= time) & (time <= edges[1:])
+                    blurred |= beside & (np.diff(edges) > ripple * edges[-1] / 2)
                 continue
             jumps.append(time)
             clear += [time] * bool(resolved[i] and resolved[i + 1])

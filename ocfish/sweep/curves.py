@@ -44,9 +44,11 @@ def multipliers_from(layout: Layout, duals: Duals | None) -> Array:
 def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     """The iterate as curves, in current value and with the user's sign."""
     layout, (unknowns, cost) = sweeper.layout, _snapped(sweeper, min(1e-7, 0.1 * tol))
-    # The barrier also leaves a trace of a multiplier on every limit that is far away.
+    # The barrier also leaves a trace of a multiplier on every limit that is far away. With no objective,
+    # all multipliers are such traces.
     room = np.minimum(unknowns - layout.lower, layout.upper - unknowns) / sweeper.scales.size
-    kept = sweeper.multipliers.copy()
+    aimless = layout.model.graph.running.is_zero() and layout.model.graph.terminal.is_zero()
+    kept = sweeper.multipliers * (not aimless)
     kept[layout.slack_rows[room[layout.slacks] > 1e-3]] = 0
     model, rule, edges = layout.model, layout.rule, layout.edges(sweeper.point.unknowns)
     multipliers, nc, pure = model.sense * kept, len(model.paths), layout.sites.pure
@@ -61,7 +63,11 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     atoms, jumps = atoms * growth(np.array([0.0, 1.0])), np.zeros((len(edges), nc))
     jumps[1:, pure] = atoms[:, 1]
     jumps[1:-1, pure] += atoms[1:, 0]
-    prices = multipliers[layout.integrals], multipliers[layout.terminals], -model.sense * cost
+    prices = (
+        multipliers[layout.integrals],
+        multipliers[layout.terminals],
+        0.0 if aimless else -model.sense * cost,
+    )
     if model.discrete:
         costates = multipliers[layout.states] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
         densities = np.concatenate([densities, np.zeros((1, 1, nc))]) + jumps[:, None]
@@ -70,6 +76,10 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
         return Extremal(edges, x, u, costates[:, None], densities, np.zeros((len(edges), nc)), *prices)
     x = lagrange(rule.points[:-1], at) @ unknowns[layout.local[:, :-1]]
     x[:, 0] = unknowns[layout.local[:, 0]]
+    # The model may be undefined on a state's bound and beyond, where rounding can take it.
+    hair = 1e-13 * sweeper.scales.states
+    within = np.clip(x, model.states.lower + hair, model.states.upper - hair)
+    x = np.where(np.abs(within - x) < tol * sweeper.scales.states, within, x)
     x[0, 0] = model.x0
     costates = (lagrange(rule.points[1:], at) @ multipliers[layout.local[:, 1:]] + change) * growth(at)
     u = u[:, :1] + bernstein(DEGREE, lobatto(DEGREE + 1)) @ (u - u[:, :1])

@@ -55,24 +55,7 @@ def reuse(model: Model, earlier: Solution, otherwise: Grid) -> Grid:
 def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape) -> Grid:
     """Cut the pieces where the conditions are not met, and put an edge at each switch."""
     edges, end = solution.curves.edges, solution.final_time
-    need = measured.excess
-    if measured.error > solution.tol / 2:
-        need = np.maximum(
-            need,
-            measured.shares
-            * np.count_nonzero(measured.shares > 0.1 * measured.shares.mean())
-            / (solution.tol / 2),
-        )
-    # The certificate spreads over all pieces a miss in the objective that slackness has caused in a few.
-    if solution.duals is not None and "complementary slackness" in measured.certificate:
-        slackness = measured.certificate["complementary slackness"].value / solution.tol
-        bound = (
-            shape.active.any(axis=1)
-            | solution.duals.jumps[1:].any(axis=1)
-            | solution.duals.jumps[:-1].any(axis=1)
-        )
-        if bound.any():
-            need = need / np.where(bound, 1, max(1, 8 * slackness))
+    need = _need(solution, measured, shape)
     counts = np.where(need > 0.5, np.clip(np.ceil((2 * need) ** 0.25), 2, 4), 1).astype(int)
     counts[shape.blurred] = np.maximum(counts[shape.blurred], 2)
     switches = np.concatenate([shape.jumps, shape.corners])
@@ -86,9 +69,7 @@ def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape
     nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
     taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
     edges = _add(np.union1d(fixed, switches), np.delete(edges, taken), _FINEST * end)
-    values = measured.sample.at["paths"]
-    room = np.minimum(values - model.paths.lower, model.paths.upper - values).min(axis=(0, 1))
-    watched = ~(room > _FAR * measured.sample.scales.paths) | (measured.error > 0.03)
+    watched = _near_limits(model, measured)
     if len(model.lags):
         # No edge can move, as the delayed values would have to follow it from piece to piece. A control
         # may then jump at any edge near its switch, and the dynamics feel that one lag later.
@@ -99,6 +80,35 @@ def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape
         return Grid(_add(edges, felt.ravel(), _FINEST * end), watched=watched)
     movable = np.searchsorted(edges, np.intersect1d(switches, shape.clear))
     return Grid(edges, movable, _pins(model, solution, edges, shape), watched, np.searchsorted(edges, fixed))
+
+
+def _need(solution: Solution, measured: Measurement, shape: Shape) -> Array:
+    """For each piece, its worst residual or its part in the error, over what is allowed."""
+    assert solution.duals is not None
+    need, sample, allowed = measured.excess, measured.sample, solution.tol / 2
+    if measured.error > allowed:
+        # Valued at the costate, a defect counts even where the state is small.
+        slopes = sample.rule.differentiate @ sample.at["x"] / sample.width[:, None, None]
+        defects = (sample.at["costate"] * (sample.at["dynamics"] - slopes)).sum(axis=2)
+        losses = np.bincount(sample.piece, (sample.present * defects).sum(axis=1)) / sample.scales.objective
+        for shares in (measured.shares, np.abs(losses)):
+            need = np.fmax(need, shares * np.count_nonzero(shares > 0.1 * shares.mean()) / allowed)
+    masses = solution.duals.jumps.any(axis=1)
+    if (bound := shape.active.any(axis=1) | masses[1:] | masses[:-1]).any():
+        # The certificate spreads over all pieces a miss in the objective that slackness causes in a few.
+        slackness = measured.certificate["complementary slackness"].value / allowed
+        need = need / np.where(bound, 1, max(1, 4 * slackness))
+    return need
+
+
+def _near_limits(model: Model, measured: Measurement) -> Array:
+    """Which path constraints could bind on the next grid."""
+    values = measured.sample.at["paths"]
+    room = np.minimum(values - model.paths.lower, model.paths.upper - values)
+    # A stock that grows by orders of magnitude is not near 0 at its start.
+    apart = ~model.graph.mixed & (room[0, 0] > _FAR * np.abs(values[0, 0]) + 1e-300)
+    usual = np.minimum(measured.sample.scales.paths, np.where(apart, room[0, 0], np.inf))
+    return ~(room.min(axis=(0, 1)) > _FAR * usual) | (measured.error > 0.03)
 
 
 def _pins(model: Model, solution: Solution, edges: Array, shape: Shape) -> Array:

@@ -106,7 +106,7 @@ class _Trials:
             ends = self.rough.end(self.t[-1:] + self.h, x[:, -1], self.known[-1], model.p)["end"]
             payoff = instant[:, :, nx] @ self.worth + ends[:, 0] * self.worth[-1] / self.h
             paths = instant[:, :, nx + 1 + ng :]
-            miss = _miss(paths, model.paths, np.abs(paths).max(axis=1, keepdims=True)).mean(axis=1)
+            miss = _miss(paths, model.paths, np.abs(paths).max(axis=1, keepdims=True)).max(axis=1)
             if self.whole:
                 sums = np.zeros((len(model.integrals), len(x)))
                 np.add.at(sums, self.rows, self.h * instant[:, :, nx + 1 : nx + 1 + ng].transpose(1, 2, 0))

@@ -73,7 +73,11 @@ class Layout:
 
         self.target = np.zeros(self.height)
         self.target[self.states[0]] = model.x0
-        self.target[self.constraints[~unequal]] = self.row_lower[~unequal]
+        # Measured from its limit, a slack can come nearer to it than rounding would otherwise allow.
+        origin = np.nan_to_num(
+            np.where(np.isfinite(self.row_lower), self.row_lower, self.row_upper), posinf=0
+        )
+        self.target[self.constraints] = origin
         self.cost = np.zeros(outputs.count)
         self.cost[self.outputs[0][:, :, len(model.states)]] = -model.sense * self.rule.weights
         self.cost[self.outputs[2][0, 0, 0]] = -model.sense
@@ -81,7 +85,9 @@ class Layout:
         self.lower[self.controls], self.upper[self.controls] = _pin(
             model.controls.lower, model.controls.upper, pins[:, None, : len(model.controls)]
         )
-        self.lower[self.slacks], self.upper[self.slacks] = self.row_lower[unequal], self.row_upper[unequal]
+        self.lower[self.slacks], self.upper[self.slacks] = (
+            np.array([self.row_lower, self.row_upper]) - origin
+        )[:, unequal]
         self.given, gather = np.zeros(inputs.count), Entries()
         self._moves(gather)
         self._clock(gather)
@@ -175,9 +181,14 @@ class Layout:
         jumps = self.model.breaks[: 0 if self.model.discrete or not self.sites.timed else None]
         fresh = np.searchsorted(self.middles, jumps)
         found, blocks = [], []
+        # Where no free control can follow the limit, its multiplier is no polynomial. Limits on weighted
+        # means at least keep that of one sign.
+        steered = self.sites.steering[:, self.model.holds == 0].any(axis=1)
+        means = rule.basis.T * rule.weights * len(rule.fit)
         for where, values, block, which in (
-            (pieces, nodes[:, :, mixed], rule.fit, mixed),
+            (pieces, nodes[:, :, mixed & steered], rule.fit, mixed & steered),
             (pieces, along, rule.hull[1:], plain),
+            (pieces, nodes[:, :, mixed & ~steered], means, mixed & ~steered),
             (fresh, along[fresh], rule.hull[:1], plain),
         ):
             added = rows.take(len(where), len(block), values.shape[2])

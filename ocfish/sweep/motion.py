@@ -22,7 +22,7 @@ class Grid:
     edges: Array
     movable: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     pins: Array | int = 0
-    """For each piece, and each control and then path constraint: -1 or +1 to pin it to its lower or upper limit."""
+    """By piece, for each control and then path constraint: -1 or +1 pins it to its lower or upper limit."""
     watched: Array | bool = True
     """Which path constraints are imposed. The others are far from their limits."""
     fixed: Array | None = None

@@ -13,9 +13,9 @@ MAX_SWEEPS = 2_000
 _PATIENCE = 100
 """Sweeps without a lower barrier or a better objective."""
 _STIFF, _STIFFEST = 1e7, 1e9
-"""The penalty that a falling barrier leads to, and the one beyond which constraints count as unmeetable."""
+"""The penalty that a falling barrier leads to, and the one at which a violation counts as lasting."""
 _NEGLIGIBLE = 1e-5
-"""A residual or violation that stalls below this is due to rounding or to the grid. The certificate decides."""
+"""A residual that stalls below this is due to rounding or to the grid. The certificate then decides."""
 
 
 def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[float, float]]) -> None:
@@ -35,7 +35,7 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
         before, residual, cost = residual, sweeper.residual(), sweeper.point.cost
         history.append((-layout.model.sense * cost, max(residual, sweeper.violation, sweeper.mu)))
         clock.report(f"sweep {len(history)} on {len(layout.widths)} pieces: J = {history[-1][0]:.10g}")
-        if np.abs(sweeper.point.unknowns / scales.size).max() > 1e3:
+        if np.abs(sweeper.point.unknowns / scales.size).max() > 1e3 or abs(cost) > 30 * scales.objective:
             raise Outgrown
         waited += 1
         if cost < record - 1e-15 * scales.objective and sweeper.violation < _NEGLIGIBLE and sweeper.damping:
@@ -46,9 +46,16 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
         if residual > max(30 * sweeper.mu, 1e-10) and idle < 4:
             continue
         earlier, violation, idle, waited, record = violation, sweeper.violation, 0, 0, np.inf
-        if sweeper.mu <= last_mu and (violation <= 100 * last_mu or _NEGLIGIBLE > violation > earlier / 4):
-            return
-        if violation <= max(earlier / 2, 10 * sweeper.mu, _NEGLIGIBLE):
+        prices = np.abs(sweeper.multipliers * scales.row_size)[layout.constraints].sum()
+        steady = prices < 1.02 * np.abs(sweeper.anchor * scales.row_size[layout.constraints]).sum()
+        if sweeper.mu <= last_mu and violation <= _NEGLIGIBLE:
+            # Rising multipliers show that the grid cannot meet the constraints more closely.
+            if violation <= 100 * last_mu or (
+                violation > earlier / 4 and (penalty > _STIFFEST or not steady)
+            ):
+                return
+            penalty *= 100 if violation > earlier / 4 else 1
+        elif violation <= max(earlier / 2, 10 * sweeper.mu, _NEGLIGIBLE):
             sweeper.mu = max(last_mu, min(0.1 * sweeper.mu, sweeper.mu**1.4))
             penalty = max(penalty, min(100 / sweeper.mu, _STIFF))
         elif penalty < _STIFFEST:

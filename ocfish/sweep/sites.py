@@ -37,14 +37,20 @@ class Sites:
     """The three places where the model acts. Their constants are the series, parameters and discount.
 
     `node`: (t, width, x, u, d) -> width * (dynamics, discounted payoff, integrands), then the paths.
-    `edge`: (t, x) -> the paths that involve present states alone, marked by `pure`; `timed` if any involves t.
+    `edge`: (t, x) -> the paths of present states alone, marked by `pure`; `timed` if any involves t.
     `final`: (t, x) -> discounted terminal payoff, then the terminal constraints.
+    `steering` marks the controls that each path constraint involves, at once or delayed.
     """
 
     def __init__(self, graph: Graph) -> None:
         width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
         constants, worth = [graph.k, graph.p, discount], ca.exp(-discount * graph.t)
-        self.pure = ~depends(graph.paths, ca.vertcat(graph.u, graph.d)).any(axis=1)
+        self.pure = np.asarray(~depends(graph.paths, ca.vertcat(graph.u, graph.d)).any(axis=1))
+        self.steering = depends(graph.paths, graph.u)
+        controls = [c.name for c in graph.spec.controls]
+        for delay in graph.spec.delays:
+            if delay.source in controls:
+                self.steering[:, controls.index(delay.source)] |= depends(graph.paths, delay.symbol)[:, 0]
         flows = width * ca.vertcat(graph.dynamics, worth * graph.running, graph.integrands)
         moving, resting = ca.vertcat(graph.t, width, graph.x, graph.u, graph.d), ca.vertcat(graph.t, graph.x)
         self.node = Site(moving, constants, ca.vertcat(flows, graph.paths))

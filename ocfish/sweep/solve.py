@@ -31,7 +31,9 @@ from ocfish.sweep.verdict import judge, shortfall
 MAX_GRIDS = 20
 MAX_PIECES = 20_000
 """In continuous time, unless the model's own breaks need more."""
-_RESCALINGS = 6
+_RESCALINGS = 10
+_FUTILE = 20
+"""Refinement stops if this many times the pieces have not halved the worst residual."""
 _SHARPENINGS = 2
 """Further grids, after the certificate holds, to make blurred switches sharp."""
 _COLD, _GUIDED, _WARM = 1e-2, 1e-4, 1e-6
@@ -95,8 +97,9 @@ class _Run:
         mu, extra = _COLD if start is None else _GUIDED, _SHARPENINGS
         if start is not None and (earlier := start.solution) is not None and earlier.duals is not None:
             grid, primal, duals = reuse(model, earlier, grid), earlier.curves, earlier.duals
-        for _ in range(MAX_GRIDS):
             sizes = _resized(sizes, primal)
+        least, pieces = np.inf, len(grid.edges)
+        for _ in range(MAX_GRIDS):
             try:
                 sweeper = self._converge(grid, primal, duals, sizes, mu)
             except Stuck:
@@ -118,8 +121,12 @@ class _Run:
                 extra -= 1
             elif model.discrete:
                 raise Stuck(reason)
+            elif (distance := _distance(solution)) < least / 2:
+                least, pieces = distance, len(grid.edges)
+            elif len(grid.edges) > _FUTILE * pieces:
+                raise Hopeless(f"finer grids do not help, and {reason}")
             grid, mu = refine(model, solution, measured, shape), _WARM
-            primal, duals = solution.curves, solution.duals
+            primal, duals, sizes = solution.curves, solution.duals, _resized(sizes, solution.curves)
         raise Hopeless(f"after {MAX_GRIDS} grids, {reason}")
 
     def attempt(self) -> Solution | None:
@@ -157,6 +164,12 @@ class _Run:
             else:
                 return sweeper
         raise Hopeless("the trajectory grows without limit, so the problem may be unbounded")
+
+
+def _distance(solution: Solution) -> float:
+    """The largest ratio of a residual or the error to its threshold."""
+    assert solution.certificate is not None
+    return max(solution.error_estimate / solution.tol, *(r.value / r.threshold for r in solution.certificate))
 
 
 def _resized(sizes: Array, primal: Curves) -> Array:

@@ -47,8 +47,10 @@ class Sweeper:
         self._soft = slice(layout.states.size, None)
         margin = min(1e-2, 3 * np.sqrt(mu))
         unknowns = self.barrier.enter(unknowns, margin)
-        unknowns[layout.slacks] += self.at(unknowns).rows[layout.slack_rows]
-        self.point = self.at(self.barrier.enter(unknowns, margin))
+        unknowns[layout.slacks] = 0
+        unknowns[layout.slacks] = self.at(unknowns).rows[layout.slack_rows]
+        # A slack that starts far from its constraint would have the penalty swamp the first steps.
+        self.point = self.at(self.barrier.enter(unknowns, min(margin, 10 * mu)))
         if not np.isfinite(self.point.cost + self.point.rows.sum()):
             raise Stuck("the model is NaN or infinite along the first guess")
         self.multipliers, self.anchor = multipliers, multipliers[self._soft].copy()
@@ -58,27 +60,33 @@ class Sweeper:
 
     def stiffen(self, penalty: float) -> None:
         """Set the weight of the squared violation of each constraint, in scaled terms."""
-        self.give[self._soft] = (self.scales.row_size**2 / (penalty * self.scales.row_stake))[self._soft]
+        scales = self.scales
+        # A multiplier need not fade with the discount: the rent of a stock that runs out does not.
+        stake = np.maximum(
+            scales.row_stake, np.minimum(np.abs(self.multipliers) * scales.row_size, scales.objective)
+        )
+        self.give[self._soft] = (scales.row_size**2 / (penalty * stake))[self._soft]
 
     @property
     def violation(self) -> float:
         """The largest scaled residual of a constraint."""
         return float(np.abs(self.point.rows / self.scales.row_size)[self._soft].max(initial=0))
 
-    @property
-    def strain(self) -> float:
-        """The largest scaled costate, and at least 1."""
-        scaled = self.multipliers * self.scales.row_size / self.scales.row_worth
-        return float(np.abs(scaled[self._dynamics]).max(initial=1))
-
     def residual(self) -> float:
-        """How far the iterate is from the optimum for this barrier and anchor, in current value."""
-        scales, unknowns, strain = self.scales, self.point.unknowns, self.strain
+        """How far the iterate is from the optimum for this barrier and anchor, in current value.
+
+        Where costates are far above their usual size, small states matter and gradients are large.
+        """
+        scales, unknowns, hard = self.scales, self.point.unknowns, self._dynamics
+        costates = np.abs(self.multipliers * scales.row_size / scales.row_worth)[hard]
+        strain = (costates * (np.abs(unknowns / scales.size)[hard] + 1e-6)).max(initial=1)
         stationarity = np.abs((self._gradient + self.barrier.reaction(self.mu)) * scales.size / scales.stake)
         stationarity[self.layout.pinned] = 0
+        stationarity[hard] /= np.maximum(costates / strain, 1)
         slackness = np.abs(self.barrier.slackness(unknowns) - self.mu).max(initial=0)
-        defects = np.abs(self._defects() / scales.row_size).max()
-        return float(np.max([stationarity.max() / strain, slackness / strain, defects]))
+        defects = np.abs(self._defects() / scales.row_size)
+        defects[hard] *= np.maximum(costates / strain, 1)
+        return float(np.max([stationarity.max() / strain, slackness / strain, defects.max()]))
 
     def sweep(self) -> None:
         """Take Newton's step on the switching function, shortened until the augmented objective falls."""
