@@ -69,9 +69,9 @@ def read(model: Model, solution: Solution) -> Reading:
         masses = masses + force * np.diff(edges)[:, None] / scales.time
         for c in np.flatnonzero(np.abs(masses).max(axis=0) > 1e-4).tolist():
             if not model.discrete and model.graph.cached(constraint_orders)[c].min() > 1:
-                for first, last in pairwise(np.flatnonzero(np.abs(masses[:, c]) > 1e-4).tolist()):
-                    if slack[first + 1 : last + 1, c].max() < 1e-2:
-                        active[first + 1 : last + 1, c] = np.sign(masses[first, c])
+                for first, final in pairwise(np.flatnonzero(np.abs(masses[:, c]) > 1e-4).tolist()):
+                    if slack[first + 1 : final + 1, c].max() < 1e-2:
+                        active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
     return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push, scales)
 

@@ -14,7 +14,11 @@ from ocfish.conditions.sample import Check, Sample
 def adjoint(sample: Sample, constraints: Constraints, endless: bool) -> list[Check]:
     """costate' = discount * costate - dH/dx; in discrete time, costate = dH/dx."""
     model, at, nx = sample.model, sample.at, len(sample.model.states)
-    unit = sample.scales.states / sample.scales.value
+    # Each costate is judged by its own size, unless it is too small a part of the whole to be resolved.
+    own = (np.abs(at["costate"]) / sample.scales.growth[sample.piece, None, None]).max(axis=(0, 1))
+    unit = 1 / np.maximum(
+        own, (1e-6 if model.discrete else 0.03) * sample.scales.value / sample.scales.states
+    )
     drop = _drops(sample, constraints.jumps)
     if model.discrete:
         costates = sample.duals.curves.values[:, 0, :nx]

@@ -59,7 +59,8 @@ def optimality(sample: Sample) -> Optimality:
     if held.any() and not model.discrete and not model.holds.all():
         cells = np.flatnonzero(held.any(axis=1))
         matrix = kelley(sample, cells)
-        free = singular[cells] & (model.holds == 0) & ~sample.at["density"][cells].any(axis=(1, 2))[:, None]
+        unheld: Array = np.abs(sample.at["density"][cells]).sum(axis=(1, 2)) == 0
+        free = singular[cells] & (model.holds == 0) & unheld[:, None]
         if len(model.lags):
             notes += ["The Legendre-Clebsch condition is not checked with delays."] * bool(free.any())
         elif free.any():

@@ -70,7 +70,7 @@ def measure(model: Model, solution: Solution) -> Measurement:
         np.maximum.at(slip, sample.piece, best.slip)
     residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
     error = float(np.nan_to_num(max(shares.sum(), miss) + doubt / size, nan=np.inf))
-    shares = np.bincount(sample.piece, shares, pieces)
+    by_piece = np.bincount(sample.piece, shares, pieces)
     notes = list(best.notes)
     if not endless and model.discount * solution.final_time > FADED:
         notes.append(
@@ -78,7 +78,7 @@ def measure(model: Model, solution: Solution) -> Measurement:
             "objective, and it is not checked there."
         )
     return Measurement(
-        Certificate(residuals, tuple(notes)), error, excess, shares, stationarity, slip, sample
+        Certificate(residuals, tuple(notes)), error, excess, by_piece, stationarity, slip, sample
     )
 
 

@@ -131,7 +131,9 @@ def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> lis
     checks = [
         Check("initial state", start, 1e-10),
         Check("horizon", max(model.shortest - end, end - model.horizon, 0) / end, 1e-10),
-        sample.drift("dynamics", defects / scales.states, inner, sample.solution.tol**0.75),
+        sample.drift(
+            "dynamics", defects / scales.states, inner, 1e-8 if model.discrete else sample.solution.tol**0.75
+        ),
         sample.worst("control bounds", outside[sample.piece], sample.blunt),
     ]
     if model.holds.any():

@@ -100,7 +100,7 @@ class Sample:
         at |= dict(zip(("x", "u"), inputs[1:3], strict=True))
         at |= dict(zip(("costate", "price", "density"), inputs[6:], strict=True))
         at = {name: a.reshape(*t.shape, a.shape[1]) for name, a in at.items()}
-        focus = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE)
+        focus = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
         if endless and len(model.lags):  # the advanced terms lie beyond what the solution holds
             longest = max(model.lags.max(), model.holds.max(initial=0))
             focus[edges[1:] > end - longest - model.holds.max(initial=0)] = 0

@@ -46,6 +46,8 @@ class Scales:
     """The time over which things typically change."""
     value: float
     """The size of costate times state."""
+    growth: Array
+    """On each piece, how far the multipliers have outgrown `value` and `switching`; at least 1."""
     gross: float
     objective: float
     """What errors of the objective are relative to."""
@@ -55,18 +57,23 @@ def scales_of(path: Path, objective: float) -> Scales:
     model, edges = path.model, path.primal.edges
     nx, nu, ng = len(model.states), len(model.controls), len(model.integrals.edges)
     size = np.abs(path.primal.values[:, :, : nx + nu]).max(axis=(0, 1))
-    span = model.controls.upper - model.controls.lower
-    size[nx:] = np.maximum(size[nx:], np.where(np.isfinite(span), 1e-3 * span, 0))
-    size[size == 0] = 1
-    sizes = np.concatenate([size, size[model.sources]])
-
+    size[:nx][size[:nx] == 0] = 1
     count = len(edges) - 1 - model.discrete
     widths = np.diff(edges)[:count]
     t = edges[:count] + (0 if model.discrete else widths / 2)
     inputs = path.inputs(t, np.arange(count))
     found = model.graph.cached(_Slopes)
     at = found.batch(*inputs[:6])
-    effects = _finite(at["slopes"]) * sizes[found.columns]
+    slopes = _finite(at["slopes"])
+
+    # A control too small to move any state shows no size of its own, so its range stands in.
+    span, moves = model.controls.upper - model.controls.lower, found.rows < nx
+    leverage = np.bincount(found.columns[moves], (widths @ slopes)[moves] / size[found.rows[moves]], nx + nu)
+    idle = leverage[nx : nx + nu] * size[nx:] < 1e-4
+    size[nx:] = np.maximum(size[nx:], np.where(idle & np.isfinite(span), 1e-3 * span, 0))
+    size[size == 0] = 1
+    sizes = np.concatenate([size, size[model.sources]])
+    effects = slopes * sizes[found.columns]
     rows = _group(effects, found.rows, at["values"].shape[1])
 
     own = (found.rows < nx) & ((found.columns < nx) | (found.columns >= nx + nu))
@@ -87,20 +94,27 @@ def scales_of(path: Path, objective: float) -> Scales:
     usual = float(flow @ widths / path.end + payoff / path.end)
 
     multipliers = np.abs(np.column_stack([inputs[6], np.ones(count), *inputs[7:]]))
-    terms = _group(effects * multipliers[:, found.rows], found.columns, len(sizes)).max(axis=0)
-    np.add.at(terms, model.sources, terms[nx + nu :].copy())
-    value = float((np.abs(path.dual.values[:, :, :nx]).max(axis=(0, 1)) * size[:nx]).max())
+    terms = _group(effects * multipliers[:, found.rows], found.columns, len(sizes))
+    np.add.at(terms.T, model.sources, terms[:, nx + nu :].T.copy())
+    terms = terms[:, nx : nx + nu] + _FLOOR * usual + TINY
+    worth = (np.abs(path.dual.values[:count, :, :nx]).max(axis=1) * size[:nx]).max(axis=1)
+    worth = np.maximum(worth, max(1e-2 * usual * time, TINY))
+    # The price of an exhausted stock or a fixed quota rises with the discount, and must not set the scale.
+    early = np.minimum(1, np.exp(2 - model.discount * edges[:count]))
+    value, push = float((worth * early).max()), (terms * early[:, None]).max(axis=0)
+    growth = np.maximum(worth / value, (terms / push).max(axis=1, initial=1))
     reach = (_finite(at["values"]) + rows).max(axis=0) + TINY
     return Scales(
         states=size[:nx],
         controls=size[nx:],
-        switching=(terms[nx : nx + nu] + _FLOOR * usual + TINY) / size[nx:],
+        switching=push / size[nx:],
         integrands=reach[nx + 1 : nx + 1 + ng],
         paths=reach[nx + 1 + ng :],
         terminals=final[1:] + TINY,
         rates=rates,
         time=time,
-        value=max(value, 1e-2 * usual * time, TINY),
+        value=value,
+        growth=growth,
         gross=gross + TINY,
         objective=max(abs(objective), _FLOOR * gross, TINY),
     )

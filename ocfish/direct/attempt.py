@@ -19,14 +19,14 @@ from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.seed import Seed, first_point, implied_limits
 from ocfish.direct.transcription import SHORTEST, Transcription
-from ocfish.errors import LimitReached
+from ocfish.errors import LimitReached, NotConverged
 from ocfish.limits import MAX_UNKNOWNS, Clock
 from ocfish.model import Graph, Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 
 COLD, WARM, NEAR, HOT = 1e-1, 1e-4, 1e-6, 1e-9
-"""First barrier parameters: from a guess, from another mesh, from another shape, and from a point that is nearly right."""
+"""First barrier parameters: from a guess, another mesh, another shape, or a point that is nearly right."""
 _KEPT = 4
 
 
@@ -71,7 +71,10 @@ class Attempt:
 
     @property
     def accepted(self) -> bool:
-        return self.measured.certificate.passed and self.measured.error <= 0.5 * self.solution.tol
+        admissible = self.mesh.springs is None or not self.straining
+        return (
+            admissible and self.measured.certificate.passed and self.measured.error <= 0.5 * self.solution.tol
+        )
 
     def residual(self, name: str) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)
@@ -87,6 +90,8 @@ class Search:
     best: Attempt | None = None
     status: str = ""
     """IPOPT's last verdict."""
+    usual: Array | None = None
+    """The size of each control on the first mesh."""
     iterations: int = 0
     grids: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
@@ -175,6 +180,9 @@ class Search:
         ).astype(bool)
         strain = np.abs(mesh.edges - before.edges)[mesh.anchors] / 0.99 + 50 * step
         straining = bool((strain > transcription.leeway[mesh.anchors]).any())
+        if mesh.springs is not None:
+            u, bounds = extremal.controls[:, 0], model.controls
+            straining |= bool((((u < bounds.lower) | (u > bounds.upper)) & (mesh.springs > 0)).any())
         solution = replace(solution, structure=tuple(arcs), stats=stats)
         return Attempt(mesh, solution, measured, anchors, collapsed & (len(lengths) > 1), straining)
 
@@ -187,8 +195,22 @@ class Search:
         error = max(measured.error, 1e-14 * measured.sample.scales.gross / measured.sample.scales.objective)
         return replace(solution, error_estimate=error, certificate=measured.certificate, stats=stats)
 
+    def refuse_impulse(self, current: Attempt) -> None:
+        """A control that grows with every finer mesh is chasing a jump in the state, and has no optimum."""
+        bounds, size = self.model.controls, current.measured.sample.scales.controls
+        self.usual = size if self.usual is None else self.usual
+        for j in np.flatnonzero((size > 30 * self.usual) & np.isinf(bounds.upper - bounds.lower)).tolist():
+            raise NotConverged(
+                f"The control {bounds.names[j]!r} is unbounded: it grows without limit on finer meshes, "
+                "so the best policy is an impulse. Give it bounds, or a cost that rises faster.",
+                self.result(current),
+            )
+
+    def best_result(self) -> Solution | None:
+        return None if self.best is None else self.result(self.best)
+
     def stopped(self, reason: str) -> LimitReached:
-        return LimitReached(reason, self.best and self.result(self.best))
+        return LimitReached(reason, self.best_result())
 
 
 def _programs(graph: Graph) -> dict[str, Program]:

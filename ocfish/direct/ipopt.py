@@ -47,9 +47,8 @@ class Program:
 
     def __init__(self, model: Model, transcription: Transcription, barrier: float, clock: Clock) -> None:
         self.transcription = transcription
-        program, derivatives = functions(
-            transcription.blocks, transcription.linear, transcription.rows, transcription.layout.size
-        )
+        t = transcription
+        program, derivatives = functions(t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest)
         options = _options(barrier, model.discount * transcription.mesh.edges[-1], clock)
         self._solver = ca.nlpsol("ipopt", "ipopt", program, derivatives | options)
 
@@ -58,7 +57,10 @@ class Program:
         inputs = [start.w, self.transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
         stats: dict[str, Any] = {}
         w, objective, _, on_bounds, on_rows, _ = call(self._solver, inputs, stats)
-        value = float(objective[0] * self.transcription.factor) + 0.0  # no negative zero
+        stretch = self.transcription.springs.dot(w, len(self.transcription.rest)) - self.transcription.rest
+        value = (
+            float((objective[0] - stretch @ stretch / 2) * self.transcription.factor) + 0.0
+        )  # no negative zero
         return Outcome(
             Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0)
         )

@@ -21,6 +21,12 @@ def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
     return [_arcs(*runs(column, mesh.edges), flat) for column, flat in zip(labels.T, mesh.flat, strict=True)]
 
 
+def flat_controls(sample: Sample) -> Array:
+    """Which of the controls that change freely have no curvature to single out a value."""
+    bend = -sample.model.sense * sample.at["curvature"] * sample.scales.controls
+    return ~(bend > 1e-9 * sample.scales.switching).any(axis=(0, 1)) & (sample.model.holds == 0)
+
+
 def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
     """Add the arcs on which a control with a concave Hamiltonian sits on a bound.
 

@@ -29,11 +29,15 @@ class Mesh:
     active: Array
     """For each piece and path constraint, the side on which it is an equation, or FREE."""
     smooth: Array
-    """For each edge and control, whether the edge is a junction that belongs where the control is continuous."""
+    """For each edge and control, whether this junction belongs where the control is continuous."""
     flat: Array | None = None
     """On a shaped mesh, which controls are linear and so have phases."""
     implied: Array | None = None
     """For each piece and path constraint, whether it is left out because a later edge implies it."""
+    springs: Array | None = None
+    """For each piece and control, the stiffness that stands in for its bounds, or 0. See `springs`."""
+    pinned: Array | None = None
+    """For each piece and control, the bound to which it is tied for this solve, or FREE."""
 
     @classmethod
     def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
@@ -92,6 +96,8 @@ class Mesh:
             self,
             edges=edges,
             implied=None,
+            springs=None,
+            pinned=None,
             anchors=on_edges(self.anchors),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),

@@ -12,6 +12,7 @@ from typing import Any
 
 import casadi as ca
 
+from ocfish.arrays import Array
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph
 
@@ -69,11 +70,12 @@ class Block:
 
 
 def functions(
-    blocks: list[Block], linear: Sparse, rows: int, unknowns: int
+    blocks: list[Block], linear: Sparse, rows: int, unknowns: int, springs: Sparse, rest: Array
 ) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """The program and its derivatives, as `nlpsol` takes them.
 
-    The program's parameter holds the constants, then c and the data of each block.
+    The program's parameter holds the constants, then c and the data of each block. The objective
+    also has half the squared length of `springs` w - `rest`.
     """
     sizes = [blocks[0].node.value.numel_in(2)]
     for block in blocks:
@@ -84,6 +86,10 @@ def functions(
 
     jacobian = ca.MX(linear.matrix(rows, unknowns))
     objective, constraints, gradient, hessian = 0, jacobian @ w, 0, ca.MX(unknowns, unknowns)
+    if rest.size:
+        pull = springs.matrix(len(rest), unknowns)
+        stretch = pull @ w - rest
+        objective, gradient, hessian = ca.sumsqr(stretch) / 2, pull.T @ stretch, sigma * (pull.T @ pull)
     for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
         node, count = block.node, block.count
         matrix = block.gather.matrix(node.width * count, unknowns)

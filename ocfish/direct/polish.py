@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,18 +25,27 @@ _PATIENCE = 3
 
 def polish(search: Search, found: Attempt, sizes: Sizes) -> Attempt:
     """The best attempt reached. It need not be accepted."""
-    model, best, idle = search.model, found, 0
+    model, best, idle = search.model, found, -1
+    record = (True, True, np.inf)
     for _ in range(_MOST_ROUNDS):
-        still = found.still
-        settled = found.accepted and still and roughness(found).max() <= 1
+        rough = float(roughness(found).max())
+        settled = found.accepted and found.still and rough <= 1
         shape = None if len(model.lags) else repaired(model, found, settled)
-        if shape is None and settled:
+        steady = shape is None and found.still
+        if steady and settled:
             return found
-        points = np.append(_kinks(model, found), touches(found.measured.sample, found.mesh) if still else [])
+        rank, idle = (not found.accepted, found.accepted and not steady, max(found.distance, rough)), idle + 1
+        if rank < record:
+            idle = 0 if rank[:2] < record[:2] or rank[2] < 0.5 * record[2] else idle
+            best, record = found, rank
+        if idle >= (1 if record[:2] == (False, False) else _PATIENCE):
+            break
+
+        points = np.append(
+            _kinks(model, found), touches(found.measured.sample, found.mesh) if found.still else []
+        )
         counts = parts(found, found.mesh.stages - 1, True)
-        if (not still and idle < 2 and found.residual("dynamics") < 1e-3) or (
-            shape is not None and not idle and found.residual("dynamics") < 1e-3
-        ):
+        if not steady and idle < (2 if shape is None else 1) and found.residual("dynamics") < 1e-3:
             counts[:] = 1  # the residuals are the shape's fault
         kinked = np.searchsorted(found.mesh.edges[1:-1], points)
         counts[kinked] = np.minimum(counts[kinked], 2)
@@ -47,28 +57,21 @@ def polish(search: Search, found: Attempt, sizes: Sizes) -> Attempt:
         following = search.attempt(mesh, sizes, seed, barrier) or search.attempt(mesh, sizes, seed, WARM)
         if following is None or (following.measured.error > 1 and best.measured.error < 1e-2):
             break
-        found, idle = following, idle + 1
-        if _rank(found) < _rank(best) or (found.accepted and not still and not found.straining):
-            best, idle = found, 0 if _rank(found)[1] < 0.5 * _rank(best)[1] else idle
-        if idle >= (1 if best.accepted and shape is None and still else _PATIENCE):
-            break
+        found = following
     return best
 
 
 def _finer(mesh: Mesh, counts: Array) -> Mesh:
     """Raise the order of a control where that is low, and cut the other marked pieces."""
+    assert mesh.flat is not None
     low = (counts > 1)[:, None] & mesh.flat & (mesh.orders > 0) & (mesh.orders < mesh.stages - 1)
     orders = np.where(low, np.minimum(mesh.orders + 2, mesh.stages - 1), mesh.orders)
     return replace(mesh, orders=orders).split(np.where(low.any(axis=1), 1, counts))
-
-
-def _rank(attempt: Attempt) -> tuple[bool, float]:
-    return not attempt.accepted, max(attempt.distance, float(roughness(attempt).max()))
 
 
 def _kinks(model: Model, found: Attempt) -> Array:
     """Where controls that make no phases meet their bounds."""
     assert found.mesh.flat is not None
     smooth = ~found.mesh.flat & (model.holds == 0)
-    structure = found.solution.structure
-    return np.array([arc.end for j in np.flatnonzero(smooth).tolist() for arc in structure[j][:-1]])
+    pairs = (pair for j in np.flatnonzero(smooth).tolist() for pair in pairwise(found.solution.structure[j]))
+    return np.array([before.end for before, after in pairs if "boundary" not in (before.kind, after.kind)])

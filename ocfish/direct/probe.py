@@ -111,14 +111,14 @@ def _merit(model: Model, t: Array, x: Array, u: Array, good: Array) -> tuple[Arr
     widths, factor = np.diff(t), np.exp(-model.discount * t)
     earned = np.cumsum(at["running"][:, :, 0] * widths * factor[:-1], axis=1)[:, stops - 1]
     earned = model.sense * (earned + factor[stops] * ends[:, :, 0])
-    finite = np.isfinite(earned) & np.isfinite(at["dynamics"]).all(axis=(1, 2))[:, None]
+    finite = np.isfinite(earned) & np.isfinite(at["dynamics"].sum(axis=(1, 2)))[:, None]
     sound = finite & good[:, stops]
     pool = earned[sound if sound.any() else finite]
     spread = max(pool.max() - np.median(pool), 1e-3 * np.abs(pool).max(), TINY) if pool.size else 1.0
     merit = np.tanh((earned - (pool.max() if pool.size else 0)) / spread / 4)
 
     sums = np.zeros((trials, len(model.integrals)))
-    np.add.at(sums, (slice(None), model.integrals.rows(t[:-1])), at["integrands"] * widths[:, None])
+    np.add.at(sums.T, model.integrals.rows(t[:-1]), (at["integrands"] * widths[:, None]).transpose(1, 2, 0))
     missed = _missed(sums, model.integrals)[:, None] + _missed(ends[:, :, 1:], model.terminals)
     missed = missed + np.maximum.accumulate(_missed(at["paths"], model.paths), axis=1)[:, stops - 1]
     merit = np.where(finite, merit - 5 * np.nan_to_num(missed, nan=1), -1e6) - 100 * ~good[:, stops]

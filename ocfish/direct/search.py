@@ -14,11 +14,13 @@ from ocfish.arrays import Array
 from ocfish.conditions.arcs import Reading, read
 from ocfish.conditions.start import Start
 from ocfish.direct.attempt import COLD, HOT, NEAR, WARM, Attempt, Restart, Search
+from ocfish.direct.fallback import refine_open
+from ocfish.direct.junctions import flat_controls
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.polish import polish
 from ocfish.direct.probe import probe
-from ocfish.direct.refine import parts, widened
+from ocfish.direct.refine import widened
 from ocfish.direct.seed import Seed
 from ocfish.direct.shape import Shape
 from ocfish.direct.survey import COARSER, STAGES, first_mesh, open_mesh
@@ -27,10 +29,8 @@ from ocfish.limits import Clock
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 
-_MOST_MESHES = 20
+_MOST_MESHES = 100
 _MOST_SHAPES = 3
-_MOST_PIECES = 20_000
-"""Refinement may add this many pieces to the first mesh."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, clock: Clock) -> Solution:
@@ -52,8 +52,9 @@ def solve_direct(model: Model, tol: float, start: Start | None, clock: Clock) ->
             if not probed.trap:
                 break
     if not surveys:
-        best = search.best and search.result(search.best)
-        raise NotConverged(f"IPOPT found no solution on the first mesh ({search.status}).", best)
+        raise NotConverged(
+            f"IPOPT found no solution on the first mesh ({search.status}).", search.best_result()
+        )
     if found := _best(search, surveys, probed.sizes):
         return search.result(found)
     assert search.best is not None
@@ -69,7 +70,8 @@ def _resume(search: Search, restart: Restart) -> Attempt | None:
     """Keep the mesh and the shape of a neighbouring solution, for as long as they pass the checks."""
     found = search.resume(restart)
     if found and found.mesh.flat is not None:
-        found = polish(search, found, restart.sizes)
+        same = np.array_equal(found.mesh.flat, flat_controls(found.measured.sample))
+        found = polish(search, found, restart.sizes) if same else None
     if found and found.accepted:
         return found
     search.best = None
@@ -113,67 +115,41 @@ def _finish_steps(search: Search, current: Attempt, sizes: Sizes) -> Attempt | N
 
 def _finish(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
     model = search.model
+    search.usual = np.maximum(current.measured.sample.scales.controls, sizes.controls)
     if current.mesh.flat is not None:  # polynomials from the start
         current = polish(search, current, sizes.updated(current.measured.sample.scales))
         if current.accepted:
             return current
-    usual = np.maximum(current.measured.sample.scales.controls, sizes.controls)
     shapes = 0 if len(model.lags) or model.holds.all() else _MOST_SHAPES
-    like, cap, doubts, stalls = current.mesh.edges, current.mesh.pieces + _MOST_PIECES, 0, 0
-    for _ in range(_MOST_MESHES):
-        if current.accepted and not shapes:
-            return current
-        _refuse_impulse(search, current, usual)
+    like, doubts = current.mesh.edges, 0
+    while shapes and search.grids < _MOST_MESHES:
+        search.refuse_impulse(current)
         sizes, mesh = sizes.updated(current.measured.sample.scales), current.mesh
-        reading = read(model, current.solution)
-        if not shapes:
-            counts = parts(current, 3 if mesh.orders.min() > 1 else 1, False)
-        elif mesh.flat is not None:
+        reading, seed = read(model, current.solution), Seed.of(current.solution)
+        shape, doubtful = Shape.of(model, reading)
+        if mesh.flat is not None:
             counts = np.full(mesh.pieces, max(2, min(int(COARSER), 2000 // mesh.pieces)))
             like = mesh.split(counts).edges
-        elif current.residual("dynamics") > 0.03:
-            counts = np.where(current.measured.excess > 0.01 / search.tol**0.75, 2, 1)
+        elif current.residual("dynamics") > 0.03 and doubts < 6:
+            counts, doubts = np.where(current.measured.excess > 0.01 / search.tol**0.75, 2, 1), doubts + 1
             like = mesh.split(counts).edges
+        elif doubtful.any() and doubts < 2:
+            counts, doubts = np.where(doubtful, 3, 1), doubts + 1
         else:
-            shape, doubtful = Shape.of(model, reading)
-            if doubtful.any() and doubts < 2:
-                counts, doubts = np.where(doubtful, 3, 1), doubts + 1
-            else:
-                shapes -= 1
-                shaped = shape.mesh(model, like * mesh.edges[-1] / like[-1], STAGES, COARSER)
-                seed = Seed.of(current.solution)
-                found = search.attempt(shaped, sizes, seed, NEAR) or search.attempt(shaped, sizes, seed, WARM)
-                if found and (found := polish(search, found, sizes)).accepted:
-                    _refuse_impulse(search, found, usual)
-                    return found
-                counts = _closer(current, reading, doubtful)
-                like = mesh.split(np.minimum(counts, 2)).edges
-        edges = mesh.split(counts if counts.max() > 1 else counts + 1).edges
-        if len(edges) > cap:
-            if search.best and search.best.accepted:
-                break
-            raise search.stopped(f"The mesh reached its size limit of {cap:,} pieces. Loosen tol.")
-        mesh, seed = open_mesh(model, edges, reading, surveying=shapes > 0), Seed.of(current.solution)
+            shapes -= 1
+            shaped = shape.mesh(model, like * mesh.edges[-1] / like[-1], STAGES, COARSER)
+            found = search.attempt(shaped, sizes, seed, NEAR) or search.attempt(shaped, sizes, seed, WARM)
+            if found and (found := polish(search, found, sizes)).accepted:
+                search.refuse_impulse(found)
+                return found
+            counts = _closer(current, reading, doubtful)
+            like = mesh.split(np.minimum(counts, 2)).edges
+        mesh = open_mesh(model, mesh.split(counts if counts.max() > 1 else counts + 1).edges, reading, True)
         following = search.attempt(mesh, sizes, seed, WARM) or search.attempt(mesh, sizes, seed, COLD)
         if following is None:
             break
-        stalls = stalls + 1 if not shapes and following.distance > 0.7 * current.distance else 0
         current = following
-        if stalls == 4:
-            break
-    return search.best if search.best and search.best.accepted else None
-
-
-def _refuse_impulse(search: Search, current: Attempt, usual: Array) -> None:
-    """A control that grows with every finer mesh is chasing a jump in the state, and has no optimum."""
-    bounds = search.model.controls
-    runaway = (current.measured.sample.scales.controls > 30 * usual) & np.isinf(bounds.upper - bounds.lower)
-    for j in np.flatnonzero(runaway).tolist():
-        raise NotConverged(
-            f"The control {bounds.names[j]!r} is unbounded: it grows without limit as the mesh is refined, so "
-            "the best policy is an impulse. Give it bounds, or a cost that rises faster.",
-            search.result(current),
-        )
+    return refine_open(search, current, sizes)
 
 
 def _closer(current: Attempt, reading: Reading, doubtful: Array) -> Array:

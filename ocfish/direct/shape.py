@@ -87,7 +87,7 @@ class Shape:
 
 
 def with_orders(model: Model, mesh: Mesh, thrifty: bool) -> Mesh:
-    """Set the order of the controls that constraints hold; if `thrifty`, lower it on slivers of singular arcs.
+    """Set the order of controls that constraints hold; if `thrifty`, lower it on slivers of singular arcs.
 
     A sliver with a full polynomial can imitate the bound beside it, which leaves its knot undetermined.
     """

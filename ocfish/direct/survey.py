@@ -54,7 +54,7 @@ def open_mesh(model: Model, edges: Array, reading: Reading, surveying: bool) -> 
     if (reading.flat | (model.holds > 0)).all():
         return Mesh.open(model, edges, 3, 1)
     piece = np.searchsorted(reading.edges[1:-1], (edges[:-1] + edges[1:]) / 2)
-    rough = widened(reading.active.any(axis=1))[piece, None] | reading.flat
+    rough = widened(np.count_nonzero(reading.active, axis=1))[piece, None] | reading.flat
     stages = 4 if rough.any() else STAGES
     return Mesh.open(model, edges, stages, np.where(rough, 1, stages - 1))
 

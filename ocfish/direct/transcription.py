@@ -37,6 +37,14 @@ class Transcription:
         self._equations(model)
         self._path_rows(model)
         self._knots()
+        self.springs = Sparse()
+        """The objective gains half the squared length of this times the unknowns, less `rest`."""
+        self.rest = np.zeros(0)
+        if mesh.springs is not None:
+            piece, j = np.nonzero(mesh.springs)
+            root = np.sqrt(mesh.springs[piece, j] / abs(self.factor))
+            self.springs.add(np.arange(len(j)), self.layout.controls[piece, j, 0], root * sizes.controls[j])
+            self.rest = root * (model.controls.lower[j] + model.controls.upper[j]) / 2
 
     def _new_rows(self, wanted: Array) -> Array:
         """A row for each true entry, and -1 elsewhere."""
@@ -149,7 +157,12 @@ class Transcription:
             if past.times.size:
                 flat += past.weights.dot(model.history(past.times)[:, past.source], flat.size)
         known = model.known(edges[:-1] if model.discrete else middle)
-        parts = [model.p, [model.discount], flat, np.repeat(known, self.mesh.stages, axis=0).ravel()]
+        parts = [
+            model.p,
+            np.array([model.discount]),
+            flat,
+            np.repeat(known, self.mesh.stages, axis=0).ravel(),
+        ]
         if self.final:
             parts += [edges[-1:], np.zeros(nx), (model.known(edges[-1:]) if model.discrete else known)[-1]]
         return np.concatenate(parts)
@@ -183,6 +196,17 @@ class Transcription:
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
 
+        if mesh.pinned is not None:
+            piece, j = np.nonzero(mesh.pinned)
+            unknowns[:, layout.controls[piece, j, 0]] = np.where(
+                mesh.pinned[piece, j] == LOWER, *controls[:, j]
+            )
+        if mesh.springs is not None:  # a switch may move nearly halfway into the piece beside it
+            piece, j = np.nonzero(mesh.springs)
+            widths = np.diff(mesh.edges)
+            beside = np.minimum(np.append(0, widths)[piece], np.append(widths, 0)[piece + 1]) / widths[piece]
+            give = np.minimum(0.45 * beside, 10) * (controls[1, j] - controls[0, j])
+            unknowns[:, layout.controls[piece, j, 0]] += np.stack([-give, give])
         if mesh.moving.any():
             unknowns[:, layout.knots] = np.array([[-1], [1]]) * self.leeway / layout.time_scale
         if model.free_time:
@@ -193,5 +217,5 @@ class Transcription:
 
 def _reads(graph: Graph) -> tuple[Array, Array]:
     """Which controls each path constraint reads, and whether it reads a state or a delayed value."""
-    rest = depends(graph.paths, graph.x).any(axis=1) | depends(graph.paths, graph.d).any(axis=1)
-    return depends(graph.paths, graph.u), rest
+    rest = depends(graph.paths, graph.x).sum(axis=1) + depends(graph.paths, graph.d).sum(axis=1)
+    return depends(graph.paths, graph.u), rest > 0

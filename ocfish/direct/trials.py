@@ -133,9 +133,9 @@ def _stepper(graph: Graph) -> ca.Function:
 
 
 def _rollout(model: Model, t: Array, u: Array) -> tuple[Array, Array]:
-    trials, steps, nx = *u.shape[:2], len(model.states)
+    trials, steps, nx = len(u), len(t) - 1, len(model.states)
     blocks = -(-steps // _BLOCK)
-    shared = np.column_stack([t[:-1], np.diff(t), model.known(t[:-1]), np.tile(model.p, (steps, 1))])
+    shared: Array = np.column_stack([t[:-1], np.diff(t), model.known(t[:-1]), np.tile(model.p, (steps, 1))])
     shared = np.broadcast_to(shared, (trials, *shared.shape))
     data = np.concatenate([shared[:, :, :2], u, shared[:, :, 2:]], axis=2)
     data = data[:, np.minimum(np.arange(blocks * _BLOCK), steps - 1)]

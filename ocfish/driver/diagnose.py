@@ -87,7 +87,7 @@ def _unbounded(model: Model, trials: Trials, best: Solution | None, run: Run) ->
     bounds = model.controls
     if np.isfinite([bounds.lower, bounds.upper]).all():
         return None
-    values = []
+    values: list[float] = []
     for level in (10, 100, 1000):
         cap = level * trials.reach + np.abs(np.clip(0, bounds.lower, bounds.upper))
         lower, upper = (np.where(np.isinf(b), np.sign(b) * cap, b) for b in (bounds.lower, bounds.upper))

@@ -85,10 +85,11 @@ def _extreme(
         if sense * (limit - best.objective) > margin:
             unit, reached = _unit(spec, r), 0 if abs(best.objective) < margin else best.objective
             asked = "exactly" if lower == upper else "at least" if sense > 0 else "at most"
+            context = f" together with {given}" if given else ""
             return Infeasible(
-                f"The {r.kind} constraint {name!r} cannot be met{f' together with {given}' if given else ''}: "
-                f"it asks for {asked} {_figure(limit)}{unit}, but at {word} about {_figure(reached)}{unit} can "
-                "be reached. Relax it, or widen the bounds on the controls."
+                f"The {r.kind} constraint {name!r} cannot be met{context}: it asks for {asked} "
+                f"{_figure(limit)}{unit}, but at {word} about {_figure(reached)}{unit} can be reached. "
+                "Relax it, or widen the bounds on the controls."
             )
     return None
 
@@ -130,11 +131,11 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     row, c = np.unravel_index(outside.argmax(), outside.shape)
     if not (outside[row, c] > 1e-4 and best.objective > 1e-10 * best.final_time):
         return None
-    limit, unit = np.clip(values[row, c], *limits[:, c]), _unit(spec, paths[c])
+    limit, unit = float(np.clip(values[row, c], limits[0, c], limits[1, c])), _unit(spec, paths[c])
     return Infeasible(
         f"The path constraint {paths[c].name!r} cannot be met: the policy that comes closest still reaches "
-        f"{_figure(values[row, c])}{unit} at t = {best.t[row]:.4g}, against a limit of {_figure(limit)}{unit}. "
-        "Relax it, or widen the bounds on the controls."
+        f"{_figure(values[row, c])}{unit} at t = {best.t[row]:.4g}, against a limit of "
+        f"{_figure(limit)}{unit}. Relax it, or widen the bounds on the controls."
     )
 
 

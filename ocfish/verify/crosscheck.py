@@ -45,8 +45,8 @@ def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = N
     if not failures and not differences[0].passed:
         better = max(solutions, key=lambda solution: model.sense * solution.objective)
         notes.append(
-            f"The methods reached different local optima, both verified: {direct.objective:.10g} (direct) and "
-            f"{sweep.objective:.10g} (sweep). The {better.method} one is better; it is `.better`. "
+            f"The methods reached different local optima, both verified: {direct.objective:.10g} (direct) "
+            f"and {sweep.objective:.10g} (sweep). The {better.method} one is better; it is `.better`. "
             "ocfish.multistart looks for more."
         )
     elif not failures and not all(d.passed for d in differences):
