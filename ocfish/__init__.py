@@ -14,6 +14,7 @@ from ocfish.verify.certificate import verify
 if TYPE_CHECKING:
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
+    from ocfish.driver.turnpike import turnpike
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
     from ocfish.verify.crosscheck import crosscheck
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "multistart",
     "solve",
+    "turnpike",
     "verify",
 ]
 
@@ -43,6 +45,7 @@ _ON_DEMAND = {
     "load": "results.storage",
     "multistart": "driver.multistart",
     "solve": "driver.solve",
+    "turnpike": "driver.turnpike",
 }
 
 

@@ -134,7 +134,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     limit, unit = float(np.clip(values[row, c], limits[0, c], limits[1, c])), _unit(spec, paths[c])
     return Infeasible(
         f"The path constraint {paths[c].name!r} cannot be met: the policy that comes closest still reaches "
-        f"{_figure(values[row, c])}{unit} at t = {best.t[row]:.4g}, against a limit of "
+        f"{_figure(float(values[row, c]))}{unit} at t = {best.t[row]:.4g}, against a limit of "
         f"{_figure(limit)}{unit}. Relax it, or widen the bounds on the controls."
     )
 

@@ -66,7 +66,7 @@ def allee(x0):
     return problem
 
 
-@pytest.mark.parametrize(("x0", "conserves"), [(0.202, False), (0.23, True)])
+@pytest.mark.parametrize(("x0", "conserves"), [(0.2025, False), (0.23, True)])
 def test_multistart_finds_the_mining_and_the_conserving_optimum(x0, conserves):
     found = oc.multistart(allee(x0), seed=1)
     assert {bool(s.at(30)["x"] > 0.4) for s in found} == {True, False}
