@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from ocfish.conditions.scales import TINY, Ends, scales_of
 from ocfish.conditions.start import Start
 from ocfish.direct.layout import Sizes
 from ocfish.direct.seed import Seed
-from ocfish.direct.trials import Trials, evaluate
+from ocfish.direct.trials import Trials, evaluate, rollout
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
+from ocfish.model.graph import depends
 from ocfish.results.curves import Curves
 
 
@@ -37,41 +39,64 @@ def probe(model: Model, start: Start | None) -> Probe:
         trials = Trials.of(model, start)
         t, x, u, good = trials.t, trials.x, trials.u, trials.good
         merit, stops = _merit(model, t, x, u, good)
-        trap = len(x) > 1 and _trap(model, u[:, 0])
-        order = [int(merit.argmax())]
-        if len(x) > 1:  # the lightest and the heaviest use of the controls that the model survives
-            sound = np.flatnonzero(merit > merit.max() - 50)
-            order = list(dict.fromkeys([*order, int(sound[0]), int(sound[-1])]))
-        seeds = [_seed(model, t[: stops[i] + 1], x[i], u[i]) for i in order]
+        best, sound = int(merit.argmax()), np.flatnonzero(merit > merit.max() - 50)
+        ends = u[sound[[0, -1]], 0]  # the lightest and heaviest use of the controls that the model survives
+        corners = _corners(ends, u[best, 0], _trap_controls(model, u[:, 0])) if start is None else []
+        others = [c for c in corners or (ends if len(x) > 1 else []) if (c != u[best, 0]).any()]
+        seeds = [_seed(model, t[: stops[best] + 1], x[best], u[best])]
+        if others:
+            more = np.repeat(np.array(others)[:, None], len(t) - 1, axis=1)
+            pairs = zip(rollout(model, t, more)[0], more, strict=True)
+            seeds += [_seed(model, t[: stops[best] + 1], *pair) for pair in pairs]
 
         curves = seeds[0].curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
         scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seeds[0].end), 0.0)
-    seen = np.abs(x[order[0]]).max(axis=0)
+    seen = np.abs(x[best]).max(axis=0)
     usual = np.median(np.abs(x).max(axis=1), axis=0)
     sizes = Sizes(
         _positive(np.where(seen > 0, seen, usual)),
-        _positive(np.maximum(np.abs(u[order[0]]).max(axis=0), trials.reach / 2)),
+        _positive(np.maximum(np.abs(u[best]).max(axis=0), trials.reach / 2)),
         _positive(scales.integrands),
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        _loose(model, t[0], x[order[0], 0], u[:, 0] + 0.1 * trials.reach),
+        _loose(model, t[0], x[best, 0], u[:, 0] + 0.1 * trials.reach),
     )
-    return Probe(seeds, sizes, 1 / scales.time, trials.flat, trap)
+    return Probe(seeds, sizes, 1 / scales.time, trials.flat, bool(corners))
 
 
-def _trap(model: Model, levels: Array) -> bool:
-    """Does some stock, once small, grow no faster than the discount, though it does better when larger?"""
+def _trap_controls(model: Model, levels: Array) -> Array:
+    """The controls that act on a depensatory stock.
+
+    Once small, such a stock grows no faster than the discount, though it does better when larger.
+    """
     stocks, shares = np.flatnonzero(model.x0 > 0)[:20], np.array([1e-3, 0.1, 0.3, 0.6, 1, 2])
     if not stocks.size:
-        return False
+        return stocks
     own = np.eye(len(model.states), dtype=bool)[stocks]
     x = np.where(own, shares[:, None, None], 1) * model.x0
     x, u = np.repeat(x.reshape(-1, own.shape[1]), len(levels), axis=0), np.tile(levels, (x[..., 0].size, 1))
     growth = evaluate(model, np.zeros(len(x)), x, u)["dynamics"] / x - model.discrete
     growth = np.fmax.reduce(growth.reshape(len(shares), len(stocks), len(levels), -1), axis=2)[:, own]
-    return bool(((growth[0] <= model.discount) & (growth[1:].max(axis=0) > np.maximum(growth[0], 0))).any())
+    trapped = (growth[0] <= model.discount) & (growth[1:].max(axis=0) > np.maximum(growth[0], 0))
+    if not trapped.any():
+        return stocks[:0]
+    acting = depends(model.graph.dynamics, model.graph.u)[stocks[trapped]].sum(axis=0)
+    return np.flatnonzero(acting) if acting.any() else np.arange(len(acting))
+
+
+def _corners(ends: Array, usual: Array, chosen: Array) -> list[Array]:
+    """Light or heavy use of each chosen control: every mix of up to three, or else one against the rest."""
+    if not chosen.size:
+        return []
+    mixes = list(product((0, 1), repeat=len(chosen))) if len(chosen) <= 3 else []
+    alone = np.eye(len(chosen), dtype=int)[:6]
+    corners = []
+    for mix in mixes or [0 * alone[0], 1 + 0 * alone[0], *alone, *(1 - alone)]:
+        corners.append(usual.copy())
+        corners[-1][chosen] = ends[list(mix), chosen]
+    return corners
 
 
 @np.errstate(all="ignore")

@@ -54,7 +54,7 @@ class Trials:
         if start is not None:
             given = start.controls(t[:-1] if model.discrete else (t[:-1] + t[1:]) / 2)
             u = np.where(np.isnan(given), u, given)[: None if np.isnan(given).any() else 1]
-        x, good = _rollout(model, t, u)
+        x, good = rollout(model, t, u)
         if start is not None and start.solution is not None:
             x[0] = start.solution.curves(np.minimum(t, start.solution.final_time))[:, : len(model.states)]
             good[:] = True
@@ -132,7 +132,7 @@ def _stepper(graph: Graph) -> ca.Function:
     return step.mapaccum("steps", _BLOCK, {"base": _BLOCK})
 
 
-def _rollout(model: Model, t: Array, u: Array) -> tuple[Array, Array]:
+def rollout(model: Model, t: Array, u: Array) -> tuple[Array, Array]:
     trials, steps, nx = len(u), len(t) - 1, len(model.states)
     blocks = -(-steps // _BLOCK)
     shared: Array = np.column_stack([t[:-1], np.diff(t), model.known(t[:-1]), np.tile(model.p, (steps, 1))])

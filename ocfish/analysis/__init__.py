@@ -1,0 +1,1 @@
+"""The fishery before it is optimised: simulation, equilibria, bifurcations and reference points."""
