@@ -12,9 +12,15 @@ from ocfish.results.solution import Solution
 from ocfish.verify.certificate import verify
 
 if TYPE_CHECKING:
+    from ocfish.analysis.bifurcations import bifurcations
+    from ocfish.analysis.equilibria import equilibria
+    from ocfish.analysis.reference import reference_points
+    from ocfish.analysis.simulate import simulate
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
+    from ocfish.present.diagrams import plot_bifurcations, plot_yield
+    from ocfish.present.phase import plot_phase
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
     from ocfish.verify.crosscheck import crosscheck
@@ -31,9 +37,16 @@ __all__ = [
     "OcfishError",
     "Problem",
     "Solution",
+    "bifurcations",
     "crosscheck",
+    "equilibria",
     "load",
     "multistart",
+    "plot_bifurcations",
+    "plot_phase",
+    "plot_yield",
+    "reference_points",
+    "simulate",
     "solve",
     "turnpike",
     "verify",
@@ -41,9 +54,16 @@ __all__ = [
 
 _ON_DEMAND = {
     "Crosscheck": "results.crosscheck",
+    "bifurcations": "analysis.bifurcations",
     "crosscheck": "verify.crosscheck",
+    "equilibria": "analysis.equilibria",
     "load": "results.storage",
     "multistart": "driver.multistart",
+    "plot_bifurcations": "present.diagrams",
+    "plot_phase": "present.phase",
+    "plot_yield": "present.diagrams",
+    "reference_points": "analysis.reference",
+    "simulate": "analysis.simulate",
     "solve": "driver.solve",
     "turnpike": "driver.turnpike",
 }
