@@ -17,6 +17,10 @@ _BUILDERS = {
     "warming-free": ("warming", "warming_free"),
     "food-chain": ("food_chain", "food_chain"),
     "food-chain-profit": ("food_chain", "food_chain_profit"),
+    "cost-delay": ("delays", "cost_delay"),
+    "harvest-delay": ("delays", "harvest_delay"),
+    "two-zone": ("two_zone", "two_zone"),
+    "two-zone-full": ("two_zone", "two_zone_full"),
     "lotka-volterra": ("lotka_volterra", "lotka_volterra"),
 }
 
