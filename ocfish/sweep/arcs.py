@@ -18,6 +18,7 @@ from ocfish.results.solution import Solution
 
 _BOUNDARY = 2
 _WEAK = 1e-4
+"""Below this scaled curvature of H, a control is read as one that jumps."""
 _SAMPLES = np.linspace(0, 1, 9)
 
 
@@ -62,6 +63,7 @@ def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
             along = u @ lagrange(lobatto(u.shape[1]), _SAMPLES).T
             labels, ends = _between_corners(modes[:, j], times, along, wishes[:, :, j] / size, *bounds)
         pieces = np.diff(np.interp(ends, edges, np.arange(len(edges))))
+        # An arc on a bound is known from one piece; any other needs a few to show its course.
         resolved = pieces > np.where(np.abs(labels) == 1, 0.7, 2)
         for i, time in enumerate(ends[1:-1] if free[j] else ()):
             if not jumping[j] and labels[i] * labels[i + 1] != -1:
@@ -109,20 +111,14 @@ def _between_jumps(
     kept = np.flatnonzero(~straddles)
     labels, ends = [int(modes[0])], [0.0]
     blurred = straddles | (bound & (spread > ripple))
-    unsettled = np.zeros_like(blurred)
+    unsettled, rippling, same = np.zeros_like(blurred), blurred | ~bound, modes[1:] == modes[:-1]
     for i in np.flatnonzero(np.diff(modes[kept])).tolist():
         left, right = kept[i], kept[i + 1]
         time = edges[right]
         if right > left + 1 or not (right in settled or time in breaks) or blurred[left] or blurred[right]:
             # A piece on a bound has its level; one that ripples takes it from the next on its arc.
-            first = left - (
-                bool(blurred[left] or not bound[left]) and left > 0 and modes[left - 1] == modes[left]
-            )
-            last = right + (
-                bool(blurred[right] or not bound[right])
-                and right + 1 < len(modes)
-                and modes[right + 1] == modes[right]
-            )
+            first = left - int(rippling[left] and left > 0 and same[left - 1])
+            last = right + int(rippling[right] and right < len(same) and same[right])
             before, after, window = mean[first], mean[last], slice(first + 1, last)
             if abs(before - after) > ripple:
                 time = edges[first + 1] + widths[window] @ (mean[window] - after) / (before - after)
@@ -131,13 +127,10 @@ def _between_jumps(
             unsettled[left : right + 1] = abs(time - edges[right]) > ripple * widths[left : right + 1].min()
         labels.append(int(modes[right]))
         ends.append(float(time))
-    torn = (modes[1:] == modes[:-1]) & (np.abs(steps) > ripple) & ~np.isin(edges[1:-1], breaks)
+    torn = same & (np.abs(steps) > ripple) & ~np.isin(edges[1:-1], breaks)
     torn[settled - 1] = False
-    return (
-        labels,
-        [*ends, float(edges[-1])],
-        blurred | unsettled | np.append(torn, False) | np.append(False, torn),
-    )
+    blurred |= unsettled | np.append(torn, False) | np.append(False, torn)
+    return labels, [*ends, float(edges[-1])], blurred
 
 
 def _wishes(model: Model, solution: Solution) -> tuple[Array, Array, Array]:

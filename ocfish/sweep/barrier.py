@@ -8,7 +8,7 @@ from ocfish.arrays import Array
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.scales import Scales
 
-_LEEWAY = 1e-11
+_LEEWAY = 1e-13
 """Constraints give way by this share of their size, so that a state may rest on its bound."""
 
 

@@ -93,6 +93,10 @@ def _snapped(sweeper: Sweeper, near: float) -> tuple[Array, float]:
     for bound in (layout.lower, layout.upper):
         unknowns = np.where(np.abs(unknowns - bound) < near * sweeper.scales.size, bound, unknowns)
     before, after = (p.cost + float(sweeper.multipliers @ p.rows) for p in (point, sweeper.at(unknowns)))
+    if (
+        not abs(before - point.cost) < 1e-4 * sweeper.scales.objective
+    ):  # not converged: the rows are no small defects
+        return point.unknowns, point.cost
     # A control under a logarithm or a root can be tiny without resting on its bound.
     harmless = (
         abs(after - before) <= 10 * (sweeper.mu + 1e-15) * len(layout.lower) ** 0.5 * sweeper.scales.objective

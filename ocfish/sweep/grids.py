@@ -52,12 +52,18 @@ def reuse(model: Model, earlier: Solution, otherwise: Grid) -> Grid:
     return Grid(_add(fixed_times(model, edges[-1]), edges, _FINEST * edges[-1]))
 
 
-def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape) -> Grid:
-    """Cut the pieces where the conditions are not met, and put an edge at each switch."""
+def refine(model: Model, solution: Solution, shape: Shape, measured: Measurement, doubt: float) -> Grid:
+    """Cut the pieces where the conditions are not met, and put an edge at each switch.
+
+    The true error is taken to be `doubt` times the measured one.
+    """
     edges, end = solution.curves.edges, solution.final_time
-    need = _need(solution, measured, shape)
+    need = _need(solution, measured, shape, solution.tol / (2 * doubt))
     counts = np.where(need > 0.5, np.clip(np.ceil((2 * need) ** 0.25), 2, 4), 1).astype(int)
     counts[shape.blurred] = np.maximum(counts[shape.blurred], 2)
+    resolved = all(measured.certificate[name].passed for name in ("dynamics", "adjoint equation"))
+    if len(model.lags) and len(shape.clear) and resolved:
+        counts[:] = 1  # switches that are only in the wrong place need no finer grid
     switches = np.concatenate([shape.jumps, shape.corners])
     counts[np.diff(edges) < 4 * _FINEST * end] = 1
     edges, fixed = subdivide(edges, counts), fixed_times(model, end)
@@ -73,19 +79,19 @@ def refine(model: Model, solution: Solution, measured: Measurement, shape: Shape
     if len(model.lags):
         # No edge can move, as the delayed values would have to follow it from piece to piece. A control
         # may then jump at any edge near its switch, and the dynamics feel that one lag later.
-        near = edges[
-            (np.searchsorted(edges, shape.jumps)[:, None] + np.arange(-2, 3)).clip(0, len(edges) - 1)
-        ]
+        loose = np.searchsorted(edges, np.setdiff1d(shape.jumps, shape.clear))
+        near = edges.take(loose[:, None] + np.arange(-2, 3), mode="clip")
         felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
-        return Grid(_add(edges, felt.ravel(), _FINEST * end), watched=watched)
+        edges = _add(edges, felt.ravel(), _FINEST * end)
+        return Grid(edges, pins=_pins(model, solution, edges, shape), watched=watched)
     movable = np.searchsorted(edges, np.intersect1d(switches, shape.clear))
     return Grid(edges, movable, _pins(model, solution, edges, shape), watched, np.searchsorted(edges, fixed))
 
 
-def _need(solution: Solution, measured: Measurement, shape: Shape) -> Array:
+def _need(solution: Solution, measured: Measurement, shape: Shape, allowed: float) -> Array:
     """For each piece, its worst residual or its part in the error, over what is allowed."""
     assert solution.duals is not None
-    need, sample, allowed = measured.excess, measured.sample, solution.tol / 2
+    need, sample = measured.excess, measured.sample
     if measured.error > allowed:
         # Valued at the costate, a defect counts even where the state is small.
         slopes = sample.rule.differentiate @ sample.at["x"] / sample.width[:, None, None]
@@ -93,7 +99,7 @@ def _need(solution: Solution, measured: Measurement, shape: Shape) -> Array:
         losses = np.bincount(sample.piece, (sample.present * defects).sum(axis=1)) / sample.scales.objective
         for shares in (measured.shares, np.abs(losses)):
             need = np.fmax(need, shares * np.count_nonzero(shares > 0.1 * shares.mean()) / allowed)
-    masses = solution.duals.jumps.any(axis=1)
+    masses = np.abs(solution.duals.jumps).sum(axis=1) > 0
     if (bound := shape.active.any(axis=1) | masses[1:] | masses[:-1]).any():
         # The certificate spreads over all pieces a miss in the objective that slackness causes in a few.
         slackness = measured.certificate["complementary slackness"].value / allowed
@@ -127,7 +133,10 @@ def _pins(model: Model, solution: Solution, edges: Array, shape: Shape) -> Array
             first, stop = np.searchsorted(middles, arc[1:])
             ends = [k for k, time in ((first, arc.start), (stop - 1, arc.end)) if time in moving]
             side = {"lower": -1, "upper": 1}.get(arc.kind, 0)
-            if (side * push[first:stop, j] > 0).any():
+            if len(model.lags):
+                # Nothing else would keep the jumps at their edges.
+                pins[first:stop, j] = side * bool(ends)
+            elif (side * push[first:stop, j] > 0).any():
                 pins[ends, j] = side
             elif arc.kind == "boundary" and stop > first:
                 pins[ends, nu:] = np.trunc(1.2 * active[first:stop].mean(axis=0))

@@ -15,6 +15,8 @@ from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
 
 _STEPS = 200
+_TRIED = 1_000
+"""In discrete time, the most steps over which a candidate is tried."""
 _DECADES = 10.0 ** np.arange(-8, 11.1, 0.5)
 _SHARES = np.array([0.5, 0.25, 0.75, 0.1, 0.9])
 _SEPARATE = 4
@@ -135,7 +137,7 @@ class _Trials:
 def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
     """With `flat` the states stay at their initial values, which suits dynamics that run away."""
     end = (model.shortest + model.horizon) / 2
-    trials = _Trials(model, end, 0.02 if flat else 1)
+    trials = _Trials(model, end, min(0.02 if flat else 1, _TRIED / end if model.discrete else 1))
     ladders, nu = _ladders(model.controls), len(model.controls)
     sizes = np.full(nu, np.inf)
     u = trials.best(ladders, sizes, np.arange(nu))
@@ -152,7 +154,7 @@ def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
     sizes = np.maximum(np.minimum(span, 2 * sizes), np.abs(u))
     sizes = np.where(np.isfinite(sizes), sizes, np.abs(u))
 
-    trials = _Trials(model, end, 1) if flat else trials
+    trials = trials if trials.whole else _Trials(model, end, 1)
     controls = np.tile(u, (len(trials.t), 1))
     if start is not None:
         given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))

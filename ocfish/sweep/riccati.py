@@ -90,6 +90,23 @@ class Riccati:
         return lambda right: lu.solve(right[self._rows])[self._column_of]
 
 
+def work(layout: Layout) -> float:
+    """Roughly the operations of one factorisation: rows times the square of what they are coupled to."""
+    model, edges = layout.model, layout.grid.edges
+    memory = np.zeros(len(edges))
+    for source in set(model.sources.tolist()):
+        memory += np.arange(len(edges)) - np.searchsorted(
+            edges, edges - model.lags[model.sources == source].max()
+        )
+    coupled = memory * len(layout.rule.nodes) + (0 if _states_first(layout) else len(model.states))
+    return float(layout.size / len(edges) * (coupled**2).sum())
+
+
+def _states_first(layout: Layout) -> bool:
+    """Feedback couples all states. If they are many and the controls few, leave the controls to the end."""
+    return layout.size - layout.states.size - len(layout.slacks) < 4 * (len(layout.model.states) - 10)
+
+
 def _order(layout: Layout) -> Array:
     """Unknowns and then multipliers, sorted by piece from the last, and by kind within a piece."""
     n, pieces = layout.size, len(layout.widths)
@@ -112,7 +129,6 @@ def _order(layout: Layout) -> Array:
     place(n + layout.integrals[layout.model.integrals.rows(layout.middles)], each[:, 0], 5)
     place(layout.controls[:, :, held], each, 6)
     place(layout.shifts, layout.motion.first, 6)
-    # Feedback couples all states. With few controls it is cheaper to leave those to the end.
-    if layout.size - layout.states.size - len(layout.slacks) < 4 * (len(layout.model.states) - 10):
+    if _states_first(layout):
         piece[kind >= 4] -= pieces + 1
     return np.lexsort((kind, -piece))

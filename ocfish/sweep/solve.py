@@ -21,19 +21,23 @@ from ocfish.sweep.grids import first_grid, refine, reuse
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.motion import Grid
+from ocfish.sweep.progress import Progress
+from ocfish.sweep.riccati import work
 from ocfish.sweep.scales import Scales
 from ocfish.sweep.scheme import STAGES
 from ocfish.sweep.search import search
+from ocfish.sweep.slide import Slider, Switches
 from ocfish.sweep.stops import Expired, Hopeless, Outgrown, Stuck
 from ocfish.sweep.sweeper import Sweeper
 from ocfish.sweep.verdict import judge, shortfall
 
-MAX_GRIDS = 20
+MAX_GRIDS = 150
+"""Most problems need fewer than 6. With delays, each step of the switching times takes one."""
 MAX_PIECES = 20_000
 """In continuous time, unless the model's own breaks need more."""
+MAX_WORK = 2e10
+"""Operations in one backward pass, which nothing can interrupt."""
 _RESCALINGS = 10
-_FUTILE = 20
-"""Refinement stops if this many times the pieces have not halved the worst residual."""
 _SHARPENINGS = 2
 """Further grids, after the certificate holds, to make blurred switches sharp."""
 _COLD, _GUIDED, _WARM = 1e-2, 1e-4, 1e-6
@@ -88,17 +92,12 @@ class _Run:
     def solve(self, start: Start | None, flat: bool) -> None:
         """From one first guess. The `flat` one is the last resort, and gets a finer grid too."""
         model, guess = self.model, first_guess(self.model, start, flat)
-        grid, primal, duals, sizes = (
-            first_grid(model, guess, 3 if flat else 1),
-            guess.primal,
-            None,
-            guess.sizes,
-        )
-        mu, extra = _COLD if start is None else _GUIDED, _SHARPENINGS
+        grid, mu = first_grid(model, guess, 3 if flat else 1), _COLD if start is None else _GUIDED
+        primal, duals, sizes = guess.primal, None, guess.sizes
         if start is not None and (earlier := start.solution) is not None and earlier.duals is not None:
             grid, primal, duals = reuse(model, earlier, grid), earlier.curves, earlier.duals
             sizes = _resized(sizes, primal)
-        least, pieces = np.inf, len(grid.edges)
+        progress, slider, extra = Progress(), Slider(model), _SHARPENINGS
         for _ in range(MAX_GRIDS):
             try:
                 sweeper = self._converge(grid, primal, duals, sizes, mu)
@@ -108,26 +107,34 @@ class _Run:
                 # What the last grid suggested about the arcs may be wrong.
                 sweeper = self._converge(Grid(grid.edges), primal, duals, sizes, _GUIDED)
             solution, measured, shape = self._judge(sweeper)
+            size, switches = measured.sample.scales.objective, Switches(model, solution)
+            doubt = progress.doubt(solution.objective, measured.error, size)
+            error = doubt * measured.error + switches.hidden / size + 1e-15
+            solution = replace(solution, error_estimate=error)
+            self._keep(solution, size)
             reason = shortfall(solution)
-            if (
-                self.best is None
-                or not reason
-                or (not self.solved and measured.error < self.best.error_estimate)
-            ):
-                self.best = solution
             if self.solved:
                 if not extra or not (reason or shape.blurred.any()):
                     return
                 extra -= 1
             elif model.discrete:
                 raise Stuck(reason)
-            elif (distance := _distance(solution)) < least / 2:
-                least, pieces = distance, len(grid.edges)
-            elif len(grid.edges) > _FUTILE * pieces:
+            elif progress.futile(solution):
                 raise Hopeless(f"finer grids do not help, and {reason}")
-            grid, mu = refine(model, solution, measured, shape), _WARM
             primal, duals, sizes = solution.curves, solution.duals, _resized(sizes, solution.curves)
+            solution, shape = slider.step(solution, shape, switches, self.tol * size / 4)
+            grid, mu = refine(model, solution, shape, measured, doubt), _WARM
         raise Hopeless(f"after {MAX_GRIDS} grids, {reason}")
+
+    def _keep(self, solution: Solution, size: float) -> None:
+        """Keep the last solved attempt, unless a later one shows it to be short of the optimum."""
+        if (best := self.best) is None or not shortfall(solution):
+            self.best = solution
+        elif self.solved:
+            gain = self.model.sense * (solution.objective - best.objective) / size
+            self.best = solution if gain > self.tol + solution.error_estimate else best
+        elif solution.error_estimate < best.error_estimate:
+            self.best = solution
 
     def attempt(self) -> Solution | None:
         """The best solution on any grid, or else the last iterate."""
@@ -150,6 +157,11 @@ class _Run:
                 "Loosen tol or shorten the horizon."
             )
         layout = Layout(model, grid)
+        if work(layout) > MAX_WORK:
+            raise LimitReached(
+                f"On {pieces:,} pieces, the states and lags of this model couple more unknowns than the "
+                "size limit of the sweep allows. Loosen tol, shorten the horizon or use method='direct'."
+            )
         unknowns, multipliers = unknowns_from(layout, primal), multipliers_from(layout, duals)
         self.grids += 1
         for _ in range(_RESCALINGS):
@@ -164,12 +176,6 @@ class _Run:
             else:
                 return sweeper
         raise Hopeless("the trajectory grows without limit, so the problem may be unbounded")
-
-
-def _distance(solution: Solution) -> float:
-    """The largest ratio of a residual or the error to its threshold."""
-    assert solution.certificate is not None
-    return max(solution.error_estimate / solution.tol, *(r.value / r.threshold for r in solution.certificate))
 
 
 def _resized(sizes: Array, primal: Curves) -> Array:

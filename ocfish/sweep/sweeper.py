@@ -21,7 +21,9 @@ from ocfish.sweep.scales import Scales
 from ocfish.sweep.stops import Stuck
 
 _CORRECTIONS = 4
+"""Repeats of the forward pass before the step is shortened."""
 _FIRM = 0.1
+"""The damping of the feedback under which they run."""
 _LARGEST_DEFECT = 0.05
 """The most that a forward pass may leave of a state equation, relative to the state."""
 
@@ -40,6 +42,7 @@ class Sweeper:
     ) -> None:
         self.layout, self.scales, self.mu = layout, scales, mu
         self.barrier, self._riccati = Barrier(layout, scales), Riccati(layout)
+        # Damping is measured in this metric, which also holds pinned unknowns still.
         self._metric = np.where(layout.pinned, 1e40, 1) * scales.worth / scales.size**2
         self._metric[layout.shifts[: len(layout.grid.movable)]] *= 10
         self._ease = 10
@@ -125,8 +128,8 @@ class Sweeper:
             if (solve := self._riccati.factor(damping * self._metric)) is not None:
                 self.damping, self._ease = damping, min(2 * self._ease, 30) if damping == first else 2
                 return solve
-            damping = 4 * damping if damping else min(1e-3, 100 * self.mu + 1e-8)
-            damping *= 1 if self.damping else 3
+            # With no damping from the last sweep to go by, the search takes longer strides.
+            damping = (4 * damping or min(1e-3, 100 * self.mu + 1e-8)) * (1 if self.damping else 3)
         raise Stuck("the linearised problem has no minimum")
 
     def _search(
@@ -146,10 +149,8 @@ class Sweeper:
 
         def merit(point: Point) -> float:
             rows = point.rows[soft]
-            value = point.cost + self.barrier.value(point.unknowns, self.mu)
-            return value + float(
-                (self.anchor + rows / (2 * self.give[soft])) @ rows + fine @ np.abs(point.rows[hard])
-            )
+            charges = (self.anchor + rows / (2 * self.give[soft])) @ rows + fine @ np.abs(point.rows[hard])
+            return point.cost + self.barrier.value(point.unknowns, self.mu) + float(charges)
 
         # Late in a discounted horizon a step changes the objective by less than its rounding error.
         ceiling = merit(now)
@@ -157,6 +158,10 @@ class Sweeper:
         length = self.barrier.reach(now.unknowns, step, keep)
         firm: Solve | None = None
         length *= 0.95 if length < 1 else 1  # what lands on its bound would block the next step
+        # At a final time of 0 nothing has any effect, which would trap the search.
+        if self.layout.model.free_time:
+            end, change_of_end = self.layout.edges(now.unknowns)[-1], step[self.layout.shifts[-1]]
+            length = min(length, 0.5 * end / max(-change_of_end, 1e-300))
         for _ in range(12):
             unknowns, aim = now.unknowns + length * step, now.rows + length * slope_of_rows
             # The forward pass: repeat it under the same feedback until the states obey the true dynamics.

@@ -2,6 +2,7 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -130,3 +131,26 @@ def test_a_control_with_equal_bounds_stays_there():
     problem.dynamics(x=-u * x)
     problem.maximize(terminal=x)
     assert sweep(problem).objective == pytest.approx(math.exp(-2), rel=1e-6)
+
+
+def test_bang_bang_switches_under_a_delay():
+    """The switching function is -sin(pi (t + lag)) / pi - cost, up to a lag before the end."""
+    lag, cost = 0.37, 0.1
+    problem = oc.Problem("pulses", horizon=4)
+    x, u = problem.state("x", initial=0), problem.control("u", lower=0, upper=1)
+    problem.dynamics(x=u)
+    problem.maximize(problem.delayed(x, lag) * ca.cos(math.pi * problem.t) - cost * u)
+    solution, phase = sweep(problem), math.asin(math.pi * cost) / math.pi
+    pulse = 2 * math.cos(math.pi * phase) / math.pi**2 - cost * (1 - 2 * phase)
+    assert solution.objective == pytest.approx(2 * pulse, rel=1e-6)
+    times = np.array([1 + phase, 2 - phase, 3 + phase, 4 - phase]) - lag
+    np.testing.assert_allclose([arc.end for arc in solution.arcs("u")[:-1]], times, atol=1e-4)
+
+
+def test_switches_that_pay_only_together_do_not_stop_short():
+    problem = oc.Problem("pulse fishing", horizon=10, discount=0.15)
+    x, E = problem.state("x", initial=0.9, lower=0), problem.control("E", lower=0, upper=1.44)
+    problem.dynamics(x=1.42 * x * (1 - x) - problem.delayed(E, 0.33) * x)
+    problem.maximize(E * x - 0.18 * E)
+    loose, tight = sweep(problem), sweep(problem, 1e-8)
+    assert tight.objective / loose.objective - 1 <= loose.error_estimate + 1e-8
