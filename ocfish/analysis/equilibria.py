@@ -1,0 +1,41 @@
+"""The equilibria of a model under constant controls, and their stability."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.analysis.search import search
+from ocfish.analysis.spectrum import spectrum, surely_stable
+from ocfish.analysis.steady import Controls, Steady
+from ocfish.arrays import Array
+from ocfish.model import Problem, freeze
+from ocfish.results.stability import Equilibrium
+
+_STABLE_ROOTS = 6
+
+
+@np.errstate(all="ignore")
+def equilibria(problem: Problem, controls: Controls = None) -> list[Equilibrium]:
+    """The states within their bounds at which nothing changes, sorted by state.
+
+    They solve f(x) = 0, or f(x) = x for a map, with each control at its value in `controls`. One is
+    stable if every eigenvalue has a negative real part or, for a map, a modulus below 1. With lags, the
+    eigenvalues are the rightmost characteristic roots.
+    """
+    steady = Steady(freeze(problem), controls)
+    return [_described(steady, point, alone) for point, alone in search(steady)]
+
+
+def _described(steady: Steady, point: Array, alone: bool) -> Equilibrium:
+    found, model = spectrum(steady, point), steady.model
+    roots = found.roots
+    if len(model.lags) and not model.discrete:
+        # There are infinitely many. Give the first few beyond the unstable ones, and never half a pair.
+        count = found.unstable + max(steady.n, _STABLE_ROOTS)
+        roots = roots[: count + int(np.sign(roots[:count].imag).sum())]
+    roots.flags.writeable = False
+    named = zip(
+        model.graph.spec.outputs, steady.measures(point)[0].tolist(), steady.rest.timeless, strict=False
+    )
+    outputs = {output.name: value + 0.0 for output, value, timeless in named if timeless}
+    return Equilibrium(steady.state(point), roots, alone and surely_stable(steady, point), alone, outputs)
