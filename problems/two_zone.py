@@ -6,6 +6,8 @@ horizon and discount rate, is assumed. So are the zones, which differ but aggreg
 
 from __future__ import annotations
 
+import casadi as ca
+
 import ocfish as oc
 
 
@@ -17,7 +19,8 @@ def two_zone() -> oc.Problem:
     E = problem.state("E", initial=E0, lower=0)
     u = problem.control("u", lower=0, upper=1)
     catch = problem.output("catch", u * Q * n * E / (n + D))
-    problem.output("price", A / catch)  # demand A / price meets supply; infinite while nothing is landed
+    # Demand A / price meets the catch. While nothing is landed there is no market, and 0 stands for that.
+    problem.output("price", ca.if_else(catch > 0, A / catch, 0))
     problem.dynamics(n=r * n * (1 - n / K) - catch, E=A - c * E)
     problem.maximize(catch)
     problem.terminal("recovery", n - K / 2, lower=0)

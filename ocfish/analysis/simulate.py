@@ -1,0 +1,172 @@
+"""Run a model forward under given controls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ocfish.analysis.simulation.breaches import breaches
+from ocfish.analysis.simulation.rules import Rule, rules
+from ocfish.analysis.simulation.sampling import carried, reported
+from ocfish.analysis.simulation.stepping import breaks, integrate, iterate
+from ocfish.analysis.simulation.track import Track
+from ocfish.arrays import Array
+from ocfish.conditions.describe import describe
+from ocfish.errors import ModelError, NotConverged, OcfishError
+from ocfish.limits import MAX_STEPS, Clock
+from ocfish.model import Model, Problem, freeze
+from ocfish.model.expressions import real
+from ocfish.results.curves import Curves
+from ocfish.results.records import Stats
+from ocfish.results.solution import Solution
+
+Controls = Mapping[str, Any] | Solution | None
+_PASSES = ((1e-8, 150), (1e-10, 233), (1e-12, 377), (3e-14, 610))
+"""The tolerance of each pass, and its least number of steps. These differ so that no two share their gaps."""
+_DOUBLINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    track: Track
+    path: Curves
+    objective: float
+    terminals: Array
+
+    @classmethod
+    def of(cls, track: Track) -> _Pass:
+        path = carried(track)
+        last = path.values[-1, -1]
+        payoff, terminals = track.finish(last[: track.nx])
+        return cls(track, path, float(last[track.nx]) + payoff, terminals)
+
+    @property
+    def sizes(self) -> Array:
+        return np.abs(self.path.values).max(axis=(0, 1))
+
+    @property
+    def worth(self) -> float:
+        """The size of the objective, with a floor where gains and losses cancel."""
+        return max(abs(self.objective), 1e-3 * float(self.sizes[self.track.nx])) or 1.0
+
+    def gap(self, other: _Pass) -> float:
+        """The largest relative difference in the objective, a state or a running total."""
+        apart = np.abs(other.path(self.path.edges[:-1]) - self.path.values[:, 0]).max(axis=0)
+        apart = np.maximum(apart, np.abs(other.path.values[-1, -1] - self.path.values[-1, -1]))
+        sizes = np.maximum(self.sizes, other.sizes)
+        moved = float((apart / np.where(sizes > 0, sizes, 1)).max())
+        return max(moved, abs(self.objective - other.objective) / self.worth)
+
+
+def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) -> Solution:
+    """The trajectory and objective under given controls. Nothing is optimised or enforced.
+
+    `controls` gives each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with
+    the states in a dict, or a CasADi expression. A `Solution` replays its policy as a function of time.
+
+    `error_estimate` is the largest relative error of the objective and of any state, against that
+    state's largest value. `certificate` is None unless constraints are broken, and then names them.
+    A free horizon runs to its longest, and an infinite one until discounting has made the rest negligible.
+    """
+    if (tol := real(tol, "tol")) <= 0:
+        raise ModelError(f"tol must be above zero, not {tol:g}.")
+    model = freeze(problem)
+    if model.horizon == math.inf:
+        solution = _endless(problem, model, controls, tol)
+    else:
+        if model.free_time:
+            end = controls.final_time if isinstance(controls, Solution) else model.horizon
+            model = freeze(problem.with_values(horizon=min(max(end, model.shortest), model.horizon)))
+        solution = _solution(*_run(model, controls, tol), tol)
+    if solution.error_estimate > tol and not model.discrete:
+        raise NotConverged(
+            f"The simulation's estimated error is {solution.error_estimate:.1e}, above tol = {tol:g}. The "
+            "path may be chaotic, or a rule may chatter. Shorten the horizon or loosen tol.",
+            solution,
+        )
+    return solution
+
+
+def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
+    """The last pass, and its error."""
+    laws = rules(model, controls)
+    if model.discrete:
+        return _iterated(model, laws)
+    edges, last, error = breaks(model, laws), None, math.inf
+    for rtol, steps in _PASSES:
+        Clock().report(f"simulating with a step tolerance of {rtol:g}")
+        track = Track(model, laws)
+        integrate(track, edges, rtol, last.sizes if last else None, model.horizon / steps)
+        before, last = last, _Pass.of(track)
+        # The gap is about the error of the coarser pass, so it overstates that of the finer.
+        if before and (error := max(last.gap(before), rtol)) <= tol:
+            break
+    assert last
+    return last, error
+
+
+def _iterated(model: Model, laws: list[Rule]) -> tuple[_Pass, float]:
+    """A map is exact but for rounding, whose effect is measured by starting a few roundings away."""
+
+    def from_start(start: Array) -> _Pass:
+        track = Track(model, laws)
+        iterate(track, start)
+        return _Pass.of(track)
+
+    exact, errors = from_start(model.x0), []
+    for nudge in (1e-14, -1e-14):  # both sides, since the start may sit on a rule's threshold
+        try:
+            errors.append(exact.gap(from_start(model.x0 * (1 + nudge))))
+        except OcfishError:
+            continue
+        if errors[-1] < 1e-9:
+            break
+    return exact, max(min(errors, default=math.inf), 1e-15 * model.horizon)
+
+
+def _endless(problem: Problem, model: Model, controls: Controls, tol: float) -> Solution:
+    length = "steps" if model.discrete else "horizon"
+    if model.discount == 0:
+        raise ModelError(
+            "An infinite horizon with no discount gives a simulation no end. "
+            f"Choose one with problem.with_values({length}=...)."
+        )
+    end = math.log(1e3 / min(tol, 1)) / model.discount
+    for _ in range(_DOUBLINGS):
+        end = min(max(math.ceil(end), 8), MAX_STEPS) if model.discrete else end
+        finite = freeze(problem.with_values(**{length: end}))
+        last, error = _run(finite, controls, tol)
+        # What the last two quarters earn, continued as a geometric series, counts wholly as error.
+        earned = last.path(np.linspace(end / 2, end, 65))[:, len(model.states)]
+        third, fourth = np.abs(np.diff(earned)).reshape(2, -1).sum(axis=1) / last.worth
+        rest = fourth if fourth < 1e-3 * tol else math.inf
+        if fourth < third:
+            rest = min(rest, 2 * fourth**2 / (third - fourth))
+        if rest <= tol / 2:
+            solution = _solution(last, error + float(rest), tol)
+            return replace(solution, problem=replace(solution.problem, shortest=math.inf, longest=math.inf))
+        end *= 2
+    raise NotConverged(
+        f"The discounted payoff has not faded by t = {finite.horizon:g}, so the objective may be infinite. "
+        f"Raise the discount rate, or choose an end with problem.with_values({length}=...)."
+    )
+
+
+def _solution(last: _Pass, error: float, tol: float) -> Solution:
+    model, found = last.track.model, reported(last.track, last.path)
+    shown = found.values.shape[2] - len(model.paths)
+    curves, limited = (Curves(found.edges, part.copy()) for part in np.split(found.values, [shown], axis=2))
+    return Solution(
+        describe(model),
+        "simulation",
+        last.objective,
+        error,
+        tol,
+        curves,
+        certificate=breaches(model, last.path, limited, last.terminals),
+        stats=Stats(nodes=len(last.track.steps)),
+    )
