@@ -58,12 +58,15 @@ def diagram(problem: Problem, name: str, span: tuple[float, float], controls: Co
                 if crossing.kind == "transcritical":
                     atlas.branch_off(crossing.point)
     listed = [
-        Bifurcation(
-            c.kind, name, float(np.clip(c.point[-1], *span)), steady.state(c.point), c.frequency, c.direction
-        )
+        Bifurcation(c.kind, name, _tidy(c.point[-1], span), steady.state(c.point), c.frequency, c.direction)
         for c in found
     ]
     return Diagram(steady, span, curves, sorted(listed, key=lambda b: (b.value, *b.state.values())))
+
+
+def _tidy(value: float, span: tuple[float, float]) -> float:
+    """Within the range, and zero rather than what is left of it after rounding."""
+    return float(np.clip(value if abs(value) > 1e-18 * min(span[1] - span[0], 1) else 0.0, *span))
 
 
 def _reportable(steady: Steady, crossing: Crossing, span: tuple[float, float]) -> bool:
@@ -77,7 +80,7 @@ def _reportable(steady: Steady, crossing: Crossing, span: tuple[float, float]) -
 
 
 def _same(branch: Branch, a: Crossing, b: Crossing) -> bool:
-    """Both roots of a pair, and both branches of a crossing, report the same event."""
+    """Both branches of a crossing report it, and so does each copy of a multiple root."""
     gap = np.abs(a.point - b.point) / branch.size(a.point)
     close = gap[-1] < 1e-7 and gap.max() < (1e-3 if a.kind == "transcritical" else 1e-7)
     return bool(close and a.kind == b.kind and np.isclose(a.frequency, b.frequency, rtol=1e-6, atol=0))
@@ -88,7 +91,7 @@ def _warn_if_stuck(branch: Branch, span: tuple[float, float]) -> None:
         if end == "stuck" and min(value - span[0], span[1] - value) > 1e-4 * (span[1] - span[0]):
             warnings.warn(
                 f"A branch of equilibria could not be followed past {branch.steady.name} = {value:.7g}. "
-                "The model may have a kink there, or be undefined. A change of stability there is not listed.",
+                "The model may have a kink there, or be undefined. Any bifurcation there is not listed.",
                 stacklevel=2,
             )
 
@@ -102,7 +105,7 @@ def _checked(model: Model, name: str, span: object) -> tuple[float, float]:
     low, high = (real(end, f"Each end of the range of {name!r}") for end in span)
     if not low < high:
         raise ModelError(
-            f"The range of {name!r} is reversed or empty: ({low:g}, {high:g}). Give (low, high) with low < high."
+            f"The range ({low:g}, {high:g}) of {name!r} is reversed or empty. Give the lower end first."
         )
     for delay in model.graph.spec.delays:
         if name not in delay.lag.names:

@@ -111,7 +111,7 @@ class Branch:
     def _correct(self, point: Array, normal: Array) -> Array | None:
         """Newton's method within the plane through `point` that has this normal."""
         size = self.size(point)
-        for _ in range(9):
+        for _ in range(12):
             change, slopes, done = self._equations(point)
             if done:
                 return point
@@ -158,10 +158,15 @@ class Branch:
         )
 
     def _accept(self, point: Array, way: Array, new: Array) -> Array | None:
-        """The tangent at `new`, unless the step left the bounds or turned so sharply that it may have jumped."""
+        """The tangent at `new`, unless the step left the bounds or may have jumped."""
         if (new < self._low).any() or (new > self._high).any():
             return None
         turned = self.tangent(new, way)
         directions = np.array([way, new - point, turned]) / self.size(point)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        return turned if (directions @ directions.T).min() > _TURN else None
+        cosines = directions @ directions.T
+        # The trapezoid rule must hold for each entry. That finds a pair of folds too small to bend the chord.
+        first, chord, last = directions / cosines[1][:, None]
+        slack = 0.04 * (np.abs(first) + np.abs(last)) + 1e-6 / self.distance(point, new)
+        smooth = (np.abs(chord - (first + last) / 2) <= slack).all()
+        return turned if smooth and cosines.min() > _TURN else None

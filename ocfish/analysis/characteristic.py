@@ -53,6 +53,18 @@ def exponents(now: Array, late: Lagged) -> Array:
     return np.concatenate([roots[true & (guesses.imag == 0)].real, pairs, pairs.conj()])
 
 
+def followed(now: Array, late: Lagged, known: Array) -> Array | None:
+    """The roots that continue those `known` of a system close by, or None if any is hard to follow."""
+    if not len(known):
+        return None
+    rough = _refined(now, late, known)
+    roots = _refined(now, late, rough)
+    gaps = np.abs(known[:, None] - known) + np.diag(np.full(len(known), np.inf))
+    near = np.abs(roots - known) < 0.3 * np.minimum(gaps.min(axis=1), np.pi / max(late))
+    roots = np.where(known.imag == 0, roots.real, roots)
+    return roots if (near & (np.abs(roots - rough) * max(late) < 1e-5)).all() else None
+
+
 def _frame(now: Array, late: Lagged, depth: int) -> tuple[Array, Array]:
     """A matrix with room for `depth` past values of each lagged state, and their indices by age."""
     n, lagged = len(now), np.flatnonzero(np.any([part != 0 for part in late.values()], axis=(0, 1)))

@@ -44,12 +44,16 @@ def _split(branch: Branch, a: Sample, b: Sample) -> list[Sample]:
     length, change = branch.distance(a.point, b.point), a.spectrum.unstable != b.spectrum.unstable
     if length < _FINEST or (point := branch.between(a.point, b.point, 0.5)) is None:
         return [b]
-    middle = Sample(point, spectrum(branch.steady, point))
+    middle = Sample(point, spectrum(branch.steady, point, _wilder(a, b).spectrum))
     if max(branch.distance(a.point, point), branch.distance(point, b.point)) > 0.9 * length:
         return [b]
     if (change and length > _BRACKET) or _wavers(a.spectrum, middle.spectrum, b.spectrum):
         return _split(branch, a, middle) + _split(branch, middle, b)
     return [middle, b]
+
+
+def _wilder(a: Sample, b: Sample) -> Sample:
+    return a if a.spectrum.unstable > b.spectrum.unstable else b
 
 
 def _wavers(*three: Spectrum) -> bool:
@@ -66,26 +70,32 @@ def crossings(branch: Branch, samples: list[Sample]) -> Iterator[Crossing]:
     for a, b in pairwise(samples):
         before, after = a.spectrum.unstable, b.spectrum.unstable
         for rank in range(min(before, after), max(before, after)):
-            if found := _crossing(branch, a, b, rank):
+            # The second root of a pair crosses with the first.
+            if _wilder(a, b).spectrum.roots[rank].imag >= 0 and (found := _crossing(branch, a, b, rank)):
                 yield found
 
 
 def _crossing(branch: Branch, a: Sample, b: Sample, rank: int) -> Crossing | None:
-    steady = branch.steady
+    steady, rising, chord = branch.steady, _wilder(a, b), b.point - a.point
 
     def excess(point: Array) -> float:
-        values = spectrum(steady, point).excess
+        known = [end.spectrum for end in (a, b) if end.point is point]
+        values = (known[0] if known else spectrum(steady, point, rising.spectrum)).excess
         return float(values[rank]) if rank < len(values) else -np.inf
 
     point = branch.locate(a.point, b.point, excess)
-    found, ends = spectrum(steady, point), np.array([excess(a.point), excess(b.point)])
+    found, ends = spectrum(steady, point, rising.spectrum), np.array([excess(a.point), excess(b.point)])
     which = np.argmin(np.nan_to_num(np.abs(found.growth - found.margin), nan=np.inf))
     if not abs(found.growth[which]) <= 0.01 * np.abs(ends).max() + 4 * found.margin[which] < np.inf:
         return None  # the root jumped across, at a pole or a kink of the model
-    rising = b if ends[1] > 0 else a
-    if found.marginal > 2 and rank < len(rising.spectrum.roots):  # some roots are marginal all along
+    if found.marginal > 2:  # several roots cross at once, or some are marginal all along
         which = np.nanargmin(np.abs(found.roots - rising.spectrum.roots[rank]))
-    root, chord = found.roots[which], b.point - a.point
+    root = found.roots[which]
+    # So far the growth equals the margin, which is wide in a stiff model. One secant step takes it to zero.
+    share = -found.growth[which] / (ends[1] - ends[0])
+    if abs(share) < 100 and (nearer := branch.between(point, point + chord, share)) is not None:
+        roots = spectrum(steady, nearer, found).roots
+        point, root = nearer, roots[np.nanargmin(np.abs(roots - root))]
     direction = int(np.sign(chord[-1])) * (1 if rising is b else -1)
     frequency = float(abs(np.angle(root) if steady.model.discrete else root.imag))
     if abs(root.imag) > 100 * found.margin[which]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.analysis.search import search
-from ocfish.analysis.spectrum import spectrum, surely_stable
+from ocfish.analysis.spectrum import spectrum, surely_stable, whole_pairs
 from ocfish.analysis.steady import Controls, Steady
 from ocfish.arrays import Array
 from ocfish.model import Problem, freeze
@@ -30,9 +30,8 @@ def _described(steady: Steady, point: Array, alone: bool) -> Equilibrium:
     found, model = spectrum(steady, point), steady.model
     roots = found.roots
     if len(model.lags) and not model.discrete:
-        # There are infinitely many. Give the first few beyond the unstable ones, and never half a pair.
-        count = found.unstable + max(steady.n, _STABLE_ROOTS)
-        roots = roots[: count + int(np.sign(roots[:count].imag).sum())]
+        # There are infinitely many. Give the first few beyond the unstable ones.
+        roots = whole_pairs(roots, found.unstable + max(steady.n, _STABLE_ROOTS))
     roots.flags.writeable = False
     named = zip(
         model.graph.spec.outputs, steady.measures(point)[0].tolist(), steady.rest.timeless, strict=False

@@ -14,8 +14,11 @@ _NOTHING = 1e-26
 """The share of a state's scale that counts as no distance from an anchor."""
 
 
-def settle(steady: Steady, starts: Array, *, loose: bool = False) -> Array:
-    """The equilibrium that each start leads to, or a row of NaN. If `loose`, the varied value moves too."""
+def settle(steady: Steady, starts: Array, *, loose: bool = False, fixed: Array | None = None) -> Array:
+    """The equilibrium that each start leads to, or a row of NaN.
+
+    If `loose`, the varied value moves too. `fixed` gives, for each start, a state that must not move.
+    """
     points, before = starts.copy(), starts.copy()
     active, reach = np.arange(len(points)), np.maximum(1e15, 1e6 * steady.scale)
     for _ in range(_ITERATIONS):
@@ -25,6 +28,8 @@ def settle(steady: Steady, starts: Array, *, loose: bool = False) -> Array:
         balance, x = steady.balance(z), z[:, :-1]
         change, slopes = steady.per_head(z, balance, (x[:, None] == steady.walls).any(axis=1))
         slopes = slopes if loose else slopes[:, :, :-1]
+        if fixed is not None:
+            slopes[np.arange(len(z)), :, fixed[active]] = 0
         defined = np.isfinite(change.sum(axis=1) + slopes.sum(axis=(1, 2)))
         # Aim well inside the rounding bound: near a double root its edge is far from the root.
         done = (np.abs(change) <= balance.noise / 16).all(axis=1)

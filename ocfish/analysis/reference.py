@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -103,9 +104,9 @@ class Yields:
         return None if row == self.catch and best <= 0 else chosen
 
     def _open_access(self, row: int) -> ReferencePoint | None:
-        """Of several, a stable one comes first, then one where more effort makes a loss, then the least effort."""
+        """Of several, prefer a stable one, then one where more effort makes a loss, then less effort."""
         found = []
-        profit: Callable[[Array], float] = lambda point: self.value(row, point)  # noqa: E731
+        profit = partial(self.value, row)
         for branch in self.branches:
             # A narrow window of profit may lie between two points, but it holds a peak.
             points = list(branch.points)

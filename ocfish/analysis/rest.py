@@ -46,7 +46,7 @@ class Rest:
 
     @cached_property
     def linear(self) -> Batch:
-        """The dynamics' derivatives by the states `now` and by the `late` values, and the diagonal's `noise`."""
+        """The derivatives by the states `now` and by the `late` values, and the diagonal's `noise`."""
         now, late = (
             self._now(ca.jacobian(self._graph.dynamics, by)) for by in (self._graph.x, self._graph.d)
         )

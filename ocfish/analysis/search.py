@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from ocfish.analysis.newton import at_rest, settle
+from ocfish.analysis.newton import settle
 from ocfish.analysis.steady import EPSILON, Steady
 from ocfish.arrays import Array
 
@@ -105,23 +105,33 @@ def unique(steady: Steady, points: Array) -> Array:
 
 
 def _distinct(steady: Steady, points: Array) -> list[tuple[Array, bool]]:
-    """One point for each isolated equilibrium, and one for each face that holds a continuum."""
+    """One point for each isolated equilibrium, and at most one on each face for a continuum."""
     points = unique(steady, points)
     points = points[np.argsort(-steady.anchored(points).sum(axis=1), kind="stable")]
     alone = isolated(steady, points)
-    kept = {face(steady, p): (p, False) for p in points[~alone & ~remote(steady, points)][::-1]}
-    found, points = list(kept.values()), points[alone]
+    found: list[tuple[Array, bool]] = []
+    for point in {face(steady, p): p for p in points[~alone & ~remote(steady, points)][::-1]}.values():
+        if not any(_joined(steady, other, point[None])[0] for other, _ in found):
+            found.append((point, False))
+    points = points[alone]
     while len(points):
         first, points = points[0], points[1:]
         # Rounding blurs a multiple root. Two points are the same root if all is at rest between them.
         same = (np.abs(points - first)[:, :-1] <= 1e-2 * (np.abs(first[:-1]) + steady.scale)).all(axis=1)
-        for share in (0.5, 0.309, 0.764):
-            if same.any():
-                balance = steady.balance(first + share * (points[same] - first))
-                same[same] = (np.abs(balance.change) <= 2 * balance.noise).all(axis=1)
+        same[same] = _joined(steady, first, points[same])
         found.append((first, True))
         points = points[~same]
     return found
+
+
+def _joined(steady: Steady, point: Array, others: Array) -> Array:
+    """Is the model at rest along the line from the point to each of the others?"""
+    joined = np.ones(len(others), dtype=bool)
+    for share in (0.5, 0.309, 0.764):
+        if joined.any():
+            balance = steady.balance(point + share * (others[joined] - point))
+            joined[joined] = (np.abs(balance.change) <= 2 * balance.noise).all(axis=1)
+    return joined
 
 
 def face(steady: Steady, point: Array) -> bytes:
@@ -139,7 +149,8 @@ def _scaled(steady: Steady, points: Array) -> tuple[Array, Array]:
     balance, x = steady.balance(points), points[:, :-1]
     size = np.where(x == 0, steady.scale, np.abs(x))
     slopes = np.nan_to_num(balance.slopes[:, :, :-1], nan=1e100, posinf=1e100, neginf=-1e100) * size[:, None]
-    terms = np.abs(slopes).sum(axis=2) + balance.noise / EPSILON
+    own = steady.evaluate(steady.rest.linear, points)["noise"][:, steady.rows]
+    terms = np.abs(slopes).sum(axis=2) + balance.noise / EPSILON + np.where(own < np.inf, own, 0) * size
     return slopes / np.where(terms > 0, terms, 1)[..., None], size
 
 
@@ -170,7 +181,7 @@ def _slides(steady: Steady, point: Array) -> bool:
     for length in (1e-2, 3e-3):
         moved = np.repeat(point[None], len(ways), axis=0)
         moved[:, :-1] = np.clip(point[:-1] + length * ways * size, steady.lower, steady.upper)
-        moved = np.where(at_rest(steady, moved)[:, None], moved, settle(steady, moved))
+        moved = settle(steady, moved, fixed=np.abs(ways).argmax(axis=1))
         distance = np.abs((moved - point)[:, :-1] / size).max(axis=1)
         works &= (distance > 0.6 * length) & (distance < 1.6 * length)
     return bool(works.any())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocfish.analysis.characteristic import Lagged, exponents, multipliers
+from ocfish.analysis.characteristic import Lagged, exponents, followed, multipliers
 from ocfish.analysis.newton import solved
 from ocfish.analysis.steady import EPSILON, Steady
 from ocfish.arrays import Array
@@ -20,6 +20,8 @@ class Spectrum(NamedTuple):
     growth: Array
     margin: Array
     """The growth that rounding could account for."""
+    group: Array
+    """The first of the states that each root belongs to."""
 
     @property
     def excess(self) -> Array:
@@ -34,16 +36,28 @@ class Spectrum(NamedTuple):
     def marginal(self) -> int:
         return int((np.abs(self.growth) <= self.margin).sum())
 
+    def leading(self, group: int) -> Array:
+        """The unstable roots of a group, and the next few."""
+        return whole_pairs(self.roots[self.group == group], self.unstable + 6)
+
     @property
     def stable(self) -> bool:
         return bool(len(self.roots) and (self.growth < -self.margin).all())
 
 
-def spectrum(steady: Steady, point: Array) -> Spectrum:
-    """Each group of states that act on one another is taken alone, so a fast one cannot drown a slow one."""
+def whole_pairs(roots: Array, count: int) -> Array:
+    """The first `count` roots, and more if that would split a conjugate pair."""
+    return roots[: count + max(int(np.sign(roots[:count].imag).sum()), 0)]
+
+
+def spectrum(steady: Steady, point: Array, near: Spectrum | None = None) -> Spectrum:
+    """Each group of states that act on one another is taken alone, so a fast one cannot drown a slow one.
+
+    With lags, it is much quicker to follow the leading roots of a point `near` this one than to start afresh.
+    """
     now, late, noise = _linearised(steady, point)
     discrete, sizes = steady.model.discrete, np.abs(now) + sum(np.abs(part) for part in late.values())
-    found, margins = [], []
+    found, margins, groups = [], [], []
     for group in _groups((sizes != 0).tobytes(), steady.n):
         block = (group[:, None], group)
         lagged = {lag: part[block] for lag, part in late.items() if part[block].any()}
@@ -51,14 +65,23 @@ def spectrum(steady: Steady, point: Array) -> Spectrum:
             roots, size = now[block][0] if len(group) == 1 else np.full(len(group), np.nan), 0.0
         else:
             own = now[block]
-            roots = (multipliers if discrete else exponents)(own, lagged) if lagged else _eigenvalues(own)
+            if not lagged:
+                roots = _eigenvalues(own)
+            elif discrete:
+                roots = multipliers(own, lagged)
+            else:
+                close = None if near is None else followed(own, lagged, near.leading(group[0]))
+                roots = exponents(own, lagged) if close is None else close
             size = np.abs(_eigenvalues(sizes[block] + np.diag(noise[group]))).max()
         found.append(roots)
+        groups.append(np.full(len(roots), group[0]))
         margins.append(np.full(len(roots), 16 * EPSILON * size))
     roots = np.concatenate(found).astype(complex)
     growth = np.abs(roots) - 1 if discrete else roots.real
     order = np.lexsort((-roots.imag, -growth))
-    return Spectrum(roots[order], growth[order], np.concatenate(margins)[order])
+    return Spectrum(
+        roots[order], growth[order], np.concatenate(margins)[order], np.concatenate(groups)[order]
+    )
 
 
 def surely_stable(steady: Steady, point: Array) -> bool:

@@ -55,7 +55,7 @@ class Steady:
         for row in self.rows.tolist():
             if model.graph.t.element_hash() in used(model.graph.dynamics[row]):
                 raise ModelError(
-                    f"The dynamics of {self.rest.names[row]!r} depend on time, so problem {model.name!r} has no "
+                    f"The dynamics of {self.rest.names[row]!r} depend on time, so there is no "
                     "equilibrium. Replace the time or the series by a parameter, or use simulate."
                 )
         self.varied = None if name is None else self.rest.names.index(name)
@@ -174,7 +174,7 @@ def _limit(near: Array, nearer: Array) -> Array:
     """The limit that two values on the way to it suggest: a number, zero, an infinity, or NaN for none."""
     cases = [
         np.abs(nearer - near) <= 1e-3 * np.abs(nearer),
-        np.abs(nearer) < 1e-2 * np.abs(near),
+        np.abs(nearer) < 1e-2 * np.abs(near) + 1e-100,
         nearer / near > 2,
     ]
     return np.select(cases, [nearer, 0.0, np.sign(nearer) * np.inf], np.nan)
