@@ -23,7 +23,7 @@ class Progress:
         self._levels.append((objective, error))
         objectives, errors = np.array(self._levels[-4:]).T
         beyond = np.nan_to_num(np.abs(objective - objectives[:-1]) / size / errors[:-1]).max(initial=0)
-        return min(2 * float(beyond), 20.0) if beyond > 1.2 else 1.0
+        return 2 * float(beyond) if beyond > 1.2 else 1.0
 
     def futile(self, solution: Solution) -> bool:
         """Whether refinement has stopped bringing the solution nearer to its thresholds."""

@@ -37,6 +37,7 @@ MAX_PIECES = 20_000
 """In continuous time, unless the model's own breaks need more."""
 MAX_WORK = 2e10
 """Operations in one backward pass, which nothing can interrupt."""
+_ROUNDING = 1e-14
 _RESCALINGS = 10
 _SHARPENINGS = 2
 """Further grids, after the certificate holds, to make blurred switches sharp."""
@@ -108,9 +109,9 @@ class _Run:
                 sweeper = self._converge(Grid(grid.edges), primal, duals, sizes, _GUIDED)
             solution, measured, shape = self._judge(sweeper)
             size, switches = measured.sample.scales.objective, Switches(model, solution)
-            doubt = progress.doubt(solution.objective, measured.error, size)
-            error = doubt * measured.error + switches.hidden / size + 1e-15
-            solution = replace(solution, error_estimate=error)
+            error = measured.error + switches.hidden / size + _ROUNDING
+            doubt = progress.doubt(solution.objective, error, size)
+            solution = replace(solution, error_estimate=doubt * error)
             self._keep(solution, size)
             reason = shortfall(solution)
             if self.solved:
@@ -123,7 +124,7 @@ class _Run:
                 raise Hopeless(f"finer grids do not help, and {reason}")
             primal, duals, sizes = solution.curves, solution.duals, _resized(sizes, solution.curves)
             solution, shape = slider.step(solution, shape, switches, self.tol * size / 4)
-            grid, mu = refine(model, solution, shape, measured, doubt), _WARM
+            grid, mu = refine(model, solution, shape, measured, min(doubt, 20)), _WARM
         raise Hopeless(f"after {MAX_GRIDS} grids, {reason}")
 
     def _keep(self, solution: Solution, size: float) -> None:
