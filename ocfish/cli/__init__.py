@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import ocfish
-from ocfish.cli import catalogue, crosscheck, simulate, solve
+from ocfish.cli import analyze, catalogue, crosscheck, reproduce, simulate, solve
 from ocfish.cli.console import progress, stdout_to_stderr
 from ocfish.cli.interrupt import INTERRUPTED, interruptible
 from ocfish.cli.outcome import Outcome, failure, show
@@ -21,7 +21,14 @@ from ocfish.errors import ModelError, OcfishError
 
 __all__ = ["main"]
 
-_COMMANDS = {"list": catalogue, "solve": solve, "crosscheck": crosscheck, "simulate": simulate}
+_COMMANDS = {
+    "list": catalogue,
+    "solve": solve,
+    "crosscheck": crosscheck,
+    "simulate": simulate,
+    "analyze": analyze,
+    "reproduce": reproduce,
+}
 _EPILOG = "Exit status: 0 done; 1 infeasible, not converged or a check failed; 2 bad input; 130 interrupted."
 
 

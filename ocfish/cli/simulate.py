@@ -32,20 +32,18 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Outcome:
-    from ocfish.analysis.simulate import simulate
-
     problem, folder = problem_of(args), Folder(args.out)
     names, controls = freeze(problem).controls.names, dict(args.control)
     if args.replay is not None:
         saved = ocfish.load(args.replay)
-        solution = simulate(
+        solution = ocfish.simulate(
             problem, dict.fromkeys(names, saved) | controls if controls else saved, tol=args.tol
         )
     elif set(controls) < set(names):
         missing = next(name for name in names if name not in controls)
         raise ModelError(f"Missing a value for control {missing!r}. Give it with --control {missing}=VALUE.")
     else:
-        solution = simulate(problem, controls, tol=args.tol)
+        solution = ocfish.simulate(problem, controls, tol=args.tol)
     broken = [residual.name for residual in solution.certificate or ()]
     outcome = Outcome("done", str(solution), solution_data(solution) | {"broken": broken})
     folder.text("simulation.txt", outcome.text)

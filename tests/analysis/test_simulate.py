@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ocfish.problems import get
 
 import ocfish as oc
-from ocfish.analysis.simulate import simulate
+from ocfish import simulate
 
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 

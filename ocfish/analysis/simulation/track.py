@@ -31,7 +31,9 @@ class Track:
         self.steps: list[Callable[..., Array]] = []
         self._present = (0.0, model.x0)
         self._delays = list(zip(model.lags.tolist(), model.sources.tolist(), strict=True))
-        self._periods = [model.periods(j).tolist() if hold else [] for j, hold in enumerate(model.holds)]
+        self._periods: list[list[float]] = [
+            model.periods(j).tolist() if hold else [] for j, hold in enumerate(model.holds)
+        ]
         self._held: dict[tuple[int, int], float] = {}
         self._unread = np.zeros(len(self._delays))
         # One instant at a time, a reused buffer is ten times as quick as a `Batch`.
@@ -113,7 +115,7 @@ class Track:
         parts += [f"The integrand of {r.name!r}" for r in model.graph.spec.constraints("integral")]
         return ModelError(
             f"{parts[i]} is {'NaN' if np.isnan(rates[i]) else 'infinite'} at t = {t:.6g}, with "
-            f"{self.listed(x)}. Look for an overflow, a division by zero, or a logarithm or root out of range."
+            f"{self.listed(x)}. Look for an overflow, a division by zero, or a log or root out of range."
         )
 
     def listed(self, x: Array) -> str:
