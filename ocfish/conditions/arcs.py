@@ -105,7 +105,9 @@ def sharpen(
     modes: list[int], times: list[float], reading: Reading, j: int, model: Model
 ) -> tuple[list[int], list[float]]:
     """Move each jump of a control into the piece that straddles it, and drop runs that only straddle one."""
-    edges, u = reading.edges, reading.controls[:, j]
+    distinct = np.append(True, (np.diff(reading.controls[:, j]) != 0) | (reading.modes[1:, j] != FREE))
+    distinct |= np.isin(reading.edges[:-1], times)  # pieces that share one free value count as one
+    edges, u = np.append(reading.edges[:-1][distinct], reading.edges[-1]), reading.controls[distinct, j]
     level = {LOWER: model.controls.lower[j], UPPER: model.controls.upper[j]}
     index = np.searchsorted(edges, times).tolist()
     kept: list[int] = []

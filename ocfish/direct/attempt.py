@@ -182,7 +182,9 @@ class Search:
         straining = bool((strain > transcription.leeway[mesh.anchors]).any())
         if mesh.springs is not None:
             u, bounds = extremal.controls[:, 0], model.controls
-            straining |= bool((((u < bounds.lower) | (u > bounds.upper)) & (mesh.springs > 0)).any())
+            straining |= bool(
+                ((u < bounds.lower) | (u > bounds.upper))[mesh.springs.piece, mesh.springs.control].any()
+            )
         solution = replace(solution, structure=tuple(arcs), stats=stats)
         return Attempt(mesh, solution, measured, anchors, collapsed & (len(lengths) > 1), straining)
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from ocfish.arrays import Array
 from ocfish.conditions.arcs import read
 from ocfish.direct.attempt import COLD, WARM, Attempt, Search
 from ocfish.direct.layout import Sizes
-from ocfish.direct.mesh import with_points
+from ocfish.direct.mesh import Mesh, with_points
 from ocfish.direct.refine import parts
 from ocfish.direct.seed import Seed
-from ocfish.direct.springs import sliver_edges, switches, with_springs
+from ocfish.direct.springs import Switch, outside, sliver_edges, switches, with_springs
 from ocfish.direct.survey import open_mesh, required
+from ocfish.model import Model
 from ocfish.model.frozen import distinct
 
-_MOST_MESHES = 30
+_MOST_MESHES = 80
 _MOST_PIECES = 20_000
 """Refinement may add this many pieces."""
 _PATIENCE = 5
@@ -25,39 +29,64 @@ def refine_open(search: Search, current: Attempt, sizes: Sizes) -> Attempt | Non
     cap, closest, idle = len(base) + _MOST_PIECES, np.inf, 0
     for _ in range(_MOST_MESHES):
         search.refuse_impulse(current)
-        mesh, found = current.mesh, switches(model, current)
-        if current.accepted and not current.straining and (mesh.springs is not None or not found):
+        mesh, end = current.mesh, current.mesh.edges[-1]
+        fixed = required(model, end)
+        found = switches(model, current, fixed)
+        if current.accepted and (mesh.springs or not found):
             return current
+        base = base * end / base[-1]
         if not current.straining:  # else the residuals tell of the impulses, not of the mesh
             idle, closest = (
                 idle + 1 if current.distance > 0.7 * closest else 0,
                 min(closest, current.distance),
             )
             counts = parts(current, 3 if mesh.orders.min() > 1 else 1, False)
-            for switch in found:
-                k = int(np.searchsorted(mesh.edges[1:-1], switch.time))
-                counts[k] = 1
+            counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
             counts += not found and counts.max() == 1
-            base = base * mesh.edges[-1] / base[-1]
-            base = with_points(base, np.setdiff1d(mesh.split(counts).edges, mesh.edges))
-            base = np.union1d(base, np.append(mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1]))
-        if idle == _PATIENCE:
+            cut = np.append(mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1])
+            base = with_points(base, np.append(cut, np.setdiff1d(mesh.split(counts).edges, mesh.edges)))
+        if idle >= (_PATIENCE if current.measured.error < 1 else 1):
             break
         if len(base) > cap:
             raise search.stopped(f"The mesh reached its size limit of {cap:,} pieces. Loosen tol.")
-        end, inner = base[-1], base[1:-1]
-        # A switch can only move into the pieces beside it, so those must not be slivers themselves.
-        for switch in found:
-            inner = inner[np.abs(inner - switch.time) > max(switch.width, switch.room)]
-        marks = np.append(required(model, end), sliver_edges(model, found, end))
-        marks = np.array([t for t in marks if not any(abs(t - s.time) < 0.49 * s.width for s in found)])
-        edges = with_points(np.concatenate([[0], distinct(inner, end), [end]]), distinct(marks, end))
-        mesh = with_springs(
-            open_mesh(model, edges, read(model, current.solution), surveying=False), found, current
+        marks = np.concatenate([fixed, outside(found, _echoes(model, found)), sliver_edges(found)])
+        edges = np.concatenate([[0], distinct(outside(found, base), end), [end]])
+        mesh = open_mesh(
+            model, with_points(edges, distinct(marks, end)), read(model, current.solution), False
         )
+        mesh = with_springs(_with_late_steps(model, mesh, found), found, current)
         sizes, seed = sizes.updated(current.measured.sample.scales), Seed.of(current.solution)
         following = search.attempt(mesh, sizes, seed, WARM) or search.attempt(mesh, sizes, seed, COLD)
         if following is None:
             break
         current = following
     return None
+
+
+def _echoes(model: Model, found: list[Switch]) -> Array:
+    """Where each switch is felt again through a delayed state, in the dynamics and in the adjoint."""
+    lags = np.unique(model.lags[model.sources < len(model.states)])
+    return np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
+
+
+def _with_late_steps(model: Model, mesh: Mesh, found: list[Switch]) -> Mesh:
+    """Add an edge wherever a step of a delayed control arrives, without giving the controls more steps.
+
+    A step that arrived inside a piece would be averaged out, and the program could hide noise in it.
+    """
+    nx, end = len(model.states), mesh.edges[-1]
+    stepped = (mesh.orders == 1).any(axis=0) & (model.holds == 0)
+    lags = [
+        lag
+        for lag, source in zip(model.lags, model.sources, strict=True)
+        if source >= nx and stepped[source - nx]
+    ]
+    arrivals = outside(found, distinct(np.add.outer(mesh.edges, lags).ravel(), end))
+    after = np.searchsorted(mesh.edges, arrivals)
+    arrivals = arrivals[
+        np.minimum(mesh.edges[after] - arrivals, arrivals - mesh.edges[after - 1]) > 1e-8 * end
+    ]
+    if not arrivals.size:
+        return mesh
+    finer = mesh.cut(arrivals)
+    return replace(finer, joined=np.isin(finer.edges[:-1], arrivals)[:, None] & (finer.orders == 1))

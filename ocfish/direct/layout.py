@@ -57,7 +57,7 @@ class Layout:
         """Shape (pieces, controls, coefficients), with -1 for none."""
         middle = (mesh.edges[:-1] + mesh.edges[1:]) / 2
         for j, orders in enumerate(mesh.orders.T):
-            first = np.cumsum(orders) - orders
+            first = np.cumsum(orders if mesh.joined is None else orders * ~mesh.joined[:, j]) - orders
             if model.holds[j]:
                 first = np.searchsorted(model.periods(j)[1:-1], middle)
             used = np.arange(stages) < orders[:, None]

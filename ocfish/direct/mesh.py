@@ -13,6 +13,19 @@ from ocfish.results.curves import subdivide
 
 
 @dataclass(frozen=True, eq=False)
+class Springs:
+    """The slivers on which controls may pass their bounds. See the module `springs`."""
+
+    piece: Array
+    control: Array
+    stiffness: Array
+    give: Array
+    """How far past its bounds each may go, in units of the range between them."""
+    pinned: Array
+    """For each piece and control, the bound to which it is tied for this solve, or FREE."""
+
+
+@dataclass(frozen=True, eq=False)
 class Mesh:
     """An open mesh leaves every limit an inequality. A shaped one fixes the arcs and moves their ends."""
 
@@ -34,10 +47,9 @@ class Mesh:
     """On a shaped mesh, which controls are linear and so have phases."""
     implied: Array | None = None
     """For each piece and path constraint, whether it is left out because a later edge implies it."""
-    springs: Array | None = None
-    """For each piece and control, the stiffness that stands in for its bounds, or 0. See `springs`."""
-    pinned: Array | None = None
-    """For each piece and control, the bound to which it is tied for this solve, or FREE."""
+    springs: Springs | None = None
+    joined: Array | None = None
+    """For each piece and control, whether it shares the constant value of the piece before."""
 
     @classmethod
     def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
@@ -97,7 +109,7 @@ class Mesh:
             edges=edges,
             implied=None,
             springs=None,
-            pinned=None,
+            joined=None,
             anchors=on_edges(self.anchors),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),

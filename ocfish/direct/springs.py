@@ -16,7 +16,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.mesh import Mesh
+from ocfish.direct.mesh import Mesh, Springs
 from ocfish.model import Model
 
 
@@ -27,64 +27,60 @@ class Switch:
     """Of the arc that it ends."""
     time: float
     width: float
-    room: float
-    """How far on each side the mesh is kept clear."""
+    reach: float
+    """How far it may move in one solve."""
     stiffness: float
     """The second derivative of the loss in the control's value on the sliver, in present value."""
 
 
-def switches(model: Model, current: Attempt) -> list[Switch]:
-    """The clean switches of an attempt, each where its impulse, if it had one, points."""
+def switches(model: Model, current: Attempt, fixed: Array) -> list[Switch]:
+    """The clean switches of an attempt, each where its impulse points. None is at a `fixed` time."""
     mesh, solution, nx = current.mesh, current.solution, len(model.states)
     assert solution.duals is not None
-    widths, scale = np.diff(mesh.edges), current.measured.sample.scales.time
-    finest = 0.1 * np.sqrt(solution.tol) * scale
-    found: list[Switch] = []
+    scale = current.measured.sample.scales.time
+    finest, fixed = 0.1 * np.sqrt(solution.tol) * scale, np.append(fixed, mesh.edges[[0, -1]])
+    clean = []
     for j, arcs in enumerate(solution.structure):
-        lower, upper = model.controls.lower[j], model.controls.upper[j]
         for index, (before, after) in enumerate(pairwise(arcs if not model.holds[j] else ())):
-            if {before.kind, after.kind} != {"lower", "upper"}:
-                continue
-            time, sign = before.end, 1 if before.kind == "upper" else -1
-            room = min(before.end - before.start, after.end - after.start, scale)
-            k = int(np.searchsorted(mesh.edges[1:-1], time))
-            width = min(widths[k], room) / 4
-            for i in range(max(k - 1, 0), min(k + 2, mesh.pieces)):
-                if (
-                    mesh.springs is not None
-                    and mesh.springs[i, j]
-                    and abs(mesh.edges[i : i + 2] - time).min() <= widths[i]
-                ):
-                    share = (solution.curves.values[i, 0, nx + j] - lower) / (upper - lower)
-                    move = sign * (share - 0.5) * widths[i]
-                    time, width = mesh.edges[i] + widths[i] / 2 + move, min(abs(move), room / 4)
-            width, reach = max(width, finest), room / 20
-            sides = solution.duals.curves(np.clip([time - reach, time + reach], 0, mesh.edges[-1]))[:, nx + j]
-            slope = sign * model.sense * (sides[0] - sides[1]) / (2 * reach)
-            taken = np.concatenate([model.breaks, mesh.edges[[0, -1]], [s.time for s in found]])
-            if slope > 0 and np.abs(taken - time).min() > max(
-                [width, *(s.width for s in found if abs(s.time - time) < s.width)]
-            ):
-                stiffness = slope * np.exp(-model.discount * time) * width**2 / (upper - lower)
-                found.append(
-                    Switch(
-                        j,
-                        index,
-                        time,
-                        width,
-                        min(4 * width, room / 4) if width > finest else min(20 * width, room / 4),
-                        stiffness,
-                    )
-                )
+            if {before.kind, after.kind} == {"lower", "upper"} and np.abs(fixed - before.end).min() > finest:
+                sign = 1 if before.kind == "upper" else -1
+                room = min(before.end - before.start, after.end - after.start, scale)
+                clean.append((j, index, sign, room, *_pointed(model, current, j, before.end, sign)))
+    # Switches move together, so the one that is furthest from home sets the pace for all.
+    pace, found = max((doubt for *_, doubt in clean), default=0.0), list[Switch]()
+    for j, index, sign, room, time, doubt in clean:
+        width, step = max(min(doubt / 3, room / 8), min(pace / 10, room / 20), finest), room / 20
+        sides = solution.duals.curves(np.clip([time - step, time + step], 0, mesh.edges[-1]))[:, nx + j]
+        slope = sign * model.sense * (sides[0] - sides[1]) / (2 * step)
+        crowded = any(abs(s.time - time) < s.width + width for s in found)
+        if slope > 0 and not crowded and np.abs(fixed - time).min() > 0.6 * width:
+            jump = model.controls.upper[j] - model.controls.lower[j]
+            stiffness = slope * np.exp(-model.discount * time) * width**2 / jump
+            found.append(Switch(j, index, time, width, min(max(4 * pace, 30 * finest), room / 3), stiffness))
     return found
 
 
-def sliver_edges(model: Model, found: list[Switch], end: float) -> Array:
-    """The ends of each sliver, and the times one lag away, where the switch is felt again."""
-    times, widths = np.array([s.time for s in found]), np.array([s.width for s in found])
-    echoes = np.concatenate([times[:0], *(times + sign * lag for lag in set(model.lags) for sign in (1, -1))])
-    clear = (np.abs(echoes[:, None] - times) > widths).all(axis=1) & (echoes > 0) & (echoes < end)
-    return np.concatenate([times - widths / 2, times + widths / 2, echoes[clear]])
+def _pointed(model: Model, current: Attempt, j: int, time: float, sign: int) -> tuple[float, float]:
+    """Where a switch belongs by its impulse, if it had one, and how far off that may be."""
+    mesh, bounds = current.mesh, model.controls
+    for k in mesh.springs.piece[mesh.springs.control == j].tolist() if mesh.springs else ():
+        start, width = mesh.edges[k], mesh.edges[k + 1] - mesh.edges[k]
+        if abs(start + width / 2 - time) <= 0.51 * width:
+            value = current.solution.curves.values[k, 0, len(model.states) + j]
+            move = sign * ((value - bounds.lower[j]) / (bounds.upper[j] - bounds.lower[j]) - 0.5) * width
+            return start + width / 2 + move, abs(move)
+    k = np.searchsorted(mesh.edges[1:-1], time)
+    return time, (mesh.edges[k + 1] - mesh.edges[k]) / 2
+
+
+def sliver_edges(found: list[Switch]) -> Array:
+    return np.array([s.time + side * s.width / 2 for s in found for side in (-1, 1)])
+
+
+def outside(found: list[Switch], times: Array) -> Array:
+    """The times that lie clear of every sliver."""
+    centres, widths = np.array([s.time for s in found]), np.array([s.width for s in found])
+    return times[(np.abs(times[:, None] - centres) > 0.6 * widths).all(axis=1)]
 
 
 def with_springs(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
@@ -94,18 +90,19 @@ def with_springs(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
     """
     if not found:
         return mesh
-    springs, pinned = np.zeros(mesh.orders.shape), np.zeros_like(mesh.orders)
-    middle = (mesh.edges[:-1] + mesh.edges[1:]) / 2
-    for j in {switch.control for switch in found}:
+    piece = np.searchsorted(mesh.edges[1:-1], [s.time for s in found])
+    control = np.array([s.control for s in found])
+    pinned, middle = np.zeros_like(mesh.orders), (mesh.edges[:-1] + mesh.edges[1:]) / 2
+    for j in set(control.tolist()) if current.straining or current.mesh.springs is None else ():
         arcs = current.solution.structure[j]
         ends = np.array([arc.end for arc in arcs[:-1]])
         sides = np.array([{"lower": LOWER, "upper": UPPER}.get(arc.kind, FREE) for arc in arcs])
         sprung = np.zeros(len(ends), dtype=bool)
         for switch in (s for s in found if s.control == j):
-            springs[np.searchsorted(mesh.edges[1:-1], switch.time), j] = switch.stiffness
             ends[switch.index], sprung[switch.index] = switch.time, True
         pinned[:, j] = sides[np.searchsorted(np.sort(ends), middle)]
         loose = np.searchsorted(mesh.edges[1:-1], ends[~sprung])
         pinned[np.clip(loose[:, None] + np.arange(-2, 3), 0, mesh.pieces - 1), j] = FREE
-    moving = current.straining or current.mesh.springs is None
-    return replace(mesh, springs=springs, pinned=pinned * (springs == 0) if moving else None)
+    pinned[piece, control] = FREE
+    stiffness, give = np.array([(s.stiffness, s.reach / s.width) for s in found]).T
+    return replace(mesh, springs=Springs(piece, control, stiffness, give, pinned))

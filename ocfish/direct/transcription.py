@@ -41,8 +41,8 @@ class Transcription:
         """The objective gains half the squared length of this times the unknowns, less `rest`."""
         self.rest = np.zeros(0)
         if mesh.springs is not None:
-            piece, j = np.nonzero(mesh.springs)
-            root = np.sqrt(mesh.springs[piece, j] / abs(self.factor))
+            piece, j = mesh.springs.piece, mesh.springs.control
+            root = np.sqrt(mesh.springs.stiffness / abs(self.factor))
             self.springs.add(np.arange(len(j)), self.layout.controls[piece, j, 0], root * sizes.controls[j])
             self.rest = root * (model.controls.lower[j] + model.controls.upper[j]) / 2
 
@@ -196,17 +196,13 @@ class Transcription:
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
 
-        if mesh.pinned is not None:
-            piece, j = np.nonzero(mesh.pinned)
+        if springs := mesh.springs:
+            piece, j = np.nonzero(springs.pinned)
             unknowns[:, layout.controls[piece, j, 0]] = np.where(
-                mesh.pinned[piece, j] == LOWER, *controls[:, j]
+                springs.pinned[piece, j] == LOWER, *controls[:, j]
             )
-        if mesh.springs is not None:  # a switch may move nearly halfway into the piece beside it
-            piece, j = np.nonzero(mesh.springs)
-            widths = np.diff(mesh.edges)
-            beside = np.minimum(np.append(0, widths)[piece], np.append(widths, 0)[piece + 1]) / widths[piece]
-            give = np.minimum(0.45 * beside, 10) * (controls[1, j] - controls[0, j])
-            unknowns[:, layout.controls[piece, j, 0]] += np.stack([-give, give])
+            give = springs.give * np.ptp(controls[:, springs.control], axis=0)
+            unknowns[:, layout.controls[springs.piece, springs.control, 0]] += np.stack([-give, give])
         if mesh.moving.any():
             unknowns[:, layout.knots] = np.array([[-1], [1]]) * self.leeway / layout.time_scale
         if model.free_time:

@@ -12,6 +12,7 @@ from ocfish.driver.reach import Run, unreachable
 from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
+from ocfish.results.records import Certificate
 from ocfish.results.solution import Solution
 
 
@@ -35,14 +36,17 @@ def check_start(model: Model) -> None:
 
 def diagnose(model: Model, failure: NotConverged, run: Run) -> OcfishError | None:
     """A more telling error than `failure`, if there is evidence for one."""
-    near = failure.solution is not None and failure.solution.certificate is not None
-    if near and all(r.value < 1e-3 for r in failure.solution.certificate.residuals):  # type: ignore[union-attr]
+    certificate = failure.solution and failure.solution.certificate
+    residuals = certificate.residuals if isinstance(certificate, Certificate) else ()
+    if residuals and all(r.value < 1e-3 for r in residuals):
         return None  # sound, only not accurate enough
+    primal = [r.value < 1e-5 for r in residuals if r.name.endswith("constraints")]
+    feasible = primal and all(primal) and all(r.value < 0.03 for r in residuals if r.name == "dynamics")
     trials = Trials.of(model, None)
     steps: list[Callable[[], OcfishError | None]] = [
         lambda: _undefined(model, trials),
         lambda: _unbounded(model, trials, failure.solution, run),
-        lambda: unreachable(model, run),
+        lambda: None if feasible else unreachable(model, run),
     ]
     return next(filter(None, (step() for step in steps)), None)
 

@@ -118,7 +118,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
         spec,
         states=tuple(replace(s, bounds=_OPEN) for s in spec.states),
         outputs=tuple(Output(f"path {c}", r.expr, "") for c, r in enumerate(paths)),
-        objective=Objective(-1, sum(squares, ca.SX(0)), final),
+        objective=Objective(-1, sum(squares, ca.SX(1e-8)), final),  # never 0, so that its error is relative
         requirements=(),
     )
     best = _solve(model, free, run)
@@ -129,7 +129,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     if model.discrete:
         outside[-1, model.graph.mixed] = 0
     row, c = np.unravel_index(outside.argmax(), outside.shape)
-    if not (outside[row, c] > 1e-4 and best.objective > 1e-10 * best.final_time):
+    if not (outside[row, c] > 1e-4 and best.objective > 1.01e-8 * best.final_time):
         return None
     limit, unit = float(np.clip(values[row, c], limits[0, c], limits[1, c])), _unit(spec, paths[c])
     return Infeasible(
