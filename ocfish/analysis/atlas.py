@@ -24,9 +24,9 @@ class Atlas:
         self.steady, self.branches = steady, list[Branch]()
         low, high = steady.span
         nearest = max(low, -high, 1e-5 * min(high - low, 1))
-        sizes = nearest * 10 ** (_OFFSET + np.arange(np.log10(max(-low, high) / nearest) + 1))
+        decades = nearest * 10 ** (_OFFSET + np.arange(np.log10(max(-low, high) / nearest) + 1))
         shares = np.array([1e-3 * _OFFSET, *(np.arange(_SLICES) + _OFFSET) / _SLICES, 1 - 1e-3 * _OFFSET])
-        values = np.concatenate([low + shares * (high - low), sizes, -sizes])
+        values = np.concatenate([low + shares * (high - low), decades, -decades])
         trials = starts(steady, values[(values > low) & (values < high)], 2 * budget(steady))
         seeds = self._regular(settle(steady, trials))
 
@@ -34,18 +34,14 @@ class Atlas:
         picked = np.random.default_rng(0).permutation(len(trials))[: budget(steady) // 6]
         loose = unique(steady, settle(steady, trials[picked], loose=True))
         inner = np.minimum(loose[:, -1] - low, high - loose[:, -1]) > 1e-4 * (high - low)
-        seeds = np.vstack([seeds, loose[inner & ~singular(steady, loose)]])
+        loose = loose[inner & ~singular(steady, loose)]
 
-        columns = [
-            np.append(x[x > 0], scale) for x, scale in zip(np.abs(seeds.T), steady.scale, strict=False)
-        ]
-        self._floor = np.array(
-            [*(1e-4 * np.median(x[:-1] if len(x) > 1 else x) for x in columns), 10 * nearest]
-        )
-        if low > 0 or high < 0:
-            self._floor[-1] = 0
-        self._ceiling = np.array([1e4 * x.max() for x in columns])
-        self._trace(seeds)
+        columns = np.abs(seeds if len(seeds) else loose).T[:-1]
+        sizes = [x[x > 0] if x.any() else np.array([s]) for x, s in zip(columns, steady.scale, strict=True)]
+        floors = [np.clip(x.min(), 1e-14 * np.median(x), 1e-4 * np.median(x)) for x in sizes]
+        self._floor = np.array([*floors, 10 * nearest if low <= 0 <= high else 0])
+        self._ceiling = 1e4 * np.maximum([x.max() for x in sizes], steady.scale)
+        self._trace(np.vstack([seeds, loose]))
 
     def branch_off(self, point: Array) -> None:
         """Add the branches that cross at this point, however short they are."""

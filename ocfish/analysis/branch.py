@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocfish.analysis.newton import solved
+from ocfish.analysis.newton import NOTHING, solved
 from ocfish.analysis.steady import Steady
 from ocfish.arrays import Array
 from ocfish.errors import LimitReached
@@ -21,7 +21,7 @@ class Branch:
 
     Lengths are relative to each entry's size, which is taken to be at least `floor`. States beyond
     `ceiling` are on their way to infinity. `points` runs from one of `ends` to the other, each of which
-    is "range", "bound", "loop", "infinite" or "stuck".
+    is "range", "bound", "loop", "infinite" or "stuck". `ways` holds the tangent at each point.
     """
 
     def __init__(self, steady: Steady, seed: Array, floor: Array, ceiling: Array) -> None:
@@ -44,7 +44,9 @@ class Branch:
         way = np.linalg.svd(slopes)[2][-1] * size * self._moves
         ahead, last = self._follow(seed, way)
         behind, first = ([], last) if last == "loop" else self._follow(seed, -way)
-        self.points, self.ends = np.array([*behind[::-1], seed, *ahead]), (first, last)
+        steps = [*((point, -back) for point, back in behind[::-1]), (seed, way), *ahead]
+        self.points, self.ways = np.array(steps).swapaxes(0, 1)
+        self.ends = (first, last)
 
     def size(self, points: Array) -> Array:
         size = 3 * (np.abs(points) + self._floor)
@@ -83,9 +85,7 @@ class Branch:
         same_face = (point[:-1] == self.points[0, :-1])[self.held].all()
         if not same_face or (point < self._low).any() or (point > self._high).any():
             return False
-        if (self.steady.anchored(point) & ~self.held).any() and not self.steady.anchored(self.points).all(
-            0
-        ).any():
+        if (self.steady.anchored(point) & ~self.steady.anchored(self.points).any(axis=0)).any():
             return False
         return self._passes(self.points, point)
 
@@ -124,14 +124,15 @@ class Branch:
                 return point
         return None
 
-    def _follow(self, seed: Array, way: Array) -> tuple[list[Array], str]:
-        points, point, length = list[Array](), seed, _LONGEST / 4
-        way = way / self.distance(seed, seed + way)
+    def _follow(self, seed: Array, way: Array) -> tuple[list[tuple[Array, Array]], str]:
+        points, point, length = list[tuple[Array, Array]](), seed, _LONGEST / 4
+        way = outset = way / self.distance(seed, seed + way)
         while len(points) < _MAX_POINTS:
             room = np.where(way == 0, np.inf, (np.where(way > 0, self._high, self._low) - point) / way)
             if room[-1] < 1e-13:
                 return points, "range"
-            if room[:-1].min() < _SHORTEST:
+            faded = np.abs(room * way)[:-1] < NOTHING * self.steady.scale
+            if room[:-1].min() < _SHORTEST or faded.any():
                 return points, "bound"
             if not length >= _SHORTEST:
                 return points, "stuck"
@@ -147,8 +148,8 @@ class Branch:
                 length = min(length, room[-1]) / 2
                 continue
             if len(points) > 3 and self._passes(np.array([point, new]), seed):
-                return [*points, seed], "loop"
-            points.append(new)
+                return [*points, (seed, outset)], "loop"
+            points.append((new, turned))
             if (np.abs(new[:-1]) > self._ceiling).any():
                 return points, "infinite"
             point, way, length = new, turned, min(1.6 * length, _LONGEST)

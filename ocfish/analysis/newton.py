@@ -10,7 +10,7 @@ from ocfish.arrays import Array
 _ITERATIONS = 70
 _FACTOR = 100.0
 """The most by which one step may shrink the distance to a bound, or enlarge a state."""
-_NOTHING = 1e-26
+NOTHING = 1e-26
 """The share of a state's scale that counts as no distance from an anchor."""
 
 
@@ -73,7 +73,7 @@ def _advance(steady: Steady, points: Array, change: Array, slopes: Array) -> Arr
     most = _FACTOR * (np.abs(x) + steady.scale)
     down, up = (np.minimum(most, gap * (1 - 1 / _FACTOR)) for gap in (x - steady.lower, steady.upper - x))
     new[:, :-1] += np.clip(step[:, : steady.n], -down, up)
-    return _snap(steady, new, _NOTHING)
+    return _snap(steady, new, NOTHING)
 
 
 def solved(matrices: Array, sides: Array) -> Array:

@@ -77,16 +77,20 @@ class Yields:
             float(point[-1]), catch, profit, steady.state(point), surely_stable(steady, point)
         )
 
+    def _slope(self, row: int, point: Array, way: Array) -> float:
+        return float(self._signs[row] * self.steady.measures(point)[1][row, way != 0] @ way[way != 0])
+
     def _peaks(self, row: int, branch: Branch) -> Iterator[tuple[int, Array]]:
         """The local maxima along a branch, each after the index of the point that follows it."""
-        for i, (a, b) in enumerate(pairwise(branch.points), 1):
+        slopes = np.array([self._slope(row, *step) for step in zip(branch.points, branch.ways, strict=True)])
+        for i in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)).tolist():
+            a, b = branch.points[i : i + 2]
 
             def slope(point: Array, chord: Array = b - a) -> float:
-                way = branch.tangent(point, chord)
-                return float(self._signs[row] * self.steady.measures(point)[1][row, way != 0] @ way[way != 0])
+                return self._slope(row, point, branch.tangent(point, chord))
 
             if slope(a) > 0 >= slope(b):
-                yield i, branch.locate(a, b, slope)
+                yield i + 1, branch.locate(a, b, slope)
 
     def _best(self, row: int) -> ReferencePoint | None:
         """None if the greatest value is only approached, as effort or a stock grows without end."""
@@ -112,10 +116,10 @@ class Yields:
             points = list(branch.points)
             for i, peak in reversed(list(self._peaks(row, branch))):
                 points.insert(i, peak)
-            for a, b in pairwise(points):
-                if profit(a) * profit(b) < 0:
+            for (a, before), (b, after) in pairwise((point, profit(point)) for point in points):
+                if before * after < 0:
                     point = self._described(branch.locate(a, b, profit))
-                    rising = (profit(b) - profit(a)) * (b[-1] - a[-1]) > 0
+                    rising = (after - before) * (b[-1] - a[-1]) > 0
                     if point.catch > 0:
                         found.append(((not point.stable, rising, point.effort), point))
         return min(found, key=lambda pair: pair[0])[1] if found else None

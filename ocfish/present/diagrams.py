@@ -40,7 +40,7 @@ def plot_bifurcations(
     states: Sequence[str] | None = None,
     pyplot: bool = True,
 ) -> Figure:
-    """Each branch of equilibria against `name`, with a panel for each of `states`: by default the first four."""
+    """The equilibria against `name`, with a panel for each of `states`: by default the first four."""
     shown = chosen(freeze(problem), states, 4)
     return bifurcation_figure(diagram(problem, name, span, controls), shown, pyplot)
 

@@ -69,8 +69,8 @@ def plot_phase(
         place = [each.state[names[0]]], [each.state[names[1]] if steady.n > 1 else 0.0]
         fill = "black" if each.stable else "white" if each.isolated else "0.6"
         ax.plot(*place, "o", color=fill, markeredgecolor="black", label=label, zorder=5, clip_on=False)
-    for limit, (low, high) in zip((ax.set_xlim, ax.set_ylim), limits, strict=False):
-        limit(low - 0.03 * (high - low), high)
+    for key, (low, high) in zip(("xlim", "ylim"), limits, strict=False):
+        ax.set(**{key: (low - 0.03 * (high - low), high)})
     dress(ax, *labels)
     return add_key(made)
 
@@ -97,7 +97,9 @@ def _field(ax: Axes, steady: Steady, shown: list[int], limits: list[tuple[float,
     x, y = (low + inside * (high - low) for low, high in limits)
     changes = _change(steady, shown, np.meshgrid(x, y))
     if not steady.model.discrete and not steady.model.lags.any():
-        ax.streamplot(x, y, *changes, color="0.8", linewidth=0.6, density=0.9, arrowsize=0.7, zorder=0)
+        ax.streamplot(
+            x, y, changes[0], changes[1], color="0.8", linewidth=0.6, density=0.9, arrowsize=0.7, zorder=0
+        )
     for axis, (i, change, style) in enumerate(zip(shown, changes, _NULLCLINES, strict=True)):
         ax.plot([], [], label=f"{steady.names[i]} at rest", linewidth=1.4, **style)
         if change.min() < 0 < change.max():
