@@ -46,6 +46,8 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
         if residual > max(30 * sweeper.mu, 1e-10) and idle < 4:
             continue
         earlier, violation, idle, waited, record = violation, sweeper.violation, 0, 0, np.inf
+        if abs(cost) < 1e-6 * scales.objective:  # beside an objective of nothing, the barrier's traces show
+            last_mu = min(last_mu, 1e-14)
         prices = np.abs(sweeper.multipliers * scales.row_size)[layout.constraints].sum()
         steady = prices < 1.02 * np.abs(sweeper.anchor * scales.row_size[layout.constraints]).sum()
         if sweeper.mu <= last_mu and violation <= _NEGLIGIBLE:
