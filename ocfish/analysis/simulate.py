@@ -12,7 +12,7 @@ import numpy as np
 from ocfish.analysis.simulation.breaches import breaches
 from ocfish.analysis.simulation.rules import Rule, rules
 from ocfish.analysis.simulation.sampling import carried, reported
-from ocfish.analysis.simulation.stepping import breaks, integrate, iterate
+from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
 from ocfish.arrays import Array
 from ocfish.conditions.describe import describe
@@ -105,6 +105,7 @@ def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
         # The gap is about the error of the coarser pass, so it overstates that of the finer.
         if before and (error := max(last.gap(before), rtol)) <= tol:
             break
+        edges = edges if before else with_visits(edges, track)
     assert last
     return last, error
 

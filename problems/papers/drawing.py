@@ -32,5 +32,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
         ax.tick_params(labelsize=_FONT - 1)
         ax.spines[["top", "right"]].set_visible(False)
         if len(panel.curves) > 1:
-            ax.legend(fontsize=_FONT - 1, edgecolor="none")
+            columns, (low, high) = 2 if len(panel.curves) > 3 else 3, ax.get_ylim()
+            ax.set_ylim(low, high + 0.11 * math.ceil(len(panel.curves) / columns) * (high - low))
+            ax.legend(fontsize=_FONT - 1, frameon=False, loc="upper center", ncols=columns, borderaxespad=0)
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import product
 
 import numpy as np
@@ -46,7 +47,9 @@ def reproduce() -> Paper:
         for label, (_, _, value) in _CASES.items()
     ]
     idle = oc.simulate(problems["Figures 4 and 5"], _IDLE)
+    endless = oc.solve(get("food-chain-profit", steps=math.inf)).objective  # local optima differ in digit 5
     claims += [
+        not_reproducible("Objective (16), for ever", "no value", [endless], "61.25", _MISSING),
         corrected(
             "Figure 6: profit that no fishing secures",
             "about -5.5 a day from predators, at most 0.75 from grazers",
@@ -173,7 +176,7 @@ def _fixed_points() -> list[Claim]:
 
 def _stability_tests() -> list[Claim]:
     agreed, enclosed, kinds = [], [], set()
-    for r, e1, e2 in product((0.2, 1, 2.5), (0, 1), (0, 0.04)):
+    for r, (e1, e2) in product((0.2, 1, 2.5), ((0, 0), (1, 0.04))):
         problem, efforts = get("food-chain", r=r), {"e1": e1, "e2": e2}
         for e in interior(oc.equilibria(problem, efforts)):
             M = jacobian(problem, e.state, efforts)

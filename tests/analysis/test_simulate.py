@@ -74,6 +74,12 @@ def test_a_short_season_is_not_stepped_over():
     assert set(run["u"]) == {0, 1}
 
 
+def test_a_narrow_band_of_states_is_not_stepped_over():
+    problem = scalar(lambda p, x, u: 1, 0, lambda x, u: (u,))
+    run = simulate(problem, {"u": lambda t, s: 1.234 < s["x"] < 1.236})
+    assert run.objective == pytest.approx(0.002, rel=1e-6)
+
+
 def test_a_threshold_that_is_crossed_once():
     run = simulate(scalar(lambda p, x, u: u), {"u": lambda t, s: 1 if s["x"] < 2.1 else 3})
     assert run["x"][-1] == pytest.approx(2.1 + 3 * 1.9, rel=1e-7)
@@ -140,6 +146,7 @@ def test_discrete_time_with_a_lag_and_a_hold():
         lambda p, x, u: x + p.delayed(x, 1) + 0 * u, 1, lambda x, u: (u, x), hold=2, steps=5, discount=0.1
     )
     run = simulate(problem, {"u": lambda t, s: s["x"]})
+    assert simulate(problem, {"u": lambda k: [4, 5, 6, 7, 8][k]})["u"].tolist() == [4, 4, 6, 6, 8, 8]
     assert run["x"].tolist() == [1, 2, 3, 5, 8, 13]
     assert run["u"].tolist() == [1, 1, 3, 3, 8, 8]
     assert run.objective == pytest.approx(np.exp(-0.1 * np.arange(6)) @ [1, 1, 3, 3, 8, 13], rel=1e-14)

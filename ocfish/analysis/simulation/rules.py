@@ -30,6 +30,7 @@ class Rule:
     upper: float
     law: Law
     constant: bool = False
+    feedback: bool = False
     delayed: bool = False
     """Whether the law reads delayed states."""
     edges: Array | None = None
@@ -56,8 +57,8 @@ class Rule:
             )
         return nearest
 
-    def jumps(self, model: Model) -> Array:
-        """The times at which the law jumps while the states stay as they start.
+    def jumps(self, model: Model, states: Callable[[float], Array]) -> Array:
+        """The times at which the law jumps, with the states as this function of time.
 
         An integrator at rest would stride over a short season. One shorter than a sample can be missed here.
         """
@@ -67,7 +68,7 @@ class Rule:
 
         def value(t: float) -> float:
             try:
-                return float(self.law(t, model.x0, late))
+                return float(self.law(t, states(t), late))
             except (ArithmeticError, LookupError, TypeError, ValueError):
                 return np.nan  # the path may never come here; if it does, the error is raised then
 
@@ -117,17 +118,17 @@ def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
     if isinstance(given, ca.SX):
         return _expression(model, name, given)
     if callable(given):
-        return {"law": _function(model, name, given)}
+        return _function(model, name, given)
     value = real(given, f"Control {name!r}, unless it is a function,")
     return {"law": lambda t, x, late: value, "constant": True, "edges": np.empty(0)}
 
 
-def _function(model: Model, name: str, function: Callable[..., Any]) -> Law:
+def _function(model: Model, name: str, function: Callable[..., Any]) -> dict[str, Any]:
     """A function that can be called with the time alone is one of time, unless it names a `state`."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # compiled functions, such as math.sin, may have none
-        return lambda t, x, late: function(t)
+        return {"law": lambda t, x, late: function(t)}
 
     def takes(count: int) -> bool:
         try:
@@ -136,10 +137,13 @@ def _function(model: Model, name: str, function: Callable[..., Any]) -> Law:
             return False
         return True
 
+    def feedback(t: float, x: Array, late: Array) -> Any:
+        return function(t, _States(zip(model.states.names, x.tolist(), strict=True)))
+
     if takes(2) and (not takes(1) or list(signature.parameters)[1:2] == ["state"]):
-        return lambda t, x, late: function(t, _States(zip(model.states.names, x.tolist(), strict=True)))
+        return {"law": feedback, "feedback": True}
     if takes(1):
-        return lambda t, x, late: function(t)
+        return {"law": lambda t, x, late: function(t)}
     raise ModelError(f"The rule for control {name!r} must take (t) or (t, state), not {signature}.")
 
 
@@ -164,7 +168,7 @@ def _expression(model: Model, name: str, expr: ca.SX) -> dict[str, Any]:
         k = model.known(time)[0]
         return float(batch(time, x, late, k[0::2] + k[1::2] * t, model.p)["value"][0, 0])
 
-    return {"law": law, "delayed": bool(used(expr) & used(past))}
+    return {"law": law, "feedback": True, "delayed": bool(used(expr) & used(past))}
 
 
 def _replay(model: Model, name: str, solution: Solution, hold: float) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _RETRIES = 200
 
 def breaks(model: Model, rules: list[Rule]) -> Array:
     """0, the horizon, and the times between at which the model, a rule or a delayed value is not smooth."""
-    jumps = [rule.jumps(model) for rule, hold in zip(rules, model.holds, strict=True) if not hold]
+    jumps = [rule.jumps(model, lambda t: model.x0) for rule in _unheld(model, rules)]
     found = distinct(np.concatenate([model.breaks, *jumps]), model.horizon)
     lags = np.unique(np.append(model.lags, 0))
     for echo in range(_ECHOES if len(lags) > 1 else 0):
@@ -36,6 +36,16 @@ def breaks(model: Model, rules: list[Rule]) -> Array:
             break
         found = more
     return np.concatenate([[0], found, [model.horizon]])
+
+
+def with_visits(edges: Array, track: Track) -> Array:
+    """Add a break between each two switches of a feedback rule on a track, so that no pass skips a spell."""
+    model, visits = track.model, [edges]
+    for rule in _unheld(model, track.rules):
+        if rule.feedback:
+            switches = rule.jumps(model, track.states)
+            visits.append((switches[1:] + switches[:-1]) / 2)
+    return np.concatenate([[0], distinct(np.concatenate(visits), model.horizon), [model.horizon]])
 
 
 def iterate(track: Track, start: Array) -> None:
@@ -132,12 +142,16 @@ def _stalled(track: Track, t: float, y: Array) -> NotConverged:
     if growth.max() > 3:
         return track.blow_up(t, x, int(growth.argmax()))
     where = f"The simulation stalls at t = {t:.6g}, with {track.listed(x)}."
-    if varied := [repr(rule.name) for rule in track.rules if rule.edges is None]:
+    if varied := [repr(rule.name) for rule in track.rules if rule.feedback]:
         return NotConverged(
             f"{where} The rule for {', '.join(varied)} may chatter, switching back and forth at a threshold. "
             "Replace its jump by a steep ramp, or declare the control with hold=."
         )
     return NotConverged(f"{where} The dynamics may be singular there, or chatter at a threshold.")
+
+
+def _unheld(model: Model, rules: list[Rule]) -> list[Rule]:
+    return [rule for rule, hold in zip(rules, model.holds, strict=True) if not hold]
 
 
 def _check_size(track: Track, t: float, y: Array) -> None:

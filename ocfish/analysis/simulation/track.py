@@ -104,7 +104,7 @@ class Track:
         rule, late = self.rules[j], self._unread
         if rule.delayed:
             late = np.array([self.states(t - lag)[i] if i < self.nx else 0 for lag, i in self._delays])
-        return rule(t, x, late)
+        return rule(int(t) if self.model.discrete else t, x, late)
 
     def _undefined(self, t: float, x: Array, rates: Array) -> Exception:
         model, i = self.model, int(np.isfinite(rates).argmin())
