@@ -112,12 +112,14 @@ class Steady:
             return found
         x, near = points[odd], []
         inward = self.anchored(x) * np.where(x[:, :-1] == self.upper, -1.0, 1.0)
-        # Two directions, so that a value which depends on the approach is seen to have no limit.
-        for tiny, digits, tilt in ((1e-40, 1e-9, 0.0), (1e-140, 1e-15, 0.2)):
-            nudge = (tiny * self.scale + digits * np.abs(x[:, :-1])) * np.linspace(1, 1 + tilt, self.n)
-            near.append(batch(self.full(x + np.pad(inward * nudge, ((0, 0), (0, 1))))))
+        # Several directions, so that a value which depends on the approach is seen to have no limit.
+        tilt, skew = np.linspace(1, 1.2, self.n), np.zeros(x[:, :-1].shape)
+        skew[np.arange(len(x)), np.argmax(inward != 0, axis=1)] = 1
+        for depth, lean in ((0, 1), (1, tilt), (skew, 1), (1 - skew, 1)):
+            nudge = 1e-40 * 1e-100**depth * self.scale + 1e-9 * 1e-6**depth * np.abs(x[:, :-1])
+            near.append(batch(self.full(x + np.pad(inward * nudge * lean, ((0, 0), (0, 1))))))
         for key, part in found.items():
-            part[odd] = np.where(np.isfinite(part[odd]), part[odd], _limit(near[0][key], near[1][key]))
+            part[odd] = np.where(np.isfinite(part[odd]), part[odd], _limit(*(each[key] for each in near)))
         return found
 
     def balance(self, points: Array) -> Balance:
@@ -170,14 +172,18 @@ class Steady:
         return np.where(held, 0, balance.change), slopes
 
 
-def _limit(near: Array, nearer: Array) -> Array:
-    """The limit that two values on the way to it suggest: a number, zero, an infinity, or NaN for none."""
+def _limit(near: Array, nearer: Array, *aslant: Array) -> Array:
+    """The limit that values on the way to it suggest: a number, zero, an infinity, or NaN for none."""
     cases = [
         np.abs(nearer - near) <= 1e-3 * np.abs(nearer),
         np.abs(nearer) < 1e-2 * np.abs(near) + 1e-100,
         nearer / near > 2,
     ]
-    return np.select(cases, [nearer, 0.0, np.sign(nearer) * np.inf], np.nan)
+    limit = np.select(cases, [nearer, 0.0, np.sign(nearer) * np.inf], np.nan)
+    # y^2 / x tends to zero along every straight line to the origin, and still has no limit there.
+    return np.where(
+        np.isfinite(limit) & (np.abs(aslant).max(axis=0) > 1e20 * (1 + np.abs(near))), np.nan, limit
+    )
 
 
 def _constants(model: Model, controls: Controls, varied: str | None) -> Array:

@@ -90,6 +90,11 @@ def test_ratio_dependence_has_no_eigenvalues_at_the_origin():
     assert np.isnan(found[0].eigenvalues).all() and not found[0].stable
 
 
+def test_a_point_where_the_model_has_no_limit_is_left_out():
+    leslie = model(lambda x, y: [x * (1 - x - y), y * (1 - y / x)], [1, 1])
+    assert_allclose(states(oc.equilibria(leslie)), [[0.5, 0.5], [1, 0]])
+
+
 def test_underflow_is_no_equilibrium():
     assert states(oc.equilibria(model(lambda x: x * ca.exp(-x), [1]))) == [[0]]
 
