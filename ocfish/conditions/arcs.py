@@ -13,6 +13,7 @@ from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import Scales, scales_of
 from ocfish.model import Graph, Model
 from ocfish.model.graph import depends
+from ocfish.results.curves import derivative, lagrange, lobatto
 from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 
@@ -31,8 +32,8 @@ class Reading:
     """LOWER, FREE or UPPER for each path constraint."""
     flat: Array
     """For each control, whether the Hamiltonian lacks the curvature to single out a value."""
-    push: Array
-    """The switching function of a maximum, relative to its usual size."""
+    defect: Array
+    """How far the states miss their equation over each piece, relative to their size."""
     scales: Scales
 
 
@@ -52,6 +53,11 @@ def read(model: Model, solution: Solution) -> Reading:
         near = np.clip(1e-2 * np.abs(push), 1e-7, 1e-4) * scales.controls
         modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
         modes = np.where(model.controls.upper - u <= near, UPPER, modes)
+        points = lobatto(solution.curves.values.shape[1])
+        rise = (lagrange(points, np.array([0.5])) @ derivative(points))[0] @ solution.curves.values[
+            : len(t), :, :nx
+        ]
+        defect = (np.abs(rise - np.diff(edges)[:, None] * at["dynamics"]) / scales.states).max(axis=1)
         force = model.sense * inputs[8] * scales.paths * scales.time / scales.value
         values = at["paths"]
         if model.discrete:  # a limit on the states holds the control of the step before
@@ -73,12 +79,14 @@ def read(model: Model, solution: Solution) -> Reading:
                     if slack[first + 1 : final + 1, c].max() < 1e-2:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), push, scales)
+    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), defect, scales)
 
 
-def read_arcs(model: Model, solution: Solution) -> tuple[tuple[Arc, ...], ...]:
+def read_arcs(
+    model: Model, solution: Solution, reading: Reading | None = None
+) -> tuple[tuple[Arc, ...], ...]:
     """The arcs of each control. A switch inside a piece is placed by the control's mean there."""
-    reading = read(model, solution)
+    reading = reading or read(model, solution)
     boundary = holders(model, reading.modes, reading.active) >= 0
     found = []
     for j in range(len(model.controls)):

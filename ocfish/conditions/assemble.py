@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -65,6 +66,8 @@ def assemble(model: Model, found: Extremal, method: str, tol: float) -> Solution
 def path_prices(density: Curves, jumps: Array, discount: float) -> Array:
     """The present value of each path multiplier over the whole horizon."""
     edges, count = density.edges, density.values.shape[1]
+    if not density.values.any():
+        return np.exp(-discount * edges) @ jumps
     points, weights = (np.zeros(1), np.ones(1)) if count == 1 else gauss(count)
     widths = np.diff(edges)[:, None]
     weight = widths * weights * np.exp(-discount * (edges[:-1, None] + widths * points))
@@ -75,6 +78,11 @@ def path_prices(density: Curves, jumps: Array, discount: float) -> Array:
 def resample(values: Array, count: int) -> Array:
     """The same polynomials at another number of `lobatto` points."""
     first = values[:, :1]  # measured from it, a constant stays exact
-    matrix = lagrange(lobatto(values.shape[1]), lobatto(count))
+    return first + _resampler(values.shape[1], count) @ (values - first)
+
+
+@cache
+def _resampler(old: int, new: int) -> Array:
+    matrix = lagrange(lobatto(old), lobatto(new))
     matrix[0] = 0
-    return first + matrix @ (values - first)
+    return matrix

@@ -28,7 +28,7 @@ class Hamiltonian:
         nx, nu = graph.x.numel(), graph.u.numel()
         z = ca.vertcat(graph.x, graph.u, graph.d)
         self.gradient = ca.gradient(self.expr, z)
-        moves = z[nx:, 0]
+        self.curvature = ca.diag(ca.jacobian(self.gradient[nx:, 0], z[nx:, 0])) if nu else ca.SX(0, 1)
         self.batch = Batch(
             self.inputs,
             {
@@ -38,8 +38,7 @@ class Hamiltonian:
                 "paths": graph.paths,
                 "outputs": graph.outputs,
                 "gradient": self.gradient,
-                "payoff_gradient": ca.gradient(graph.running, z),
-                "curvature": ca.diag(ca.jacobian(self.gradient[nx:, 0], moves)) if nu else ca.SX(0, 1),
+                "curvature": self.curvature,
             },
         )
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
 from ocfish.model import Graph
-from ocfish.model.graph import depends
+from ocfish.model.expressions import mentions, used
 
 _TRIALS = 9
+_COUPLING = 30
+"""A margin for switches that gain more by moving together than each does alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,8 @@ def optimality(sample: Sample) -> Optimality:
     soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
     weight = sample.present * (sample.focus > 0)[:, None]
     distant = weight.sum(axis=1) * _distant_gain(sample)
-    shares = np.maximum((weight * soft.sum(axis=2)).sum(axis=1), distant) / scales.objective
+    missed = _missed_switches(sample, push, room * (flat & ~between & (model.holds == 0)))
+    shares = (np.maximum((weight * soft.sum(axis=2)).sum(axis=1), distant) + missed) / scales.objective
     checks = [
         sample.total("maximum condition", shares, sample.sharp),
         sample.worst("switching sign", residual * ~singular[:, None], sample.blunt),
@@ -74,7 +77,7 @@ def optimality(sample: Sample) -> Optimality:
         slip[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.focus[cells]
         first, second = (sample.rule.weights @ a for a in (gain[cells], np.where(usable, cost, np.nan)))
         gain[cells] = np.fmin(first, second)[:, None]
-    estimate = np.maximum((weight * gain.sum(axis=2)).sum(axis=1), distant)
+    estimate = np.maximum((weight * gain.sum(axis=2)).sum(axis=1), distant) + _COUPLING * missed
     return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), slip)
 
 
@@ -92,6 +95,17 @@ def _slopes(sample: Sample) -> tuple[Array, Array]:
             sums = np.bincount(period, (weight * values[:, :, j]).sum(axis=1))
             values[:, :, j] = (sums / np.bincount(period, weight.sum(axis=1)))[period, None]
     return push, bend
+
+
+def _missed_switches(sample: Sample, push: Array, room: Array) -> Array:
+    """What moving a switch at either end of each cell would gain, which no inner point can see."""
+    if sample.model.discrete or not room.any():
+        return np.zeros(len(push))
+    force, ends = np.abs(push[:, [0, -1]]), room[:, [0, -1]]
+    rate = np.abs(sample.rule.differentiate[[0, -1]] @ push)
+    share = np.fmin(force / rate, sample.rule.points[1])
+    worth = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * force * share).sum(axis=2) / 2
+    return worth.sum(axis=1) * sample.width * (sample.focus > 0)
 
 
 def _on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:
@@ -123,7 +137,8 @@ def _distant_gain(sample: Sample) -> Array:
     late = np.isin(len(model.states) + np.arange(len(model.controls)), model.sources)
     if model.discrete:
         return best
-    for j in np.flatnonzero(model.graph.cached(_nonlinear) & (model.holds == 0) & ~late).tolist():
+    plain = model.graph.cached(_parabolic) & (model.sense * sample.at["curvature"] <= 0).all(axis=(0, 1))
+    for j in np.flatnonzero(~plain & (model.holds == 0) & ~late).tolist():
         inputs = [
             np.repeat(a[points // 2 :: points], _TRIALS + 1, axis=0) if a.ndim == 2 else a
             for a in sample.inputs
@@ -143,7 +158,10 @@ def _distant_gain(sample: Sample) -> Array:
     return best
 
 
-def _nonlinear(graph: Graph) -> Array:
-    """Which controls enter the model other than linearly."""
-    slopes = ca.gradient(ca.dot(ca.SX.sym("weight", graph.instant.numel()), graph.instant), graph.u)
-    return np.diag(depends(slopes, graph.u))
+def _parabolic(graph: Graph) -> Array:
+    """Which controls enter the model smoothly, and as a parabola at most."""
+    hamiltonian, controls = graph.cached(Hamiltonian), graph.spec.controls
+    if mentions(graph.instant, ("<", "==", "?", "sign", "fabs", "fmin", "fmax", "floor", "ceil", "fmod")):
+        return np.zeros(len(controls), dtype=bool)
+    varying = used(hamiltonian.curvature)
+    return np.array([control.symbol.element_hash() not in varying for control in controls])

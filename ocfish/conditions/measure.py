@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -93,6 +94,7 @@ def _blame(sample: Sample, replay: Replay) -> Array:
     return np.nan_to_num(blame + rough + 1e-16 * sample.width / sample.edges[-1])
 
 
+@cache
 def _highest_mode(points: int) -> Array:
     """Weights that nearly cancel any smooth function on a rule's inner points."""
     if points < 3:

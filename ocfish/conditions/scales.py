@@ -20,9 +20,17 @@ class Ends:
     """The terminal payoff and constraints (`value`), and their `slope` in the states and the time."""
 
     def __init__(self, graph: Graph) -> None:
-        value = ca.vertcat(graph.terminal, graph.terminals)
-        slope = ca.jacobian(value, ca.vertcat(graph.x, graph.t)).T
-        self.batch = Batch([graph.t, graph.x, graph.k, graph.p], {"value": value, "slope": slope})
+        self._batch, self._width = None, graph.x.numel() + 1
+        if graph.terminals.numel() or not graph.terminal.is_zero():
+            value = ca.vertcat(graph.terminal, graph.terminals)
+            slope = ca.jacobian(value, ca.vertcat(graph.x, graph.t)).T
+            self._batch = Batch([graph.t, graph.x, graph.k, graph.p], {"value": value, "slope": slope})
+
+    def batch(self, t: Array, x: Array, k: Array, p: Array) -> dict[str, Array]:
+        if self._batch:
+            return self._batch(t, x, k, p)
+        count = len(x) if x.ndim == 2 else 1
+        return {"value": np.zeros((count, 1)), "slope": np.zeros((count, self._width))}
 
 
 class _Slopes:

@@ -10,7 +10,7 @@ from ocfish.conditions.assemble import Extremal
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.scales import Ends
 from ocfish.direct.ipopt import Outcome
-from ocfish.direct.radau import control_basis
+from ocfish.direct.radau import to_lobatto
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
 from ocfish.results.curves import lagrange, lobatto
@@ -43,6 +43,9 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     on_states = -factor * point.on_bounds[layout.states[:, 1:, bounded]] / sizes.states[bounded]
     integrals = -factor * on_rows[transcription.integrals] / transcription.integral_sizes
     terminals = -factor * on_rows[transcription.terminals] / sizes.terminals
+    least = 1e-10 * abs(factor) * np.exp(-model.discount * edges[-1])
+    integrals[np.abs(integrals) * transcription.integral_sizes < least] = 0
+    terminals[np.abs(terminals) * sizes.terminals < least] = 0
     prices = (integrals, terminals, outcome.objective)
 
     if model.discrete:
@@ -57,13 +60,25 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         jumps = np.zeros((len(edges) + 1, len(model.paths)))
         return Extremal(np.append(edges, edges[-1] + 1), x, u, costates, masses * growth, jumps, *prices)
 
-    points = lobatto(len(scheme.support))
-    x = lagrange(scheme.support, points) @ states
+    points, masses = lobatto(len(scheme.support)), np.concatenate([masses, on_states], axis=2)
+    # Far from its limit, a multiplier is only the trace of the barrier.
+    felt = 1e-10 * np.abs(weighted * sizes.states).max(axis=(1, 2), keepdims=True) + 1e-14 * abs(factor)
+    masses = np.where(np.abs(masses) * sizes.paths > felt, masses, 0)
+    of_state, of_control, of_costate, join = to_lobatto(transcription.mesh.stages)
+    x = of_state @ states
     x[:, 0], x[:, -1] = states[:, 0], states[:, -1]
-    basis = control_basis(transcription.mesh.stages, points)[transcription.mesh.orders]
+    basis = of_control[transcription.mesh.orders]
     u = ((basis @ coefficients[..., None])[..., 0] + layout.levels(model)[:, :, None]).transpose(0, 2, 1)
-    density, atoms = _measures(model, transcription, edges, np.concatenate([masses, on_states], axis=2))
-    before, after = _spread(transcription, edges, atoms)
+    density, atoms = np.zeros(masses[:, :1].shape), np.zeros((len(edges), len(model.paths)))
+    before = after = atoms
+    if masses.any():
+        density, atoms = _measures(model, transcription, edges, masses)
+        before, after = _spread(transcription, edges, atoms)
+    if transcription.steps.size:
+        atoms, sudden = atoms.copy(), transcription.sudden
+        atoms[transcription.steps[:, None], sudden] -= (
+            factor * on_rows[transcription.after] / sizes.paths[sudden]
+        )
     growth = np.exp(np.minimum(model.discount * edges, 700))[:, None]
     density = (
         density + ((growth * after)[:-1] + (growth * before)[1:])[:, None] / np.diff(edges)[:, None, None]
@@ -78,8 +93,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     final = np.append(1 / growth[-1], -terminals) @ ends.reshape(len(terminals) + 1, -1)[:, :-1]
     following = np.vstack([-(scheme.slope[:, 0] @ weighted)[1:], final])
     drops = [_drop(model, edges, at_edges, u, known, mass) for mass in (atoms, before, after)]
-    costates = lagrange(scheme.nodes, points) @ (weighted / scheme.weights[:, None])
-    join = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
+    costates = of_costate @ (weighted / scheme.weights[:, None])
     costates += join * (following - drops[0][1:] - costates[:, -1])[:, None]
     costates += points[:, None] * drops[1][1:, None] - (1 - points[:, None]) * drops[2][:-1, None]
     t = edges[:-1, None] + np.diff(edges)[:, None] * points

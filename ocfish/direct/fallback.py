@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import read
-from ocfish.direct.attempt import COLD, WARM, Attempt, Search
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.ipopt import COLD, WARM
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh, with_points
 from ocfish.direct.refine import parts
+from ocfish.direct.runner import Runner
 from ocfish.direct.seed import Seed
 from ocfish.direct.springs import Switch, outside, sliver_edges, switches, with_springs
 from ocfish.direct.survey import open_mesh, required
@@ -24,11 +25,11 @@ _MOST_PIECES = 20_000
 _PATIENCE = 5
 
 
-def refine_open(search: Search, current: Attempt, sizes: Sizes) -> Attempt | None:
-    model, base = search.model, current.mesh.edges
+def refine_open(runner: Runner, current: Attempt, sizes: Sizes) -> Attempt | None:
+    model, base = runner.model, current.mesh.edges
     cap, closest, idle = len(base) + _MOST_PIECES, np.inf, 0
     for _ in range(_MOST_MESHES):
-        search.refuse_impulse(current)
+        runner.refuse_impulse(current)
         mesh, end = current.mesh, current.mesh.edges[-1]
         fixed = required(model, end)
         found = switches(model, current, fixed)
@@ -48,15 +49,13 @@ def refine_open(search: Search, current: Attempt, sizes: Sizes) -> Attempt | Non
         if idle >= (_PATIENCE if current.measured.error < 1 else 1):
             break
         if len(base) > cap:
-            raise search.stopped(f"The mesh reached its size limit of {cap:,} pieces. Loosen tol.")
+            raise runner.stopped(f"The mesh reached its size limit of {cap:,} pieces. Loosen tol.")
         marks = np.concatenate([fixed, outside(found, _echoes(model, found)), sliver_edges(found)])
         edges = np.concatenate([[0], distinct(outside(found, base), end), [end]])
-        mesh = open_mesh(
-            model, with_points(edges, distinct(marks, end)), read(model, current.solution), False
-        )
+        mesh = open_mesh(model, with_points(edges, distinct(marks, end)), current.reading, False)
         mesh = with_springs(_with_late_steps(model, mesh, found), found, current)
-        sizes, seed = sizes.updated(current.measured.sample.scales), Seed.of(current.solution)
-        following = search.attempt(mesh, sizes, seed, WARM) or search.attempt(mesh, sizes, seed, COLD)
+        sizes, seed = sizes.updated(current.reading.scales), Seed.of(current.draft)
+        following = runner.attempt(mesh, sizes, seed, WARM, COLD)
         if following is None:
             break
         current = following

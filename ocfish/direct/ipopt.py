@@ -15,6 +15,8 @@ from ocfish.limits import Clock
 from ocfish.model import Model
 from ocfish.model.batch import call
 
+COLD, WARM, NEAR, HOT = 1e-1, 1e-4, 1e-6, 1e-9
+"""First barrier parameters: from a guess, another mesh, another shape, or a point that is nearly right."""
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
@@ -33,6 +35,8 @@ class Outcome:
     objective: float
     status: str
     iterations: int
+    residual: float
+    """IPOPT's last primal or dual infeasibility, whichever is larger."""
 
     @property
     def solved(self) -> bool:
@@ -40,61 +44,74 @@ class Outcome:
 
 
 class Program:
-    """A transcription with its solver.
+    """A transcription with its derivatives, and the last solver made for it."""
 
-    `barrier` is the first barrier parameter: large for a rough start, tiny for one that is nearly right.
-    """
+    def __init__(self, transcription: Transcription) -> None:
+        self.transcription = t = transcription
+        self._program, self._derivatives = functions(
+            t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest
+        )
+        self._solver: ca.Function | None = None
 
-    def __init__(self, model: Model, transcription: Transcription, barrier: float, clock: Clock) -> None:
-        self.transcription = transcription
-        t = transcription
-        program, derivatives = functions(t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest)
-        options = _options(barrier, model.discount * transcription.mesh.edges[-1], clock)
-        self._solver = ca.nlpsol("ipopt", "ipopt", program, derivatives | options)
-
-    def solve(self, model: Model, start: Point) -> Outcome:
-        unknowns, rows = self.transcription.bounds(model)
-        inputs = [start.w, self.transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
+    def solve(self, model: Model, start: Point, barrier: float, clock: Clock) -> Outcome:
+        transcription, solver = self.transcription, self._solver
+        unknowns, rows = transcription.bounds(model)
+        # From a point that is nearly right, IPOPT lowers its barrier at once, so any solver will do.
+        if solver is None or barrier != HOT or np.isfinite(clock.limit):
+            options = _options(transcription, barrier, model.discount, clock)
+            solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
+            self._solver = None if np.isfinite(clock.limit) else solver
+        w, on_bounds = _inside(start, unknowns, barrier) if barrier != HOT else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
-        w, objective, _, on_bounds, on_rows, _ = call(self._solver, inputs, stats)
-        stretch = self.transcription.springs.dot(w, len(self.transcription.rest)) - self.transcription.rest
-        value = (
-            float((objective[0] - stretch @ stretch / 2) * self.transcription.factor) + 0.0
-        )  # no negative zero
+        inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
+        w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
+        stretch = transcription.springs.dot(w, len(transcription.rest)) - transcription.rest
+        value = float((objective[0] - stretch @ stretch / 2) * transcription.factor) + 0.0  # no negative zero
+        log = stats.get("iterations", {})
+        residual = max((log[name][-1] for name in ("inf_pr", "inf_du") if log.get(name)), default=np.inf)
         return Outcome(
-            Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0)
+            Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0), residual
         )
 
 
-def _options(barrier: float, fading: float, clock: Clock) -> dict[str, Any]:
-    push = min(1e-2, barrier)
+def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
+    """The start, moved off its bounds by as much as suits the barrier."""
+    push = min(1e-2, barrier) * np.minimum(bounds[1] - bounds[0], 1)
+    return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
+
+
+def _options(transcription: Transcription, barrier: float, discount: float, clock: Clock) -> dict[str, Any]:
+    mesh, push = transcription.mesh, min(1e-2, barrier)
+    # A survey only has to tell which bounds bind.
+    slack = 1e3 if mesh.stages == 2 else 1
+    # The end of a discounted horizon weighs little, so the barrier must fall that much further.
+    final = max(1e-10 * slack * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
+    # On singular arcs no bound should bind, and each fall of the barrier would shake the switching times.
+    singular = barrier <= NEAR and mesh.flat is not None and mesh.flat.all()
+    first = final / 11 if singular else barrier
     ipopt = {
         "print_level": 0,
         "sb": "yes",
         "linear_solver": "mumps",
         "nlp_scaling_method": "none",
+        "min_refinement_steps": 0,
         "bound_relax_factor": 0.0,  # logarithms and fractional powers are undefined past a bound
-        "tol": 1e-9,
-        # The end of a discounted horizon weighs little, so the barrier must fall that much further.
-        "compl_inf_tol": max(1e-10 * float(np.exp(-fading)), 1e-15),
-        "constr_viol_tol": 1e-10,
-        "acceptable_tol": 1e-7,
+        "tol": 1e-9 * slack,
+        "compl_inf_tol": final,
+        "constr_viol_tol": 1e-10 * slack,
+        "acceptable_tol": 1e-7 * slack,
         "acceptable_iter": 8,
-        "max_iter": 1000
-        if barrier > 1e-3
-        else 200
-        if barrier > 1e-5
-        else 50,  # a good start that needs more was not good
+        "max_iter": 1000 if barrier > WARM else 200 if barrier > NEAR else 50,
         "diverging_iterates_tol": 1e12,
         # Near the answer full steps are best: the line search crawls along the valleys of singular arcs.
-        "accept_every_trial_step": "no" if barrier > 1e-5 else "yes",
-        "mu_init": barrier,
+        "accept_every_trial_step": "no" if barrier > NEAR else "yes",
+        "mu_init": first,
         "warm_start_init_point": "yes",
-        "warm_start_bound_push": push,
-        "warm_start_bound_frac": push,
+        "warm_start_bound_push": 1e-9,
+        "warm_start_bound_frac": 1e-9,
         "warm_start_slack_bound_push": push,
         "warm_start_slack_bound_frac": push,
-        "warm_start_mult_bound_push": barrier,
+        "warm_start_mult_bound_push": first,
     }
     if np.isfinite(clock.limit):
         ipopt["max_wall_time"] = max(clock.left, 1e-3)

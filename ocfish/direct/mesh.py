@@ -138,12 +138,10 @@ def graded(end: float, finest: float, coarsest: float) -> Array:
     return np.concatenate([side[:-1], middle, end - side[-2::-1] if len(side) > 1 else []])
 
 
-def coarsened(edges: Array, start: float, end: float, factor: float) -> Array:
-    """Edges from `start` to `end` with the grading of `edges`, but `factor` times as far apart."""
-    index = np.arange(len(edges))
+def spaced(edges: Array, counts: Array, start: float, end: float) -> Array:
+    """Edges from `start` to `end`, such that each piece of `edges` holds its (fractional) count of pieces."""
+    index = np.append(0, np.cumsum(counts))
     first, last = np.interp([start, end], edges, index)
-    found = np.interp(
-        np.linspace(first, last, max(1, round((last - first) / factor + 0.3)) + 1), index, edges
-    )
-    found[[0, -1]] = start, end
+    found = np.interp(np.linspace(first, last, max(1, round(last - first + 0.3)) + 1), index, edges)
+    found[0], found[-1] = start, end
     return found

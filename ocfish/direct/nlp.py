@@ -15,6 +15,7 @@ import casadi as ca
 from ocfish.arrays import Array
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph
+from ocfish.model.expressions import used
 
 
 class Node:
@@ -34,12 +35,13 @@ class Node:
 
 
 class Nodes:
-    """The two kinds of node. The constants are the parameters and then the discount rate.
+    """The kinds of node. The constants are the parameters and then the discount rate.
 
     `inner` takes time, the piece's width h, states, controls and delayed values. It gives h times the
     dynamics, the discounted payoff and the integrands, and then the path constraints.
     `final` takes time and states. It gives the discounted terminal payoff, the terminal constraints and,
     in discrete time, the path constraints on states alone.
+    `after` takes time and states just after a break, and gives the limits on states that can step there.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -51,10 +53,22 @@ class Nodes:
         self.final = None
         own = len(graph.mixed) - sum(s.bounds.given for s in graph.spec.states)
         limits = [graph.paths[c] if not graph.mixed[c] else 0 for c in range(own * graph.spec.discrete)]
+        self.sudden = [c for c in range(own) if _steps(graph, c)]
+        self.after = None
+        if self.sudden:
+            self.after = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, graph.paths[self.sudden])
         ends = ca.vertcat(factor * graph.terminal, graph.terminals, *limits)
         if ends.numel() > 1 or not graph.terminal.is_zero():
             ends = ca.substitute(ends, graph.d, ca.SX.zeros(graph.d.numel()))
             self.final = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, ends)
+
+
+def _steps(graph: Graph, c: int) -> bool:
+    """Whether a path constraint limits present states alone, in a way that depends on time."""
+    if graph.spec.discrete or graph.mixed[c]:
+        return False
+    symbols = used(graph.paths[c])
+    return graph.t.element_hash() in symbols and not symbols & used(graph.d)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.direct.attempt import HOT, NEAR, WARM, Attempt, Search
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.ipopt import HOT, NEAR, WARM
 from ocfish.direct.junctions import touches
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.refine import parts, roughness
 from ocfish.direct.repair import repaired
+from ocfish.direct.runner import Runner
 from ocfish.direct.seed import Seed
 from ocfish.direct.shape import with_orders
 from ocfish.model import Model
@@ -23,9 +25,9 @@ _PATIENCE = 3
 """Rounds in a row without progress, after which the shape is given up."""
 
 
-def polish(search: Search, found: Attempt, sizes: Sizes) -> Attempt:
+def polish(runner: Runner, found: Attempt, sizes: Sizes) -> Attempt:
     """The best attempt reached. It need not be accepted."""
-    model, best, idle = search.model, found, -1
+    model, best, idle = runner.model, found, -1
     record = (True, True, np.inf)
     for _ in range(_MOST_ROUNDS):
         rough = float(roughness(found).max())
@@ -51,10 +53,10 @@ def polish(search: Search, found: Attempt, sizes: Sizes) -> Attempt:
         counts[kinked] = np.minimum(counts[kinked], 2)
         mesh = _finer(found.mesh, counts).moved(found.anchors)
         if shape is not None:
-            mesh = shape.mesh(model, mesh.edges, mesh.stages, 1)
-        mesh, seed = with_orders(model, mesh.aligned(points), thrifty=False), Seed.of(found.solution)
+            mesh = shape.mesh(model, mesh.edges, np.ones(mesh.pieces), mesh.stages)
+        mesh, seed = with_orders(model, mesh.aligned(points), thrifty=False), Seed.of(found.draft)
         barrier = HOT if found.measured.error < 1e-4 and shape is None and not len(points) else NEAR
-        following = search.attempt(mesh, sizes, seed, barrier) or search.attempt(mesh, sizes, seed, WARM)
+        following = runner.attempt(mesh, sizes, seed, barrier, WARM)
         if following is None or (following.measured.error > 1 and best.measured.error < 1e-2):
             break
         found = following

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -13,17 +13,19 @@ from ocfish.conditions.scales import TINY, Ends, scales_of
 from ocfish.conditions.start import Start
 from ocfish.direct.layout import Sizes
 from ocfish.direct.seed import Seed
+from ocfish.direct.traps import trap_starts
 from ocfish.direct.trials import Trials, evaluate, rollout
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
-from ocfish.model.graph import depends
 from ocfish.results.curves import Curves
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    seeds: list[Seed]
-    """The best trial first, then others to fall back on."""
+    best: Seed
+    others: list[Array]
+    """Further constant controls to start from."""
+    t: Array
     sizes: Sizes
     rate: float
     """How fast the dynamics typically act."""
@@ -31,6 +33,14 @@ class Probe:
     """Whether some control that changes freely enters the model linearly."""
     trap: bool
     """Whether a stock is depensatory. Mining it and conserving it can then both be local optima."""
+
+    def seeds(self, model: Model) -> Iterator[Seed]:
+        yield self.best
+        for level in self.others:
+            u = np.tile(level, (1, len(self.t) - 1, 1))
+            with np.errstate(all="ignore"):
+                x = rollout(model, self.t, u)[0]
+            yield _seed(model, self.t, x[0], u[0])
 
 
 def probe(model: Model, start: Start | None) -> Probe:
@@ -41,17 +51,12 @@ def probe(model: Model, start: Start | None) -> Probe:
         merit, stops = _merit(model, t, x, u, good)
         best, sound = int(merit.argmax()), np.flatnonzero(merit > merit.max() - 50)
         ends = u[sound[[0, -1]], 0]  # the lightest and heaviest use of the controls that the model survives
-        corners = _corners(ends, u[best, 0], _trap_controls(model, u[:, 0])) if start is None else []
+        corners = trap_starts(model, u[:, 0], ends, u[best, 0]) if start is None else []
         others = [c for c in corners or (ends if len(x) > 1 else []) if (c != u[best, 0]).any()]
-        seeds = [_seed(model, t[: stops[best] + 1], x[best], u[best])]
-        if others:
-            more = np.repeat(np.array(others)[:, None], len(t) - 1, axis=1)
-            pairs = zip(rollout(model, t, more)[0], more, strict=True)
-            seeds += [_seed(model, t[: stops[best] + 1], *pair) for pair in pairs]
-
-        curves = seeds[0].curves
+        seed = _seed(model, t[: stops[best] + 1], x[best], u[best])
+        curves = seed.curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
-        scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seeds[0].end), 0.0)
+        scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seed.end), 0.0)
     seen = np.abs(x[best]).max(axis=0)
     usual = np.median(np.abs(x).max(axis=1), axis=0)
     sizes = Sizes(
@@ -63,40 +68,7 @@ def probe(model: Model, start: Start | None) -> Probe:
         float(_positive(np.array(scales.gross))),
         _loose(model, t[0], x[best, 0], u[:, 0] + 0.1 * trials.reach),
     )
-    return Probe(seeds, sizes, 1 / scales.time, trials.flat, bool(corners))
-
-
-def _trap_controls(model: Model, levels: Array) -> Array:
-    """The controls that act on a depensatory stock.
-
-    Once small, such a stock grows no faster than the discount, though it does better when larger.
-    """
-    stocks, shares = np.flatnonzero(model.x0 > 0)[:20], np.array([1e-3, 0.1, 0.3, 0.6, 1, 2])
-    if not stocks.size:
-        return stocks
-    own = np.eye(len(model.states), dtype=bool)[stocks]
-    x = np.where(own, shares[:, None, None], 1) * model.x0
-    x, u = np.repeat(x.reshape(-1, own.shape[1]), len(levels), axis=0), np.tile(levels, (x[..., 0].size, 1))
-    growth = evaluate(model, np.zeros(len(x)), x, u)["dynamics"] / x - model.discrete
-    growth = np.fmax.reduce(growth.reshape(len(shares), len(stocks), len(levels), -1), axis=2)[:, own]
-    trapped = (growth[0] <= model.discount) & (growth[1:].max(axis=0) > np.maximum(growth[0], 0))
-    if not trapped.any():
-        return stocks[:0]
-    acting = depends(model.graph.dynamics, model.graph.u)[stocks[trapped]].sum(axis=0)
-    return np.flatnonzero(acting) if acting.any() else np.arange(len(acting))
-
-
-def _corners(ends: Array, usual: Array, chosen: Array) -> list[Array]:
-    """Light or heavy use of each chosen control: every mix of up to three, or else one against the rest."""
-    if not chosen.size:
-        return []
-    mixes = list(product((0, 1), repeat=len(chosen))) if len(chosen) <= 3 else []
-    alone = np.eye(len(chosen), dtype=int)[:6]
-    corners = []
-    for mix in mixes or [0 * alone[0], 1 + 0 * alone[0], *alone, *(1 - alone)]:
-        corners.append(usual.copy())
-        corners[-1][chosen] = ends[list(mix), chosen]
-    return corners
+    return Probe(seed, others, t[: stops[best] + 1], sizes, 1 / scales.time, trials.flat, bool(corners))
 
 
 @np.errstate(all="ignore")

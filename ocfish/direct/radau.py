@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.results.curves import antiderivative, derivative, lagrange
+from ocfish.results.curves import antiderivative, derivative, lagrange, lobatto
 
 
 class Scheme(NamedTuple):
@@ -51,6 +51,20 @@ def control_basis(stages: int, at: Array) -> Array:
         basis[count, :, :count] = weights * at[:, None] ** k * (1 - at[:, None]) ** k[::-1]
     basis[stages] = lagrange(radau(stages).nodes, at)
     return basis
+
+
+@cache
+def to_lobatto(stages: int) -> tuple[Array, Array, Array, Array]:
+    """At the points where curves are stored: the bases of a state, a control and a costate, and the left
+    Radau polynomial, which is 1 at the right end."""
+    scheme, points = radau(stages), lobatto(stages + 1)
+    left = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
+    return (
+        lagrange(scheme.support, points),
+        control_basis(stages, points),
+        lagrange(scheme.nodes, points),
+        left,
+    )
 
 
 @cache

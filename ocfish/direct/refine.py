@@ -14,9 +14,13 @@ def roughness(attempt: Attempt) -> Array:
     The objective hardly feels these errors, so they are pursued while that works, and never required.
     """
     measured, tol, moving = attempt.measured, attempt.solution.tol, attempt.mesh.moving
-    ratio = measured.stationarity[: attempt.mesh.pieces] / goal(tol)
+    # Where a smooth control meets a limit, the barrier keeps it off by the root of its last parameter.
+    kinked = any(
+        len(arcs) > 1 and any(a.kind == "interior" for a in arcs) for arcs in attempt.solution.structure
+    )
+    ratio = measured.stationarity[: attempt.mesh.pieces] / max(goal(tol), 1e-5 * kinked)
     beside = moving[:-1] | moving[1:]
-    return np.maximum(ratio, beside * measured.slip[: attempt.mesh.pieces] / (0.1 * np.sqrt(tol)))
+    return np.maximum(ratio, beside * measured.slip[: attempt.mesh.pieces] / (0.02 * np.sqrt(tol)))
 
 
 def goal(tol: float) -> float:

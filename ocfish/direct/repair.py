@@ -74,7 +74,7 @@ def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> 
     for j in np.flatnonzero(mesh.flat).tolist():
         arcs = found.solution.structure[j]
         for arc in arcs if len(arcs) > 1 else ():
-            if arc.end - arc.start < 3e-3 * sample.scales.time and arc.kind != "boundary":
+            if arc.end - arc.start < 1e-2 * sample.scales.time and arc.kind != "boundary":
                 first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
                 push = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel()[first:stop]
                 if np.abs(push).max(initial=0) < 0.1 * goal(found.solution.tol) * sample.scales.switching[j]:
@@ -102,6 +102,10 @@ def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
     for side, bound in ((LOWER, model.controls.lower), (UPPER, model.controls.upper)):
         near = (np.abs(at["u"] - bound) < 0.02 * scales.controls) & (mesh.modes[sample.piece, None] == FREE)
         modes = np.where(_grown(np.where(near & mesh.flat, side * push, 0), floor), side, modes)
+        # A piece that lies on the bound from end to end only imitates a bang arc.
+        stored = np.abs(sample.solution.curves.values[:, :, len(model.states) :][:, :, : len(bound)] - bound)
+        lying = (stored.max(axis=1) < 1e-4 * scales.controls) & mesh.flat & (mesh.orders < mesh.stages)
+        modes = np.where((lying & (mesh.modes == FREE))[sample.piece, None], side, modes)
 
     force = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
     signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, Reading, constraint_orders, holders, runs, sharpen
-from ocfish.direct.mesh import Mesh, coarsened
+from ocfish.direct.mesh import Mesh, spaced
 from ocfish.model import Model
 
 Track = tuple[Array, Array]
@@ -62,9 +62,9 @@ class Shape:
         new = np.isin(cuts[:-1], model.breaks) | np.append(True, (table[1:] != table[:-1]).any(axis=1))
         return cls(np.append(cuts[:-1][new], cuts[-1]), modes[new], active[new], flat)
 
-    def mesh(self, model: Model, like: Array, stages: int, factor: float) -> Mesh:
-        """A shaped mesh, graded as the edges `like` are but `factor` times coarser."""
-        parts = [coarsened(like, a, b, factor) for a, b in pairwise(self.times)]
+    def mesh(self, model: Model, like: Array, counts: Array, stages: int) -> Mesh:
+        """A shaped mesh, with about `counts` pieces for each piece of the edges `like`."""
+        parts = [spaced(like, counts, a, b) for a, b in pairwise(self.times)]
         held = holders(model, self.modes, self.active)
         orders = np.where(self.modes != FREE, 0, stages - 1)
         moving = ~np.isin(self.times, model.breaks)
@@ -96,7 +96,10 @@ def with_orders(model: Model, mesh: Mesh, thrifty: bool) -> Mesh:
     if thrifty:
         widths = np.diff(mesh.edges)
         around = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 2), 5).max(axis=1)
-        allowed = 1 + np.searchsorted([0.01, 0.05, 0.15, 0.3], widths / around)
+        lengths = np.diff(mesh.edges[mesh.anchors])[np.cumsum(mesh.anchors[:-1]) - 1]
+        allowed = np.array([1, 2, 3, 4, mesh.stages])[
+            np.searchsorted([0.01, 0.05, 0.15, 0.3], lengths / around)
+        ]
         orders = np.where(mesh.flat, np.minimum(orders, allowed[:, None]), orders)
     if (held >= 0).any():
         # With fewer unknowns on its first piece, an arc must be entered tangentially, as it should.

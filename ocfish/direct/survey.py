@@ -9,16 +9,16 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import Reading
-from ocfish.direct.mesh import Mesh, coarsened, graded, with_points
+from ocfish.direct.mesh import Mesh, graded, spaced, with_points
 from ocfish.direct.probe import Probe
 from ocfish.direct.refine import widened
 from ocfish.direct.seed import Seed
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 
-STAGES = 6
+STAGES = 7
 """Of meshes on which the controls are polynomials."""
-COARSER = 5.0
+COARSER = 6.0
 """One such piece does the work of this many on which the controls are constant."""
 _PIECES = 30
 _SAMPLES = 4096
@@ -36,7 +36,7 @@ def first_mesh(model: Model, probe: Probe, seed: Seed) -> Mesh:
     own = len(model.paths) - sum(s.bounds.given for s in model.graph.spec.states)
     rough = not model.holds.all() and (probe.flat or own > 0 or (np.isfinite(limits) & (limits != 0)).any())
     if not rough:
-        edges = coarsened(edges, 0, end, (1 if coarsest == season else 1.5) * COARSER)
+        edges = spaced(edges, np.full(len(edges) - 1, (1 if coarsest == season else 0.6) / COARSER), 0, end)
     edges = with_points(edges, required(model, end))
     if rough:
         return Mesh.open(model, edges, 2, 1)
@@ -57,6 +57,16 @@ def open_mesh(model: Model, edges: Array, reading: Reading, surveying: bool) -> 
     rough = widened(np.count_nonzero(reading.active, axis=1))[piece, None] | reading.flat
     stages = 4 if rough.any() else STAGES
     return Mesh.open(model, edges, stages, np.where(rough, 1, stages - 1))
+
+
+def shaped_counts(mesh: Mesh, reading: Reading, like: Array, tol: float) -> Array:
+    """How many pieces of polynomials each piece of a survey calls for.
+
+    Never fewer than the grading `like` asks. The survey's defect, which falls as the cube of the width,
+    tells where the states change fast.
+    """
+    index = np.interp(mesh.edges, like * mesh.edges[-1] / like[-1], np.arange(len(like)))
+    return np.fmax(np.diff(index) / COARSER, 0.7 * tol ** (-0.75 / (STAGES + 1)) * np.cbrt(reading.defect))
 
 
 def required(model: Model, end: float) -> Array:

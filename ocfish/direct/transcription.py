@@ -11,6 +11,7 @@ from ocfish.direct.layout import Layout, Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
 from ocfish.direct.sparse import Sparse
+from ocfish.direct.trials import evaluate
 from ocfish.model import Graph, Model
 from ocfish.model.frozen import inside
 from ocfish.model.graph import depends
@@ -36,6 +37,7 @@ class Transcription:
         self._gather(model)
         self._equations(model)
         self._path_rows(model)
+        self._after_breaks(model, nodes)
         self._knots()
         self.springs = Sparse()
         """The objective gains half the squared length of this times the unknowns, less `rest`."""
@@ -131,6 +133,24 @@ class Transcription:
             columns = 1 + len(model.terminals) + np.arange(own)
             self.final.scatter.add(self.last_paths, columns, 1 / self.sizes.paths[:own])
 
+    def _after_breaks(self, model: Model, nodes: Nodes) -> None:
+        """A limit on states that tightens at a break must hold just after it, where there is no node."""
+        self.sudden, self.steps = nodes.sudden, np.zeros(0, dtype=int)
+        if nodes.after and model.breaks.size:
+            edge = np.searchsorted(self.mesh.edges, model.breaks * (1 - 1e-12))
+            x, none = np.tile(model.x0, (len(edge), 1)), np.zeros((len(edge), len(model.controls)))
+            sides = [evaluate(model, model.breaks * (1 + s), x, none)["paths"] for s in (-2e-12, 2e-12)]
+            jumps = np.abs(sides[1] - sides[0])[:, self.sudden] > 1e-8 * self.sizes.paths[self.sudden]
+            self.steps = edge[jumps.any(axis=1)]
+        self.after = self._new_rows(np.ones((len(self.steps), len(self.sudden)), dtype=bool))
+        if nodes.after and self.steps.size:
+            block, count = Block(nodes.after, len(self.steps)), len(self.steps)
+            inputs = np.arange(count * nodes.after.width).reshape(count, -1)
+            block.gather.add(inputs[:, 1:], self.layout.states[self.steps, 0], self.sizes.states)
+            outputs = np.arange(self.after.size).reshape(count, -1)
+            block.scatter.add(self.after, outputs, 1 / self.sizes.paths[self.sudden])
+            self.blocks.append(block)
+
     def _knots(self) -> None:
         """Keep the phases in order."""
         mesh, layout = self.mesh, self.layout
@@ -165,6 +185,9 @@ class Transcription:
         ]
         if self.final:
             parts += [edges[-1:], np.zeros(nx), (model.known(edges[-1:]) if model.discrete else known)[-1]]
+        if self.steps.size:
+            times = inside(edges[self.steps], middle[self.steps])
+            parts += [np.column_stack([times, np.zeros((len(times), nx))]).ravel(), known[self.steps].ravel()]
         return np.concatenate(parts)
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
@@ -182,6 +205,8 @@ class Transcription:
             np.stack([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
         )
         rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
+        after = np.stack([model.paths.lower, model.paths.upper]) / sizes.paths
+        rows[:, self.after] = after[:, None, self.sudden]
         rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
 
         # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.

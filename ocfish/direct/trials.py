@@ -46,9 +46,7 @@ class Trials:
     def of(cls, model: Model, start: Start | None) -> Trials:
         """The user's guess replaces the constants for the controls that it names."""
         levels, reach, rate, flat = control_levels(model, model.horizon)
-        steps = (
-            model.horizon if model.discrete else np.clip(2 * rate * model.horizon, 2 * _BLOCK, _MOST_STEPS)
-        )
+        steps = model.horizon if model.discrete else np.clip(2 * rate * model.horizon, _BLOCK, _MOST_STEPS)
         t = np.linspace(0, model.horizon, int(steps) + 1)
         u = np.repeat(levels[:, None], len(t) - 1, axis=1)
         if start is not None:

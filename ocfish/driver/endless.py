@@ -15,9 +15,11 @@ from ocfish.conditions.start import Start
 from ocfish.conditions.tail import tail
 from ocfish.driver.reach import Run
 from ocfish.driver.windows import aligned_edges
-from ocfish.errors import LimitReached, ModelError, NotConverged
+from ocfish.errors import LimitReached, ModelError, NotConverged, OcfishError
 from ocfish.limits import MAX_STEPS
-from ocfish.model import Model
+from ocfish.model import Graph, Model
+from ocfish.model.expressions import Number
+from ocfish.model.spec import Range, Requirement
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 
@@ -40,7 +42,12 @@ def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> So
                 best,
             )
         finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
-        whole = run(finite, tol / 2, start and replace(start, model=finite))
+        try:
+            whole = run(finite, tol / 2, start and replace(start, model=finite))
+        except LimitReached:
+            raise
+        except NotConverged as failure:
+            whole = _with_a_reserve(finite, tol / 2, run, failure)
         best, doubt = _cut(model, finite, whole, tol)
         if best.certificate and best.certificate.passed and best.error_estimate <= tol:
             return best
@@ -52,6 +59,28 @@ def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> So
             )
         needed = span + math.log(min(max(doubt / tol, 1), 1e8)) + 2
         span = min(fading if span < fading else 1.1 * needed, _LONGEST)
+
+
+def _with_a_reserve(finite: Model, tol: float, run: Run, failure: NotConverged) -> Solution:
+    """Try again, ending with a tenth of each stock.
+
+    A finite horizon uses up its stocks, and the model may be undefined there although no endless path goes.
+    """
+    spec = finite.graph.spec
+    reserves = [
+        Requirement(s.name, "terminal", s.symbol, (Range("", Number("", x / 10), Number("", math.inf)),))
+        for s, x in zip(spec.states, finite.x0.tolist(), strict=True)
+        if x > 0
+    ]
+    graph = Graph(replace(spec, requirements=(*spec.requirements, *reserves)))
+    try:
+        found = run(
+            Model.of(finite.name, graph, finite.values, (finite.horizon,) * 2, finite.discount), tol, None
+        )
+    except OcfishError:
+        raise failure from None
+    assert found.duals is not None
+    return replace(found, duals=replace(found.duals, terminals=np.zeros(0)))
 
 
 def _check(model: Model) -> None:

@@ -9,6 +9,8 @@ from functools import partial
 
 from ocfish.conditions.measure import measure
 from ocfish.conditions.start import Guess, Start
+from ocfish.direct.traps import trap_starts
+from ocfish.direct.trials import control_levels
 from ocfish.driver.diagnose import check_start, diagnose
 from ocfish.driver.endless import solve_endless
 from ocfish.driver.windows import solve_in_windows
@@ -75,10 +77,27 @@ def _method(name: str, relaxation: float, grid: int) -> Callable[..., Solution]:
     if name == "sweep":
         from ocfish.sweep import solve_sweep
 
-        return solve_sweep
+        return partial(_from_each_side, solve_sweep)
     from ocfish.direct import solve_direct
 
     return solve_direct
+
+
+def _from_each_side(
+    method: Callable[..., Solution], model: Model, tol: float, start: Start | None, clock: Clock
+) -> Solution:
+    """With a depensatory stock, also start from light and heavy fishing, and keep the best."""
+    found = [method(model, tol, start, clock)]
+    if start is None:
+        levels = control_levels(model, model.horizon).levels
+        for u in trap_starts(model, levels, levels[[0, -1]], levels[len(levels) // 2]):
+            guess = Start.of(model, dict(zip(model.controls.names, u.tolist(), strict=True)))
+            try:
+                found.append(method(model, tol, guess, clock))
+            except NotConverged:
+                if clock.left <= 0:
+                    raise LimitReached(clock.expiry, found[0]) from None
+    return max(found, key=lambda solution: model.sense * solution.objective)
 
 
 def _certified(

@@ -47,7 +47,7 @@ class Batch:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Mapping[str, ca.SX]) -> None:
         self._in = _slices([s.numel() for s in inputs])
         self._out = dict(zip(outputs, _slices([e.numel() for e in outputs.values()]), strict=True))
-        stacked = ca.densify(ca.vertcat(*(ca.vec(e) for e in outputs.values())))
+        stacked = dense(ca.veccat(*outputs.values()))
         self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
         self._width = stacked.numel()
         self._maps: dict[int, ca.Function] = {}
@@ -71,6 +71,10 @@ class Batch:
                 buffer.set_res(0, out[start : start + size].data)
                 run()
         return {name: out[:n, where] for name, where in self._out.items()}
+
+
+def dense(expr: ca.SX) -> ca.SX:
+    return expr if expr.is_dense() else ca.densify(expr)
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:

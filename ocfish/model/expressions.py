@@ -44,7 +44,8 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
         return ca.SX(real(value, what))
     if value.numel() != 1:
         raise ModelError(f"{what} must be a scalar, not of shape {value.shape}.")
-    for symbol in ca.symvar(value):
+    plain = value.is_symbolic()
+    for symbol in [value] if plain and value.nnz() else ca.symvar(value):
         kind, name = symbols.get(symbol.element_hash(), (None, symbol.name()))
         if kind is None:
             raise ModelError(
@@ -52,14 +53,18 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
             )
         if kinds is not None and kind not in kinds:
             raise ModelError(f"{what} cannot depend on the {kind} {name!r}, only on: {', '.join(kinds)}.")
-    if mentions(value, ["nan"]) and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value)):
+    if (
+        not plain
+        and mentions(value, ["nan"])
+        and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value))
+    ):
         raise _nan(what)
-    return ca.densify(value)
+    return value if value.is_dense() else ca.densify(value)
 
 
 def formula(expr: ca.SX) -> str:
     """CasADi's text for an expression, or its size if that is large: printing a deep one crashes Python."""
-    count = ca.n_nodes(expr)
+    count = 1 if expr.is_leaf() else ca.n_nodes(expr)
     return str(expr) if count <= _PRINTABLE else f"({count:,} operations)"
 
 
@@ -109,7 +114,7 @@ class Number:
         if not isinstance(value, ca.SX):
             return cls(what, real(value, what, finite=False))
         checked = expression(value, what, symbols, ["parameter"])
-        inputs = ca.symvar(checked)
+        inputs = [checked] if checked.is_symbolic() else ca.symvar(checked)
         if not inputs:
             return cls(what, float(checked))
         names = tuple(symbols[s.element_hash()][1] for s in inputs)

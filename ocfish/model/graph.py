@@ -90,13 +90,18 @@ class Graph:
     @cached_property
     def mixed(self) -> Array:
         """Which path constraints involve a control, now or delayed. The others limit states alone."""
+        if not any(r.kind == "path" for r in self.spec.requirements):
+            return np.zeros(self.paths.numel(), dtype=bool)
         controls = {c.name for c in self.spec.controls}
         late = (d.symbol for d in self.spec.delays if d.source in controls)
         return np.asarray(depends(self.paths, ca.vertcat(self.u, *late)).any(axis=1))
 
 
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *expressions)
+    parts = list(expressions)
+    if len(parts) == 1 and isinstance(parts[0], ca.SX):
+        return ca.SX(parts[0])
+    return ca.vertcat(ca.SX(0, 1), *parts) if parts else ca.SX(0, 1)
 
 
 def depends(expressions: ca.SX, symbols: ca.SX) -> Array:

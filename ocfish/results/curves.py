@@ -26,7 +26,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 def lagrange(nodes: Array, at: Array) -> Array:
     """The matrix that takes values at `nodes` to their interpolant at `at`, both in [0, 1]."""
-    return _chebyshev(at, len(nodes)) @ _inverse(nodes.tobytes())
+    return _powers(at, len(nodes)) @ _inverse(nodes.tobytes())
 
 
 def antiderivative(nodes: Array, at: Array) -> Array:
@@ -51,17 +51,17 @@ def subdivide(edges: Array, counts: Array) -> Array:
     return np.append(edges[piece] + np.diff(edges)[piece] * part / counts[piece], edges[-1])
 
 
-def _chebyshev(at: Array, count: int) -> Array:
-    x, terms = 2 * at - 1, np.ones((count, len(at)))
-    for k in range(1, count):
-        terms[k] = x if k == 1 else 2 * x * terms[k - 1] - terms[k - 2]
-    return terms.T
+def _powers(at: Array, count: int) -> Array:
+    """Of a variable centred on the piece, which keeps them well conditioned at the degrees in use."""
+    terms = np.empty((count, len(at)))
+    terms[0], terms[1:] = 1, 2 * at - 1
+    return np.multiply.accumulate(terms, axis=0).T
 
 
 @cache
 def _inverse(nodes: bytes) -> Array:
     points = np.frombuffer(nodes)
-    return np.linalg.inv(_chebyshev(points, len(points)))
+    return np.linalg.inv(_powers(points, len(points)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +90,7 @@ class Curves:
         """The piece that holds each time. An edge belongs to the piece that it starts."""
         return np.searchsorted(self.edges[1:-1], t, side="right")
 
+    @np.errstate(invalid="ignore")  # an output may be infinite
     def __call__(self, t: Array, piece: Array | None = None) -> Array:
         """The columns at these times, shape (times, columns), on the given pieces if any."""
         piece = self.piece(t) if piece is None else piece

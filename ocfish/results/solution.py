@@ -79,6 +79,7 @@ class Solution:
         return tuple(q.name for q in (*about.states, *about.controls, *about.outputs))
 
     @cached_property
+    @np.errstate(invalid="ignore")  # an output may be infinite
     def t(self) -> Array:
         """Increasing times that resolve the solution, with a point just before each jump of a control.
 

@@ -16,6 +16,7 @@ from ocfish.model import Model
 from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import Shape
+from ocfish.sweep.grids import fixed_times
 
 _REACH = 0.1
 """The longest move, as a share of the shorter arc beside a switch."""
@@ -28,7 +29,7 @@ class Switches:
 
     def __init__(self, model: Model, solution: Solution) -> None:
         assert solution.duals is not None
-        arcs, breaks = solution.structure, set(model.breaks.tolist())
+        arcs, breaks = solution.structure, set(fixed_times(model, solution.final_time).tolist())
         self.places = [
             (j, i)
             for j in np.flatnonzero((model.holds == 0) & (not model.discrete)).tolist()

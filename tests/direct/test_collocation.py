@@ -7,11 +7,12 @@ from fishery import fishery
 from known import KNOWN, bryson_denham
 
 import ocfish as oc
-from ocfish.direct.attempt import COLD, Search
+from ocfish.direct.ipopt import COLD
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import functions
 from ocfish.direct.probe import probe
 from ocfish.direct.radau import radau
+from ocfish.direct.runner import Runner
 from ocfish.direct.transcription import Transcription
 from ocfish.limits import Clock
 from ocfish.model import freeze
@@ -30,7 +31,7 @@ def test_the_objective_converges_at_the_expected_order(stages, order, expected):
     probed, errors = probe(model, None), []
     for pieces in (8, 16):
         mesh = Mesh.open(model, np.linspace(0, 1, pieces + 1), stages, order)
-        found = Search(model, 1e-6, Clock()).attempt(mesh, probed.sizes, probed.seeds[0], COLD)
+        found = Runner(model, 1e-6, Clock()).attempt(mesh, probed.sizes, probed.best, COLD)
         errors.append(abs(found.solution.objective - KNOWN["tac"].objective))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(expected, abs=0.5)
 

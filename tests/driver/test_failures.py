@@ -10,7 +10,7 @@ from fishery import fishery
 from ocfish.problems import get
 
 import ocfish as oc
-from ocfish.direct import attempt
+from ocfish.direct import runner
 
 METHODS = ["direct", "sweep"]
 
@@ -76,7 +76,7 @@ def test_the_time_limit_is_named(method):
 
 
 def test_the_size_limit_is_named_and_the_best_attempt_kept(monkeypatch):
-    monkeypatch.setattr(attempt, "MAX_UNKNOWNS", 400)
+    monkeypatch.setattr(runner, "MAX_UNKNOWNS", 400)
     with pytest.raises(oc.NotConverged, match="size limit") as caught:
         oc.solve(get("warming"), tol=1e-9)
     assert caught.value.solution.error_estimate > 1e-9

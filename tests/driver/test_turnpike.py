@@ -5,9 +5,9 @@ import math
 import pytest
 from fishery import fishery
 from known import brock_mirman, clark_with_floor
+from ocfish.problems import get
 
 import ocfish as oc
-from ocfish.problems import get
 
 
 def golden(discount, r=1.42, K=1e6, bionomic=195 / (600 * 1.8e-6)):
