@@ -93,6 +93,7 @@ def _options(transcription: Transcription, barrier: float, discount: float, cloc
         "print_level": 0,
         "sb": "yes",
         "linear_solver": "mumps",
+        "mumps_pivot_order": 6,  # QAMD, which copes with the dense rows of quotas and knots
         "nlp_scaling_method": "none",
         "min_refinement_steps": 0,
         "bound_relax_factor": 0.0,  # logarithms and fractional powers are undefined past a bound

@@ -78,7 +78,7 @@ class Runner:
         program = getattr(model.graph.cached(_kept), "programs", {}).get(restart.token)
         program = program or Program(Transcription(model, restart.mesh, restart.sizes))
         self._resumed = program, restart.token
-        return self._run(program, restart.point, HOT)
+        return self._run(program, _damped(model, program.transcription, restart.point), HOT)
 
     def _run(self, program: Program, point: Point, barrier: float) -> Attempt | None:
         self._check_clock()
@@ -137,6 +137,21 @@ class Runner:
 
     def stopped(self, reason: str) -> LimitReached:
         return LimitReached(reason, self.best_result())
+
+
+def _damped(model: Model, transcription: Transcription, point: Point) -> Point:
+    """With small multipliers on the nearer bounds of singular controls.
+
+    They damp Newton's first steps, which would otherwise overshoot and jam on those bounds.
+    """
+    if transcription.mesh.flat is None or not transcription.mesh.flat.any():
+        return point
+    bounds, index = model.controls, transcription.layout.controls[:, transcription.mesh.flat]
+    with np.errstate(invalid="ignore"):
+        middle = ((bounds.lower + bounds.upper) / 2 / transcription.sizes.controls)[transcription.mesh.flat]
+    on_bounds = np.append(point.on_bounds, 0)  # a spare entry takes index -1
+    on_bounds[index] += np.where(point.w[index] > middle[:, None], 0.02, -0.02)
+    return replace(point, on_bounds=on_bounds[:-1])
 
 
 def _kept(graph: Graph) -> threading.local:

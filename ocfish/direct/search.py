@@ -33,6 +33,8 @@ from ocfish.results.solution import Solution
 
 _MOST_MESHES = 100
 _MOST_SHAPES = 3
+_MOST_SWITCHING = 5
+"""With more controls that switch, their knots keep running into each other, and an open mesh is quicker."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, clock: Clock) -> Solution:
@@ -135,6 +137,8 @@ def _finish(runner: Runner, current: Attempt, sizes: Sizes) -> Attempt | None:
         sizes, mesh = sizes.updated(current.reading.scales), current.mesh
         reading, seed = current.reading, Seed.of(current.draft)
         shape, doubtful = Shape.of(model, reading)
+        if np.count_nonzero(np.ptp(shape.modes, axis=0)) > _MOST_SWITCHING:
+            break
         if mesh.flat is not None:
             counts = np.full(mesh.pieces, max(2, min(int(COARSER), 2000 // mesh.pieces)))
             like = mesh.split(counts).edges

@@ -1,0 +1,1 @@
+"""From one optimum to a decision: scans, sensitivities and robust policies."""
