@@ -23,6 +23,13 @@ if TYPE_CHECKING:
     from ocfish.present.phase import plot_phase
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
+    from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
+    from ocfish.study.robust import robust
+    from ocfish.study.robustness import robustness
+    from ocfish.study.scan import scan
+    from ocfish.study.sensitivities import sensitivities
+    from ocfish.study.series import read_series
+    from ocfish.study.status import plot_kobe, plot_status
     from ocfish.verify.crosscheck import crosscheck
 
 __version__ = "0.1.0"
@@ -40,12 +47,22 @@ __all__ = [
     "bifurcations",
     "crosscheck",
     "equilibria",
+    "fox",
     "load",
     "multistart",
+    "pella_tomlinson",
     "plot_bifurcations",
+    "plot_kobe",
     "plot_phase",
+    "plot_status",
     "plot_yield",
+    "read_series",
     "reference_points",
+    "robust",
+    "robustness",
+    "scan",
+    "schaefer",
+    "sensitivities",
     "simulate",
     "solve",
     "turnpike",
@@ -57,12 +74,22 @@ _ON_DEMAND = {
     "bifurcations": "analysis.bifurcations",
     "crosscheck": "verify.crosscheck",
     "equilibria": "analysis.equilibria",
+    "fox": "study.fisheries",
     "load": "results.storage",
     "multistart": "driver.multistart",
+    "pella_tomlinson": "study.fisheries",
     "plot_bifurcations": "present.diagrams",
+    "plot_kobe": "study.status",
     "plot_phase": "present.phase",
+    "plot_status": "study.status",
     "plot_yield": "present.diagrams",
+    "read_series": "study.series",
     "reference_points": "analysis.reference",
+    "robust": "study.robust",
+    "robustness": "study.robustness",
+    "scan": "study.scan",
+    "schaefer": "study.fisheries",
+    "sensitivities": "study.sensitivities",
     "simulate": "analysis.simulate",
     "solve": "driver.solve",
     "turnpike": "driver.turnpike",
