@@ -1,1 +1,5 @@
-"""Benchmarks of accuracy, work and speed. They are not part of the installed package."""
+"""The benchmark of ocfish: `python -m benchmarks --help`. It is not part of the installed package."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]

@@ -1,14 +1,7 @@
-"""Seeded random fisheries, judged by a closed form where there is one and by the other method elsewhere.
-
-Run `python -m benchmarks.fisheries [COUNT] [FIRST_SEED]`. It exits 1 if an answer marked as solved is
-wrong, or if fewer than 98% of the feasible problems are solved.
-"""
+"""Seeded random fisheries, judged by a closed form where there is one and by the other method elsewhere."""
 
 from __future__ import annotations
 
-import sys
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -193,22 +186,3 @@ def judge(seed: int) -> dict[str, str]:
         agrees = abs(answer - truth) <= allowed * max(abs(truth), 1e-4 * fishery.money)
         verdicts[method] = "solved" if agrees else "wrong"
     return verdicts
-
-
-def main(count: int = 200, first: int = 0) -> int:
-    seeds = range(first, first + count)
-    with ProcessPoolExecutor() as pool:
-        rows = list(pool.map(judge, seeds))
-    print("judged by:", dict(Counter(row["judge"] for row in rows)))
-    feasible, status = [row for row in rows if "infeasible" not in row.values()], 0
-    for method in ("direct", "sweep"):
-        tally = Counter(row[method] for row in rows)
-        odd = [s for s, row in zip(seeds, rows, strict=True) if row[method] in ("wrong", "failed")]
-        share = sum(row[method] == "solved" for row in feasible) / len(feasible)
-        print(f"{method}: {share:.1%} of {len(feasible)} feasible solved, {dict(tally)}; look at seeds {odd}")
-        status |= share < 0.98 or tally["wrong"] > 0
-    return status
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))

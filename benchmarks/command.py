@@ -1,0 +1,85 @@
+"""Run parts of the benchmark. Exit status 1 means a wrong answer or a regression, and 2 bad input."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import shutil
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks import ROOT, machine
+from benchmarks.parts import ON_REQUEST, PARTS, QUICK
+from benchmarks.peers.contestant import PEERS, REQUIREMENTS, install
+from benchmarks.report import Options, Report, fill
+
+PAGE = ROOT / "docs" / "benchmarks.md"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _arguments(argv)
+    seeds = range(args.first_seed, args.first_seed + (args.count or (8 if args.quick else 200)))
+    options = Options(args.quick, args.out, args.baseline, args.rewrite_baseline, dict(args.python), seeds)
+    options.out.mkdir(parents=True, exist_ok=True)
+    for peer in args.install:
+        install(peer)
+    hardware, reports = machine.describe(), {}
+    print(hardware)
+    for name in args.parts or (QUICK if args.quick else [p for p in PARTS if p not in ON_REQUEST]):
+        print(f"\n## {name}: {PARTS[name]}\n", flush=True)
+        began = time.monotonic()
+        reports[name] = report = import_module(f"benchmarks.parts.{name}").run(options)
+        print(f"{report.markdown()}\n\n({time.monotonic() - began:.0f} s)", flush=True)
+        data = {"machine": hardware, "parts": {part: done.data() for part, done in reports.items()}}
+        (options.out / "results.json").write_text(json.dumps(data, indent=1) + "\n", encoding="utf-8")
+        if args.docs:
+            _publish(name, report, hardware, options.out)
+    targets = [target for report in reports.values() for target in report.targets]
+    missed, failures = sum(not t.met for t in targets), sum(len(r.failures) for r in reports.values())
+    print(f"\nTargets met: {len(targets) - missed} of {len(targets)}. Failures: {failures}.")
+    return int(bool(failures or (args.strict and missed)))
+
+
+def _publish(name: str, report: Report, hardware: str, out: Path) -> None:
+    page = fill(PAGE.read_text(encoding="utf-8"), name, report.markdown())
+    PAGE.write_text(fill(page, "machine", hardware), encoding="utf-8")
+    if (picture := out / f"{name}.png").exists():
+        shutil.copy(picture, PAGE.parent)
+
+
+def _peer_python(text: str) -> tuple[str, Path]:
+    name, _, path = text.partition("=")
+    if name not in PEERS or not Path(path).is_file():
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(PEERS)}, '=' and an existing Python")
+    return name, Path(path)
+
+
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog="parts:\n" + "\n".join(f"  {name:11}{about}" for name, about in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"by default all but {', '.join(ON_REQUEST)}")
+    add("--quick", action="store_true", help=f"fewer problems and repeats; by default {', '.join(QUICK)}")
+    add("--out", type=Path, default=Options.out, metavar="DIR", help="for results.json and pictures")
+    add("--docs", action="store_true", help="also write the tables and pictures into docs/")
+    add("--strict", action="store_true", help="exit 1 on a missed target too")
+    add("--baseline", type=Path, default=Options.baseline, metavar="FILE", help="to compare accuracy with")
+    add("--rewrite-baseline", action="store_true", help="store accuracy and work instead of comparing them")
+    add("--install", nargs="+", default=[], choices=list(REQUIREMENTS), help="make these peers' environments")
+    add("--python", action="append", default=[], type=_peer_python, metavar="PEER=PATH", help="use this one")
+    add("--count", type=int, help="how many random fisheries (default 200)")
+    add("--first-seed", type=int, default=0, metavar="SEED", help="the seed of the first")
+    args = parser.parse_args(argv)
+    if unknown := [name for name in args.parts if name not in PARTS]:
+        parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    if args.quick and args.docs:
+        parser.error("--docs needs a full run; leave out --quick")
+    if args.first_seed < 0 or (args.count is not None and args.count < 1):
+        parser.error("--count must be positive, and --first-seed not negative")
+    return args

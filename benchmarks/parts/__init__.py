@@ -1,0 +1,15 @@
+"""Each part is a module with `run(options: Options) -> Report`, listed here and in docs/benchmarks.md."""
+
+PARTS = {
+    "accuracy": "known answers by both methods, against the baseline",
+    "precision": "work against precision for the three methods",
+    "peers": "YAPSS, Opti, rockit and GEKKO",
+    "resolve": "solving again after with_values",
+    "methods": "the sweep against the direct method",
+    "scaling": "time and memory of larger problems",
+    "startup": "the cost of imports",
+    "refusal": "problems past the size limits",
+    "fisheries": "random fisheries",
+}
+ON_REQUEST = ("fisheries",)
+QUICK = ("accuracy", "startup", "refusal")
