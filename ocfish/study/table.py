@@ -1,0 +1,292 @@
+"""The one reader of CSV input, and the cases that come from a file, a list or a grid."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.errors import ModelError, unknown_name
+from ocfish.files import PathLike, marked_encoding, read_bytes
+from ocfish.model import Problem, freeze
+from ocfish.study.cells import Notation, missing, numeric
+
+MAX_BYTES = 20_000_000
+MAX_CASES = 1_000_000
+_TITLE_ROWS = 100
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936")
+_LABELS = ("label", "name", "scenario", "case", "id", "draw", "run", "note", "notes", "comment")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+CaseSource: TypeAlias = PathLike | Iterable[Mapping[str, Any]] | Mapping[str, Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of a file as text. Rows are numbered as a spreadsheet shows them."""
+
+    path: str
+    header: list[str]
+    header_row: int
+    rows: list[int]
+    columns: list[list[str]]
+    usual_mark: str | None
+    guessed: str | None
+    """The code page, if nothing in the file confirms it."""
+
+    def fault(self, row: int, column: int, reason: object) -> ModelError:
+        name = f" ({self.header[column][:40]!r})" if self.header[column] else ""
+        return ModelError(f"{self.path}, row {row}, column {column + 1}{name}: {reason}")
+
+    def numbers(self, columns: Sequence[int], decimal: str | None) -> Array:
+        """Shape (rows, columns)."""
+        notation = Notation.of((c for j in columns for c in self.columns[j]), self.usual_mark, decimal)
+        values = np.empty((len(self.rows), len(columns)))
+        for i, row in enumerate(self.rows):
+            for k, j in enumerate(columns):
+                try:
+                    values[i, k] = notation.read(self.columns[j][i])
+                except ValueError as error:
+                    raise self.fault(row, j, error) from None
+        return values
+
+
+def read_table(path: PathLike, names: Collection[str], encoding: str | None = None) -> Table:
+    """Read a CSV file. The header is the row that has most of `names`, or else the one above the numbers."""
+    text, guessed = _decoded(path, names, encoding)
+    if stated := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
+        text = "\n" + text[stated.end() :]
+    heads = {d: _head(text, d, names) for d in (stated[1] if stated else ";\t,|")}
+    delimiter = max(heads, key=lambda d: heads[d][0])
+    _, header_row, lines, header = heads[delimiter]
+    body = "".join(text.split("\n", lines)[lines:])
+    body = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', body, flags=re.MULTILINE)
+    if len(header) == 1:  # how pandas writes a missing value that would otherwise be a blank row
+        body = re.sub(r'^""$', "NA", body, flags=re.MULTILINE)
+    rows, columns, row = [], [list[str]() for _ in header], header_row
+    try:
+        for row, cells in enumerate(_records(_reader(body, delimiter, strict=True)), header_row + 1):
+            if not any(cells) or (cells[0].startswith("# ") and not any(map(numeric, cells))):
+                continue
+            if any(cells[len(header) :]):
+                raise ModelError(
+                    f"{path}, row {row}, column {len(header) + 1}: the row has more cells than the header. "
+                    f"Name the column, or put quotes around a cell that contains {delimiter!r}."
+                )
+            rows.append(row)
+            for j, column in enumerate(columns):
+                column.append(cells[j] if j < len(cells) else "")
+    except csv.Error as error:
+        raise ModelError(f"{path}, row {row + 1}: {error}. Check that each quote is closed.") from None
+    if not rows:
+        raise ModelError(f"{path} has no rows of numbers below a header.")
+    mark = "." if delimiter == "," or len(header) == 1 else None
+    return Table(os.fspath(path), header, header_row, rows, columns, mark, guessed)
+
+
+def fitting(cell: str, names: Collection[str]) -> list[str]:
+    """The names that a heading can stand for: itself, or else those that differ only in letter case."""
+    if cell in names:
+        return [cell]
+    folded = unicodedata.normalize("NFKC", cell).casefold()
+    return [name for name in names if unicodedata.normalize("NFKC", name).casefold() == folded]
+
+
+def _decoded(path: PathLike, names: Collection[str], encoding: str | None) -> tuple[str, str | None]:
+    data, guessed = read_bytes(path, MAX_BYTES), None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ModelError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+    known = encoding or marked_encoding(data)
+    try:
+        text = data.decode(known or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if known:
+            raise ModelError(f"Cannot read {path} as {known}: {error}. Save it as UTF-8.") from None
+        # Digits are the same in every code page, so a wrong guess can garble only a label.
+        wanted = [name for name in names if not name.isascii()]
+        shown = [p for p in _CODE_PAGES if any(n in data[:65536].decode(p, "replace") for n in wanted)]
+        guessed = None if shown else _CODE_PAGES[0]
+        text = data.decode((shown or _CODE_PAGES)[0], "replace")
+    if "\0" in text:
+        raise ModelError(f"{path} is not a text file. Save it as CSV in UTF-8.")
+    return re.sub(r"\r\r\n|\r\n?", "\n", text).translate(_INVISIBLE), guessed
+
+
+def _reader(text: str, delimiter: str, strict: bool) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _records(reader: Iterable[list[str]]) -> Iterator[list[str]]:
+    return ([cell.strip() for cell in cells] for cells in reader)
+
+
+def _head(text: str, delimiter: str, names: Collection[str]) -> tuple[tuple[int, ...], int, int, list[str]]:
+    """How well a delimiter fits, then the header's row, last line and cells. Without one, blank cells."""
+    reader = _reader(text[:100_000], delimiter, strict=False)
+    top = [(cells, reader.line_num) for cells in islice(_records(reader), _TITLE_ROWS)]
+    top = top or [([], 0)]
+    first = next((i for i, (cells, _) in enumerate(top) if any(map(numeric, cells))), len(top))
+    hits = [0 if any(map(numeric, c)) else sum(bool(fitting(cell, names)) for cell in c) for c, _ in top]
+    above = [i for i in range(first) if not all(map(missing, top[i][0]))]
+    if max(hits):
+        # Names also turn up in a title, and in a second table that must not hide the first.
+        begin = next(i for i, count in enumerate(hits) if count)
+        end = next((i for i in range(begin, len(top)) if any(map(numeric, top[i][0]))), len(top))
+        at = max(range(begin, end), key=lambda i: (hits[i], i))
+        # A setting above the header, such as "discount,0.1", must not pass for a title.
+        lost = (c for c, _ in top[:at] if any(map(numeric, c)) and any(fitting(cell, names) for cell in c))
+        if next(lost, None) and above:
+            at = above[-1]
+    elif above:
+        at = above[-1]
+    else:
+        cells = top[min(first, len(top) - 1)][0]
+        return (0, sum(map(numeric, cells)), 0), 0, 0, [""] * len(cells)
+    cells, line = top[at]
+    below = next((c for c, _ in top[at + 1 :] if any(c)), [])
+    paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
+    return (hits[at], paired, len(cells)), at + 1, line, cells
+
+
+@dataclass(frozen=True)
+class Case:
+    """Values for `Problem.with_values`, with a label that may be empty."""
+
+    label: str
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cases(Sequence[Case]):
+    """Cases in order. Each is made when it is asked for, so a large grid takes no memory."""
+
+    names: tuple[str, ...]
+    """Every name that some case sets."""
+    size: int
+    make: Callable[[int], Case]
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self.size)[index]
+        return [self.make(i) for i in chosen] if isinstance(chosen, range) else self.make(chosen)
+
+
+def read_cases(
+    problem: Problem,
+    cases: CaseSource,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    strict: bool = True,
+) -> Cases:
+    """The cases of a CSV file, a list of dicts, a data frame, or a dict of lists taken as a grid.
+
+    In a grid the last name varies fastest. In a dict, the key "label" names the case. A file that cannot be
+    read raises `ModelError`; with `strict`, so does a case whose values the problem refuses.
+    """
+    if not isinstance(problem, Problem):
+        freeze(problem)
+    known = [*problem.values, "steps" if problem._spec.discrete else "horizon", "discount"]
+    if isinstance(cases, str | os.PathLike):
+        found = _from_file(read_table(cases, known, encoding), known, decimal)
+    elif isinstance(cases, Mapping):
+        found = _from_grid(cases, known)
+    else:
+        found = _from_list(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, known)
+    if found.size > MAX_CASES:
+        raise ModelError(f"The cases exceed the limit of {MAX_CASES:,}. Split them into several runs.")
+    for i, case in enumerate(found if strict else ()):
+        try:
+            problem.with_values(**case.values)
+        except ModelError as error:
+            raise ModelError(f"Case {i + 1}{f' ({case.label})' if case.label else ''}: {error}") from None
+    return found
+
+
+def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
+    used: dict[str, int] = {}
+    texts = []
+    if not table.header_row:
+        raise table.fault(table.rows[0], 0, f"there is no header. Name each column: {', '.join(known[:30])}.")
+    for j, (heading, cells) in enumerate(zip(table.header, table.columns, strict=True)):
+        names = fitting(heading, known)
+        if len(names) > 1:
+            raise table.fault(
+                table.header_row, j, f"it could be {' or '.join(names)}. Match the letter case."
+            )
+        if names and used.setdefault(names[0], j) != j:
+            raise table.fault(table.header_row, j, f"column {used[names[0]] + 1} sets {names[0]!r} already.")
+        if names or not (heading or any(cells)):
+            continue
+        if not _is_label(heading, cells):
+            reason = unknown_name("column", heading, known) if heading else "the column has no name."
+            raise table.fault(table.header_row, j, f"{reason} A column of labels can be headed 'label'.")
+        texts.append(cells)
+    if not used:
+        raise table.fault(table.header_row, 0, unknown_name("column", table.header[0], known))
+    values = table.numbers(list(used.values()), decimal)
+    labels = [", ".join(filter(None, parts)) for parts in zip(*texts, strict=True)] or [""] * len(values)
+    if table.guessed and (odd := next((label for label in labels if not label.isascii()), None)):
+        advice = f"If {odd!r} looks wrong, give the option encoding."
+        warnings.warn(f"{table.path} is not UTF-8, and was read as {table.guessed}. {advice}", stacklevel=4)
+    return Cases(
+        tuple(used), len(values), lambda i: Case(labels[i], dict(zip(used, values[i].tolist(), strict=True)))
+    )
+
+
+def _is_label(heading: str, cells: list[str]) -> bool:
+    """A column of numbers is a label only by its heading, or as the row count that R and pandas write."""
+    counts = ([str(i + start) for i in range(len(cells))] for start in (0, 1))
+    if heading.lower() in _LABELS or (not heading and cells in counts):
+        return True
+    filled = [cell for cell in cells if not missing(cell)]
+    return not any(map(numeric, filled)) and any(re.search(r"^\D*[^\W\d]", cell) for cell in filled)
+
+
+def _from_grid(grid: Mapping[str, Any], known: list[str]) -> Cases:
+    axes = {}
+    for name, values in grid.items():
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+        single = isinstance(values, str) or not np.iterable(values)
+        axes[name] = [values] if single else list(islice(values, MAX_CASES + 1))
+        if not axes[name]:
+            raise ModelError(f"The grid has no values for {name!r}.")
+    shape = [len(axis) for axis in axes.values()]
+
+    def make(index: int) -> Case:
+        places = np.unravel_index(index, shape)
+        return Case("", {name: _plain(axes[name][k]) for name, k in zip(axes, places, strict=True)})
+
+    return Cases(tuple(axes), math.prod(shape), make)
+
+
+def _from_list(cases: Any, known: list[str]) -> Cases:
+    if not np.iterable(cases):
+        raise ModelError(f"cases takes a list of dicts, a dict of lists or a CSV path, not {cases!r}.")
+    found = []
+    for i, case in enumerate(islice(cases, MAX_CASES + 1)):
+        if not isinstance(case, Mapping):
+            raise ModelError(f"Case {i + 1} must be a dict of values by name, not {case!r}.")
+        values = {str(name): _plain(value) for name, value in case.items()}
+        found.append(Case("" if "label" in known else str(values.pop("label", "")), values))
+    return Cases(
+        tuple(dict.fromkeys(name for c in found for name in c.values)), len(found), found.__getitem__
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
