@@ -44,7 +44,7 @@ def optimality(sample: Sample) -> Optimality:
     flat = bend * scales.controls <= 1e-9 * size
     step = np.where(flat, room, np.minimum(room, force / np.where(flat, 1, bend)))
     gain = np.where(step > 0, step * (force - np.maximum(bend, 0) * step / 2), 0)
-    singular, held = _on_arcs(sample, ("singular",)), _on_arcs(sample, ("singular", "boundary"))
+    singular, held = on_arcs(sample, ("singular",)), on_arcs(sample, ("singular", "boundary"))
     # Where H is flat, the states' response supplies the curvature, so the gain is of second order too.
     between = np.minimum(model.controls.upper - u, u - model.controls.lower) > 1e-6 * scales.controls
     soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
@@ -108,7 +108,7 @@ def _missed_switches(sample: Sample, push: Array, room: Array) -> Array:
     return worth.sum(axis=1) * sample.width * (sample.focus > 0)
 
 
-def _on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:
+def on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:
     """Whether each cell lies on an arc of these kinds, for each control."""
     found = np.zeros((len(sample.width), len(sample.model.controls)), dtype=bool)
     middle = sample.edges[:-1] + sample.width / 2

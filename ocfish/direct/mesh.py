@@ -121,6 +121,8 @@ class Mesh:
 
 def with_points(edges: Array, required: Array) -> Array:
     """Add the required times, and drop each inner edge that would leave a sliver beside one."""
+    if not required.size:
+        return edges
     required = np.union1d(required, edges[[0, -1]])
     inner, widths = edges[1:-1], np.diff(edges)
     after = np.searchsorted(required, inner)

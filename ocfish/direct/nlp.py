@@ -8,13 +8,18 @@ is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the de
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import accumulate
+from operator import add
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph
+from ocfish.model.batch import dense
 from ocfish.model.expressions import used
 
 
@@ -22,10 +27,10 @@ class Node:
     """A function of varying inputs, of data that differs by node, and of constants; and its derivatives."""
 
     def __init__(self, varying: ca.SX, data: ca.SX, constants: ca.SX, outputs: ca.SX) -> None:
-        outputs, inputs = ca.densify(outputs), [varying, data, constants]
+        outputs, inputs = dense(outputs), [varying, data, constants]
         weights = ca.SX.sym("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, varying)
-        gradient = ca.densify(ca.gradient(ca.dot(weights, outputs), varying))
+        gradient = dense(ca.gradient(ca.dot(weights, outputs), varying))
         hessian = ca.jacobian(gradient, varying, {"symmetric": True})
         self.width, self.data, self.height = varying.numel(), data.numel(), outputs.numel()
         self.value = ca.Function("value", inputs, [outputs])
@@ -96,42 +101,44 @@ def functions(
         sizes += [block.node.width * block.count, block.node.data * block.count]
     w, given = ca.MX.sym("w", unknowns), ca.MX.sym("given", sum(sizes))
     sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", rows)
-    constants, *parts = ca.vertsplit(given, [sum(sizes[:i]) for i in range(len(sizes) + 1)])
+    constants, *parts = ca.vertsplit(given, list(accumulate(sizes, initial=0)))
 
-    jacobian = ca.MX(linear.matrix(rows, unknowns))
-    objective, constraints, gradient, hessian = 0, jacobian @ w, 0, ca.MX(unknowns, unknowns)
+    # Each operation on MX costs as much as a good part of an iteration, so none is spent on zeros.
+    fixed = ca.MX(linear.matrix(rows, unknowns))
+    objective, constraints, gradient, jacobian, hessian = [], [fixed @ w], [], [fixed], []
     if rest.size:
         pull = springs.matrix(len(rest), unknowns)
         stretch = pull @ w - rest
-        objective, gradient, hessian = ca.sumsqr(stretch) / 2, pull.T @ stretch, sigma * (pull.T @ pull)
+        objective, gradient, hessian = [ca.sumsqr(stretch) / 2], [pull.T @ stretch], [sigma * (pull.T @ pull)]
     for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
         node, count = block.node, block.count
         matrix = block.gather.matrix(node.width * count, unknowns)
         gather, spread = ca.MX(matrix), ca.MX(matrix.T)
         scatter = ca.MX(block.scatter.matrix(rows, node.height * count))
-        payoff = ca.MX(ca.densify(block.objective.matrix(node.height * count, 1)))
-        inputs = [
-            ca.reshape(ca.mac(gather, w, offset), node.width, count),
-            ca.reshape(data, node.data, count),
-        ]
-        inputs.append(constants)
-        outputs = ca.vec(node.value.map(count)(*inputs))
-        objective += ca.dot(payoff, outputs)
-        constraints += scatter @ outputs
-        gradient += spread @ ca.vec(node.gradient.map(count)(*inputs, ca.reshape(payoff, -1, count)))
-        jacobian += scatter @ (_diagonal(node.jacobian, count, inputs) @ gather)
-        weights = ca.reshape(sigma * payoff + (multipliers.T @ scatter).T, -1, count)
-        hessian += spread @ (_diagonal(node.hessian, count, [*inputs, weights]) @ gather)
-    constraints = ca.densify(constraints)
+        shares = block.objective.dot(np.ones(1), node.height * count).tolist()
+        payoff = ca.MX(ca.DM(ca.Sparsity.dense(node.height, count), shares, False))
+        varying = ca.reshape(ca.mac(gather, w, offset), node.width, count)
+        inputs = [varying, ca.reshape(data, node.data, count) if node.data else ca.MX(0, count), constants]
+        (outputs,) = node.value.map(count).call(inputs)
+        weights = sigma * payoff + ca.reshape(multipliers.T @ scatter, node.height, count)
+        objective.append(ca.dot(payoff, outputs))
+        constraints.append(scatter @ ca.vec(outputs))
+        gradient.append(spread @ ca.vec(node.gradient.map(count).call([*inputs, payoff])[0]))
+        jacobian.append(scatter @ (_diagonal(node.jacobian, count, inputs) @ gather))
+        hessian.append(spread @ (_diagonal(node.hessian, count, [*inputs, weights]) @ gather))
+    f, g, slope, jac, hess = (
+        reduce(add, terms) for terms in (objective, constraints, gradient, jacobian, hessian)
+    )
+    g = dense(g)
     derivatives = {
-        "grad_f": ca.Function("nlp_grad_f", [w, given], [objective, ca.densify(gradient)]),
-        "jac_g": ca.Function("nlp_jac_g", [w, given], [constraints, jacobian]),
-        "hess_lag": ca.Function("nlp_hess_l", [w, given, sigma, multipliers], [ca.triu(hessian)]),
+        "grad_f": ca.Function("nlp_grad_f", [w, given], [f, dense(slope)]),
+        "jac_g": ca.Function("nlp_jac_g", [w, given], [g, jac]),
+        "hess_lag": ca.Function("nlp_hess_l", [w, given, sigma, multipliers], [ca.triu(hess)]),
     }
-    return {"x": w, "p": given, "f": objective, "g": constraints}, derivatives
+    return {"x": w, "p": given, "f": f, "g": g}, derivatives
 
 
 def _diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
     """One matrix per node, side by side, has its nonzeros in the same order as their block diagonal."""
     pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
-    return ca.sparsity_cast(function.map(count)(*inputs), pattern)
+    return ca.sparsity_cast(function.map(count).call(inputs)[0], pattern)

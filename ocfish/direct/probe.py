@@ -66,14 +66,14 @@ def probe(model: Model, start: Start | None) -> Probe:
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        _loose(model, t[0], x[best, 0], u[:, 0] + 0.1 * trials.reach),
+        _loose(model, t[0], x[best, 0], np.minimum(u[:, 0] + 0.1 * trials.reach, model.controls.upper)),
     )
     return Probe(seed, others, t[: stops[best] + 1], sizes, 1 / scales.time, trials.flat, bool(corners))
 
 
 @np.errstate(all="ignore")
 def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
-    """Which states stay at 0 once there, in a model that is still defined just below it."""
+    """Which states do not fall once they are at 0, in a model that is still defined just below it."""
     nx, u = len(x0), levels[[0, -1]]
     size = np.where(x0 != 0, x0, 1.0)
     x = np.repeat(np.where(np.eye(nx, dtype=bool), np.array([0, -1e-3])[:, None, None] * size, x0), 2, axis=1)
@@ -82,7 +82,7 @@ def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
     defined = np.isfinite(
         np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
     )
-    still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) == 0).all(axis=0)
+    still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) >= 0).all(axis=0)
     still &= (x0 == 0) | (not model.discrete)  # a map can jump over 0
     return still & defined.reshape(2, nx, -1).all(axis=(0, 2))
 

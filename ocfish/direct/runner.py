@@ -53,6 +53,8 @@ class Runner:
     iterations: int = 0
     grids: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
+    _pressed: Array | np.bool = np.False_
+    """The loose states that have pressed on their bound after all."""
     _resumed: tuple[Program, str] | None = None
 
     def attempt(self, mesh: Mesh, sizes: Sizes, seed: Seed, *barriers: float) -> Attempt | None:
@@ -65,6 +67,9 @@ class Runner:
                 "Loosen tol or shorten the horizon."
             )
         self._check_clock()
+        lowest = seed.curves.values[:, :, : len(model.states)].min(axis=(0, 1))
+        self._pressed = self._pressed | (lowest < -5e-5 * sizes.states)
+        sizes = replace(sizes, loose=sizes.loose & ~self._pressed)
         mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
         program = Program(Transcription(model, mesh, sizes))
         point = first_point(model, program.transcription, seed)
@@ -77,6 +82,8 @@ class Runner:
             return None
         program = getattr(model.graph.cached(_kept), "programs", {}).get(restart.token)
         program = program or Program(Transcription(model, restart.mesh, restart.sizes))
+        if program.transcription.rows != len(restart.point.on_rows):
+            return None  # another model that merely has the same names
         self._resumed = program, restart.token
         return self._run(program, _damped(model, program.transcription, restart.point), HOT)
 

@@ -18,6 +18,8 @@ class Sparse:
 
     def add(self, rows: Array | int, columns: Array | int, values: Array | float) -> None:
         """The arguments broadcast. A zero value, or a negative row or column, adds nothing."""
+        if not (np.size(rows) and np.size(columns)):
+            return
         i, j, v = np.broadcast_arrays(rows, columns, values)
         keep = (v != 0) & (i >= 0) & (j >= 0)
         self._blocks.append((i[keep], j[keep], v[keep]))
@@ -42,4 +44,4 @@ class Sparse:
         starts = np.searchsorted(places, height * np.arange(width + 1))
         # CasADi reads a list many times faster than an array.
         pattern = ca.Sparsity(height, width, starts.tolist(), (places % max(height, 1)).tolist())
-        return ca.DM(pattern, ca.DM(np.bincount(index, values).tolist())) if len(places) else ca.DM(pattern)
+        return ca.DM(pattern, np.bincount(index, values).tolist(), False) if len(places) else ca.DM(pattern)

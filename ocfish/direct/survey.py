@@ -71,6 +71,8 @@ def shaped_counts(mesh: Mesh, reading: Reading, like: Array, tol: float) -> Arra
 
 def required(model: Model, end: float) -> Array:
     """The model's breaks, and where the first few echoes of the start and the end fall under its lags."""
+    if not model.lags.any():
+        return model.breaks
     lags = np.unique(model.lags[model.lags > 0]).tolist()
     depth = 3 if len(lags) < 4 else 1
     sums = np.array([sum(c) for n in range(1, depth + 1) for c in combinations_with_replacement(lags, n)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,10 @@ from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.start import Start
 from ocfish.conditions.tail import tail
+from ocfish.direct.trials import control_levels, evaluate
 from ocfish.driver.reach import Run
 from ocfish.driver.windows import aligned_edges
-from ocfish.errors import LimitReached, ModelError, NotConverged, OcfishError
+from ocfish.errors import Infeasible, LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
@@ -42,12 +44,7 @@ def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> So
                 best,
             )
         finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
-        try:
-            whole = run(finite, tol / 2, start and replace(start, model=finite))
-        except LimitReached:
-            raise
-        except NotConverged as failure:
-            whole = _with_a_reserve(finite, tol / 2, run, failure)
+        whole = _with_a_reserve(finite, tol / 2, start and replace(start, model=finite), run)
         best, doubt = _cut(model, finite, whole, tol)
         if best.certificate and best.certificate.passed and best.error_estimate <= tol:
             return best
@@ -61,26 +58,34 @@ def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> So
         span = min(fading if span < fading else 1.1 * needed, _LONGEST)
 
 
-def _with_a_reserve(finite: Model, tol: float, run: Run, failure: NotConverged) -> Solution:
-    """Try again, ending with a tenth of each stock.
+def _with_a_reserve(finite: Model, tol: float, start: Start | None, run: Run) -> Solution:
+    """Solve, keeping a hundredth of each stock at whose exhaustion the model is singular.
 
-    A finite horizon uses up its stocks, and the model may be undefined there although no endless path goes.
+    A finite horizon would use such a stock up, although no endless path goes near that.
     """
-    spec = finite.graph.spec
+    spec, x0 = finite.graph.spec, finite.x0
+    levels = control_levels(finite, finite.horizon).levels
+    u = levels[len(levels) // 2 :]
+    x = np.repeat(np.where(np.eye(len(x0), dtype=bool), -1e-3 * x0, x0), len(u), axis=0)
+    with np.errstate(all="ignore"):
+        at = evaluate(finite, np.zeros(len(x)), x, np.tile(u, (len(x0), 1)))
+    defined = np.isfinite(at["dynamics"].sum(axis=1) + at["running"][:, 0])
     reserves = [
-        Requirement(s.name, "terminal", s.symbol, (Range("", Number("", x / 10), Number("", math.inf)),))
-        for s, x in zip(spec.states, finite.x0.tolist(), strict=True)
-        if x > 0
+        Requirement(s.name, "terminal", s.symbol, (Range("", Number("", size / 100), Number("", math.inf)),))
+        for s, size, fine in zip(spec.states, x0.tolist(), defined.reshape(len(x0), -1), strict=True)
+        if size > 0 and not fine.any()
     ]
-    graph = Graph(replace(spec, requirements=(*spec.requirements, *reserves)))
-    try:
-        found = run(
-            Model.of(finite.name, graph, finite.values, (finite.horizon,) * 2, finite.discount), tol, None
-        )
-    except OcfishError:
-        raise failure from None
-    assert found.duals is not None
-    return replace(found, duals=replace(found.duals, terminals=np.zeros(0)))
+    if reserves:
+        graph = Graph(replace(spec, requirements=(*spec.requirements, *reserves)))
+        with suppress(Infeasible):
+            found = run(
+                Model.of(finite.name, graph, finite.values, (finite.horizon,) * 2, finite.discount),
+                tol,
+                start,
+            )
+            assert found.duals is not None
+            return replace(found, duals=replace(found.duals, terminals=np.zeros(0)))
+    return run(finite, tol, start)
 
 
 def _check(model: Model) -> None:

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.measure import measure
-from ocfish.conditions.sample import VISIBLE
-from ocfish.conditions.scales import Scales
+from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.driver.solve import checked, solve
 from ocfish.errors import NotConverged
 from ocfish.limits import Clock
@@ -41,7 +41,7 @@ def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = N
             failures.append(Residual(f"{method} converged", math.inf, 0.0))
     direct, sweep = solutions
     first, second = (measure(model, solution) for solution in solutions)
-    differences = _differences(model, direct, sweep, first.sample.scales, tol)
+    differences = _differences(model, direct, sweep, first.sample, tol)
     if not failures and not differences[0].passed:
         better = max(solutions, key=lambda solution: model.sense * solution.objective)
         notes.append(
@@ -57,7 +57,7 @@ def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = N
 
 
 def _differences(
-    model: Model, direct: Solution, sweep: Solution, scales: Scales, tol: float
+    model: Model, direct: Solution, sweep: Solution, sample: Sample, tol: float
 ) -> list[Residual]:
     """Mean gaps over time, each relative to the quantity's size.
 
@@ -75,6 +75,8 @@ def _differences(
     weight = np.diff(edges) * focus / end
     primal = np.abs(direct.curves(t) - sweep.curves(t))
     dual = np.abs(direct.duals.curves(t) - sweep.duals.curves(t))
+    cell, scales = np.searchsorted(sample.edges[1:-1], t, side="right"), sample.scales
+    dual *= (_determined(sample) / scales.growth[sample.piece])[cell, None]
     apart = primal[:, nx : nx + nu] / scales.controls
 
     root = min(10 * math.sqrt(tol), 0.2)
@@ -93,6 +95,14 @@ def _differences(
     if model.free_time:
         found.append(Residual("final time", abs(direct.final_time - sweep.final_time) / end, root))
     return found
+
+
+def _determined(sample: Sample) -> Array:
+    """The cells with unique multipliers: no state rests on a limit unless a control holds it there."""
+    limits, values = sample.model.paths, sample.at["paths"]
+    slack = np.minimum(values - limits.lower, limits.upper - values).max(axis=1) / sample.scales.paths
+    resting = ((slack < 1e-4) & ~sample.model.graph.mixed).sum(axis=1)
+    return resting <= (on_arcs(sample, ("boundary",)) & (sample.model.holds == 0)).sum(axis=1)
 
 
 def _largest(values: Array) -> float:
