@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import ocfish
-from ocfish.cli import analyze, catalogue, crosscheck, reproduce, simulate, solve
+from ocfish.cli import analyze, catalogue, crosscheck, reproduce, scan, simulate, solve
 from ocfish.cli.console import progress, stdout_to_stderr
 from ocfish.cli.interrupt import INTERRUPTED, interruptible
 from ocfish.cli.outcome import Outcome, failure, show
@@ -27,6 +27,7 @@ _COMMANDS = {
     "crosscheck": crosscheck,
     "simulate": simulate,
     "analyze": analyze,
+    "scan": scan,
     "reproduce": reproduce,
 }
 _EPILOG = "Exit status: 0 done; 1 infeasible, not converged or a check failed; 2 bad input; 130 interrupted."

@@ -14,7 +14,7 @@ import numpy as np
 
 import ocfish
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import _assignment, _number, add_target
+from ocfish.cli.options import add_controls, add_target, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError, unknown_name
@@ -31,14 +31,7 @@ Drawings = dict[str, Callable[[], "Figure"]]
 
 def configure(parser: ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument(
-        "--control",
-        action="append",
-        default=[],
-        type=_assignment,
-        metavar="NAME=VALUE",
-        help="keep a control at this value; may be repeated",
-    )
+    add_controls(parser)
     parser.add_argument(
         "--vary",
         type=_range,
@@ -157,4 +150,4 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
     low, colon, high = ends.partition(":")
     if not (name and colon):
         raise ArgumentTypeError(f"expected NAME=LOW:HIGH, such as tau=0:2, not {text!r}")
-    return name, (_number(low), _number(high))
+    return name, (parse_number(low), parse_number(high))

@@ -22,11 +22,26 @@ def add_target(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="write tables, plots and saved solutions to this folder")
 
 
+def add_controls(parser: ArgumentParser) -> None:
+    """--control."""
+    parser.add_argument(
+        "--control",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="keep a control at this value; may be repeated",
+    )
+
+
+def add_tolerance(parser: ArgumentParser, of: str) -> None:
+    """--tol."""
+    parser.add_argument("--tol", type=_positive, default=1e-6, help=f"relative error of {of} (default: 1e-6)")
+
+
 def add_accuracy(parser: ArgumentParser) -> None:
     """--tol and --time-limit."""
-    parser.add_argument(
-        "--tol", type=_positive, default=1e-6, help="relative error of the objective (default: 1e-6)"
-    )
+    add_tolerance(parser, "the objective")
     parser.add_argument("--time-limit", type=_positive, metavar="SECONDS", help="give up after this long")
 
 
@@ -36,11 +51,12 @@ def _assignment(text: str) -> tuple[str, float | tuple[float, float]]:
         raise ArgumentTypeError(f"expected NAME=VALUE, such as K=1e6, not {text!r}")
     if name == "horizon" and ":" in value:
         shortest, _, longest = value.partition(":")
-        return name, (_number(shortest), _number(longest))
-    return name, _number(value, f" for {name}")
+        return name, (parse_number(shortest), parse_number(longest))
+    return name, parse_number(value, f" for {name}")
 
 
-def _number(text: str, purpose: str = "") -> float:
+def parse_number(text: str, purpose: str = "") -> float:
+    """For the `type` of an option. Infinity is a number; NaN is not."""
     try:
         if not math.isnan(value := float(text)):
             return value
@@ -51,6 +67,6 @@ def _number(text: str, purpose: str = "") -> float:
 
 
 def _positive(text: str) -> float:
-    if not 0 < (value := _number(text)) < math.inf:
+    if not 0 < (value := parse_number(text)) < math.inf:
         raise ArgumentTypeError(f"expected a finite number above zero, not {text!r}")
     return value

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import ocfish
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import _assignment, _positive, add_target
+from ocfish.cli.options import add_controls, add_target, add_tolerance
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
@@ -17,18 +17,9 @@ from ocfish.present.data import solution_data
 
 def configure(parser: ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument(
-        "--control",
-        action="append",
-        default=[],
-        type=_assignment,
-        metavar="NAME=VALUE",
-        help="keep a control at this value; may be repeated",
-    )
+    add_controls(parser)
     parser.add_argument("--replay", metavar="FILE", help="take the other controls from a saved solution")
-    parser.add_argument(
-        "--tol", type=_positive, default=1e-6, help="relative error of states and objective (default: 1e-6)"
-    )
+    add_tolerance(parser, "states and objective")
 
 
 def run(args: Namespace) -> Outcome:

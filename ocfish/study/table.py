@@ -231,7 +231,7 @@ def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
             raise table.fault(table.header_row, j, f"column {used[names[0]] + 1} sets {names[0]!r} already.")
         if names or not (heading or any(cells)):
             continue
-        if not _is_label(heading, cells):
+        if not is_label(heading, cells):
             reason = unknown_name("column", heading, known) if heading else "the column has no name."
             raise table.fault(table.header_row, j, f"{reason} A column of labels can be headed 'label'.")
         texts.append(cells)
@@ -247,7 +247,7 @@ def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
     )
 
 
-def _is_label(heading: str, cells: list[str]) -> bool:
+def is_label(heading: str, cells: list[str]) -> bool:
     """A column of numbers is a label only by its heading, or as the row count that R and pandas write."""
     counts = ([str(i + start) for i in range(len(cells))] for start in (0, 1))
     if heading.lower() in _LABELS or (not heading and cells in counts):

@@ -1,0 +1,181 @@
+"""Solve many cases, from a CSV file or a grid. With --out, a stopped scan resumes."""
+
+from __future__ import annotations
+
+import math
+import re
+import time
+import warnings
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocfish.cli.folder import Folder
+from ocfish.cli.options import add_accuracy, add_target, parse_number
+from ocfish.cli.outcome import Outcome
+from ocfish.cli.target import problem_of
+from ocfish.errors import ModelError
+from ocfish.files import as_path
+from ocfish.limits import Clock
+from ocfish.model import Problem
+from ocfish.present.text import notes
+from ocfish.results.codec import number
+
+if TYPE_CHECKING:
+    from ocfish.results.scan import Columns, Record
+    from ocfish.study.table import Cases
+
+_BAR = 24
+_LONGEST_AXIS = 1_000_000
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_target(parser)
+    add = parser.add_argument
+    add("cases", nargs="?", metavar="CASES", help="a CSV file with a column per parameter and a row per case")
+    add(
+        "--grid",
+        action="append",
+        default=[],
+        type=_axis,
+        metavar="NAME=LOW:HIGH:COUNT",
+        help="instead of a file: evenly spaced values, or a list as in NAME=1,2,5; may be repeated",
+    )
+    add("--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)")
+    add_accuracy(parser)
+    add("--workers", type=int, metavar="N", help="local processes (default: one per core, where that pays)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    add("--cold", action="store_true", help="start no case from the solution of another")
+    add("--restart", action="store_true", help="replace the rows in --out instead of resuming")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of the file: '.' or ','")
+    add("--encoding", metavar="NAME", help="the encoding of the file, such as cp1251")
+
+
+def run(args: Namespace) -> Outcome:
+    from ocfish.present.scans import Digest
+    from ocfish.study.scan import columns_of
+
+    problem, folder = problem_of(args), Folder(args.out)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        cases = _cases(problem, args)
+    doubts, columns = [str(warning.message) for warning in caught], columns_of(problem, cases)
+    digest, points, rows, resumed = Digest(problem.name, columns), None, [], 0
+    if args.out is not None:
+        from ocfish.present.scan_plot import Points
+
+        points = Points(problem.name, columns)
+    began = time.monotonic()
+    with closing(_records(problem, cases, columns, args)) as records:
+        for done, (record, old) in enumerate(records, 1):
+            digest.add(record)
+            if points:
+                points.add(record)
+            elif args.json:
+                rows.append({name: number(v) if isinstance(v, float) else v for name, v in record.items()})
+            resumed += old
+            pace = (time.monotonic() - began) / (done - resumed) if done > resumed else 0
+            Clock().report(_bar(done, len(cases), digest.failed, pace))
+    text = "\n".join(
+        [str(digest), *notes(doubts + [f"{resumed:,} rows were kept from an earlier run."] * (resumed > 0))]
+    )
+    counts = {"cases": len(cases), "solved": digest.counts["solved"], "failed": digest.failed}
+    data = {"problem": problem.name, **counts, "resumed": resumed, "notes": doubts}
+    folder.text("scan.txt", text)
+    files: tuple[str, ...] = ()
+    if points:
+        from ocfish.present.plots import save_figure
+
+        files = tuple(str(as_path(args.out) / f"scan.{ending}") for ending in ("csv", "png", "pdf"))
+        figure = points.figure(pyplot=False)
+        for path in files[1:]:
+            save_figure(figure, path)
+    return Outcome(
+        "cases failed" if digest.failed else "done",
+        text,
+        data if points else data | {"rows": rows},
+        f"{digest.failed:,} of {len(cases):,} cases were not solved." if digest.failed else "",
+        files + folder.files,
+    )
+
+
+def _cases(problem: Problem, args: Namespace) -> Cases:
+    from ocfish.study.table import read_cases
+
+    if (args.cases is None) == (not args.grid):
+        raise ModelError("Give either a CSV file of cases, or --grid NAME=LOW:HIGH:COUNT.")
+    if len(dict(args.grid)) < len(args.grid):
+        raise ModelError("--grid has the same name twice. List all its values in one.")
+    source = dict(args.grid) or args.cases
+    cases = read_cases(problem, source, decimal=args.decimal, encoding=args.encoding, strict=False)
+    if both := [name for name, _ in args.set if name in cases.names]:
+        raise ModelError(f"{both[0]!r} is given by the cases and by --set. Leave out one.")
+    if args.cases and args.out is not None:
+        table = as_path(args.out) / "scan.csv"
+        if table.exists() and table.samefile(as_path(args.cases)):
+            raise ModelError(f"The results would replace the cases in {args.cases}. Change --out.")
+    return cases
+
+
+def _records(
+    problem: Problem, cases: Cases, columns: Columns, args: Namespace
+) -> Generator[tuple[Record, bool], None, None]:
+    """Every case in order, and whether an earlier run had finished it."""
+    from ocfish.study.crew import Crew
+    from ocfish.study.journal import Journal
+    from ocfish.study.scan import solve_options, stream
+
+    options, journal = solve_options(problem, args.method, args.tol, args.time_limit), None
+    with ExitStack() as stack:
+        crew = Crew(args.scheduler and stack.enter_context(_client(args.scheduler)), args.workers)
+        if args.out is not None:
+            journal = Journal(
+                as_path(args.out) / "scan.csv", problem, cases, columns, options | {"cold": args.cold}
+            )
+            stack.callback(journal.close)
+            yield from ((record, True) for record in journal.finished(args.restart))
+        first = journal.count if journal else 0
+        rows = stack.enter_context(closing(stream(problem, cases, options, crew, not args.cold, first)))
+        for index, row in enumerate(rows, first):
+            record = columns.record(index, row)
+            if journal:
+                journal.add(record)
+            yield record, False
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("--scheduler needs Dask. Install ocfish[dask].") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+def _bar(done: int, total: int, failed: int, pace: float) -> str:
+    bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-")
+    left = timedelta(seconds=round(pace * (total - done)))
+    return f"[{bar}] {done:,}/{total:,} cases, {failed:,} failed, {left} left"
+
+
+def _axis(text: str) -> tuple[str, list[float]]:
+    name, _, values = (part.strip() for part in text.rpartition("="))
+    if not name or values.count(":") not in (0, 2):
+        raise ArgumentTypeError(f"expected NAME=LOW:HIGH:COUNT or NAME=A,B,C, such as r=1:2:11, not {text!r}")
+    if ":" not in values:
+        if odd := [part for part in values.split(",") if re.match(r"\s*0\d", part)]:
+            raise ArgumentTypeError(
+                f"commas separate values, so {odd[0]!r} would be one; write no thousands separator"
+            )
+        return name, [parse_number(part) for part in values.split(",")]
+    low, high, count = map(parse_number, values.split(":"))
+    if not (math.isfinite(high - low) and count.is_integer() and 2 <= count <= _LONGEST_AXIS):
+        raise ArgumentTypeError(f"expected finite ends and a count from 2 to {_LONGEST_AXIS:,}, not {text!r}")
+    # Rounding keeps 0.3 from being written as 0.30000000000000004.
+    return name, [float(f"{value:.15g}") for value in np.linspace(low, high, int(count))]

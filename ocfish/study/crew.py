@@ -1,0 +1,113 @@
+"""Share out cases among workers, and hand back the answers in order with few in flight."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+from ocfish.errors import ModelError
+from ocfish.study.job import Job, work
+from ocfish.study.processes import Processes, cores
+from ocfish.study.table import Case
+
+_WORTH_WORKERS = 2.0
+"""Seconds of work that repay starting processes."""
+_BATCH_SECONDS, _LARGEST_BATCH = 0.1, 16
+_AHEAD = 8
+"""Batches in flight per worker. Enough to work on behind a slow case, and a bound on memory."""
+
+
+class Crew:
+    """Works in this process until more processes would pay, unless `executor` or `workers` decides."""
+
+    def __init__(self, executor: Any, workers: int | None) -> None:
+        if workers is not None and (type(workers) is not int or not 1 <= workers <= 1024):
+            raise ModelError(f"workers must be a whole number from 1 to 1,024, not {workers!r}.")
+        if executor is not None and workers is not None:
+            raise ModelError("Give either an executor or a number of workers, not both.")
+        self._size = workers or getattr(executor, "_max_workers", None) or cores()
+        if hasattr(executor, "get_executor"):  # a Dask client
+            self._size = max(self._size, sum(executor.nthreads().values()))
+            executor = executor.get_executor(pure=False)
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+            raise ModelError(
+                f"executor takes a concurrent.futures executor or a Dask client, not {executor!r}."
+            )
+        self._executor: Any = executor
+        self._forced = workers is not None
+        self._seconds: deque[float] = deque(maxlen=20)
+
+    def close(self) -> None:
+        if isinstance(self._executor, Processes):
+            self._executor.close()
+
+    def each(
+        self,
+        task: Callable[[Job, Case], Any],
+        job: Job,
+        cases: Sequence[Case],
+        lost: Callable[[Case, BaseException], Any],
+        first: int = 0,
+    ) -> Iterator[Any]:
+        """`task(job, case)` from case `first` on, or `lost(case, error)` where a worker gave no answer."""
+        run = partial(work, task, job.packed())
+        while first < len(cases) and not self._hire(len(cases) - first):
+            yield self.here(run, cases[first])
+            first += 1
+        size = int(_BATCH_SECONDS / max(min(self._seconds, default=1), 1e-6))
+        size = max(1, min(size, _LARGEST_BATCH, (len(cases) - first) // (4 * self._size)))
+        flying: deque[tuple[Sequence[Case], Future[Any]]] = deque()
+        try:
+            for start in range(first, len(cases), size):
+                batch = cases[start : start + size]
+                flying.append((batch, self._submit(run, batch)))
+                if len(flying) >= _AHEAD * self._size:
+                    yield from self._collect(run, lost, *flying.popleft())
+            while flying:
+                yield from self._collect(run, lost, *flying.popleft())
+        finally:
+            for _, future in flying:
+                future.cancel()
+
+    def here(self, run: Callable[[Sequence[Case]], list[Any]], case: Case) -> Any:
+        """Run one case in this process, and learn how long a case takes."""
+        began = time.perf_counter()
+        (answer,) = run([case])
+        self._seconds.append(time.perf_counter() - began)
+        return answer
+
+    def _hire(self, left: int) -> bool:
+        if self._executor is None and self._size > 1 and left > 1:
+            # The first solve also loads the libraries, so it says little about the rest.
+            usual = sorted(self._seconds)[(len(self._seconds) - 1) // 2] if len(self._seconds) > 1 else 0
+            if self._forced or usual * left > _WORTH_WORKERS:
+                self._executor = Processes(self._size)
+        return self._executor is not None
+
+    def _submit(self, run: Callable[..., Any], batch: Sequence[Case]) -> Future[Any]:
+        try:
+            return self._executor.submit(partial(run, batch))
+        except Exception as error:
+            refused: Future[Any] = Future()
+            refused.set_exception(error)
+            return refused
+
+    def _collect(
+        self, run: Callable[..., Any], lost: Callable[..., Any], batch: Sequence[Case], future: Future[Any]
+    ) -> list[Any]:
+        try:
+            return future.result()
+        except Exception:
+            # One case may have brought its worker down, and the others deserve their answers.
+            again = [(case, self._submit(run, [case])) for case in batch]
+        answers = []
+        for case, second in again:
+            try:
+                answers += second.result()
+            except Exception as error:
+                answers.append(lost(case, error))
+        return answers

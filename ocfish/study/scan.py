@@ -1,0 +1,117 @@
+"""Solve one problem for many sets of values."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+from ocfish.driver.solve import checked
+from ocfish.limits import Clock
+from ocfish.model import Problem
+from ocfish.results.scan import Columns, Row, Scan
+from ocfish.study.crew import Crew
+from ocfish.study.job import Job, failed, work
+from ocfish.study.table import Case, Cases, CaseSource, read_cases
+
+_SPREAD = 4
+"""Trial cases from along the list, besides those at the extremes."""
+_CASES_PER_TRIAL = 4
+"""With fewer, the trials would cost more than warm starts save."""
+
+
+def scan(
+    problem: Problem,
+    cases: CaseSource,
+    executor: Any = None,
+    *,
+    method: str = "direct",
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    warm: bool = True,
+    progress: bool = False,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Scan:
+    """One row per case, in order, each with `values` and either a verified `solution` or an `error`.
+
+    `cases` is a list of dicts for `with_values`, a dict of lists taken as a grid, or a CSV file, to which
+    `decimal` and `encoding` apply. `method`, `tol` and `time_limit` go to each solve.
+    `executor` is a `concurrent.futures` executor or a Dask client. Without one, `workers` local processes
+    are used: by default one per core, where that pays. With `warm=False`, no case starts from another.
+    """
+    listed = read_cases(problem, cases, decimal=decimal, encoding=encoding, strict=False)
+    options = solve_options(problem, method, tol, time_limit)
+    with closing(stream(problem, listed, options, Crew(executor, workers), warm)) as rows:
+        return Scan(
+            problem.name, columns_of(problem, listed), list(_bar(rows, len(listed)) if progress else rows)
+        )
+
+
+def solve_options(problem: Problem, method: str, tol: float, time_limit: float | None) -> dict[str, Any]:
+    """What would fail every case is refused before the first."""
+    checked(problem, method, tol, time_limit)
+    return {"method": method, "tol": tol, "time_limit": time_limit}
+
+
+def columns_of(problem: Problem, cases: Cases) -> Columns:
+    spec, (shortest, longest) = problem._spec, problem._span
+    span = longest if shortest == longest else (shortest, longest)
+    return Columns(
+        cases.names,
+        problem.values | {"horizon": span, "steps": span},
+        any(case.label for case in cases),
+        tuple(state.name for state in spec.states),
+        tuple(control.name for control in spec.controls),
+        tuple(limit.name for limit in spec.requirements if limit.per is None),
+    )
+
+
+def stream(
+    problem: Problem, cases: Cases, options: dict[str, Any], crew: Crew, warm: bool, first: int = 0
+) -> Generator[Row, None, None]:
+    """The rows from case `first` on, as they become ready. Closing it closes the crew."""
+    with closing(crew):
+        job = Job(problem, options)
+        if warm and options["method"] == "direct" and first < len(cases):
+            job = _warmed(job, cases, crew)
+        yield from crew.each(Job.row, job, cases, failed, first)
+
+
+def _warmed(job: Job, cases: Cases, crew: Crew) -> Job:
+    """The job with an anchor, if warm starts from it give the separate answers to the most distant cases."""
+    trials = _trials(cases)
+    if len(cases) < _CASES_PER_TRIAL * (1 + len(trials)):
+        return job
+    Clock().report("trying warm starts")
+    run, count = partial(work, Job.row, job.packed()), len(cases)
+    for index in (count // 2, count // 4, 3 * count // 4):
+        if solution := crew.here(run, cases[index]).solution:
+            anchored = job.anchored(solution)
+            verdicts = list(crew.each(Job.trial, anchored, trials, lambda *_: False))
+            sound = False not in verdicts and 2 * verdicts.count(True) >= len(trials)
+            return anchored if sound else job
+    return job
+
+
+def _trials(cases: Cases) -> list[Case]:
+    """The cases with the least and the greatest of each value, and a few along the list."""
+    least: dict[str, tuple[float, int]] = {}
+    most: dict[str, tuple[float, int]] = {}
+    for i, case in enumerate(cases):
+        for name, value in case.values.items():
+            if isinstance(value, int | float) and value == value:
+                # In a grid, ties put the two at opposite corners.
+                least[name] = min(least.get(name, (value, i)), (value, i))
+                most[name] = max(most.get(name, (value, i)), (value, i))
+    spread = {(len(cases) - 1) * k // (_SPREAD - 1) for k in range(_SPREAD)} if cases else set()
+    return [cases[i] for i in sorted(spread | {i for _, i in (*least.values(), *most.values())})]
+
+
+def _bar(rows: Iterable[Row], total: int) -> Iterable[Row]:
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(rows, "Scanning", total, console=Console(stderr=True))
