@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from ocfish.errors import ModelError
 from ocfish.files import as_path, write_text
+from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Folder:
@@ -27,16 +32,32 @@ class Folder:
             write_text(self._add(name), text + "\n")
 
     def solution(self, stem: str, solution: Solution) -> None:
+        """The one result of a command: its data, and the report on it."""
+        self.data(stem, solution)
+        self.report(solution)
+
+    def data(self, stem: str, solution: Solution) -> None:
         if self._path:
             solution.save(self._add(f"{stem}.json"))
             solution.to_csv(self._add(f"{stem}.csv"))
 
+    def report(self, result: Solution | Crosscheck) -> None:
+        if self._path:
+            result.report(self._add("report.html"))
+
     def plot(self, stem: str, solutions: Sequence[Solution]) -> None:
         if self._path:
-            from ocfish.present.plots import figure, save_figure
+            from ocfish.present.plots import figure
 
-            drawn = figure(solutions, pyplot=False)
-            for ending in ("png", "pdf"):
+            self.figure(stem, lambda: figure(solutions, pyplot=False))
+
+    def figure(self, stem: str, draw: Callable[[], Figure], endings: Sequence[str] = ("png", "pdf")) -> None:
+        """Save a figure in each format. `draw` is called only if there is a folder."""
+        if self._path:
+            from ocfish.present.plots import save_figure
+
+            drawn = draw()
+            for ending in endings:
                 save_figure(drawn, self._add(f"{stem}.{ending}"))
 
     def _add(self, name: str) -> str:

@@ -28,7 +28,8 @@ def run(args: Namespace) -> Outcome:
     except ocfish.NotConverged as error:
         if error.solution is None:
             raise
-        # Under other names, so that no script takes a failed attempt for the answer.
+        # Under other names, so that no script takes a failed attempt for the answer. The report keeps
+        # its name, so that a person does not open the page of an earlier run that says "solved".
         attempt = error.solution
         text = f"{attempt}\n\n{error}"
         outcome = replace(failure(error), text=str(attempt), data={"attempt": solution_data(attempt)})

@@ -7,18 +7,21 @@ import math
 import pickle
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import casadi as ca
-import numpy as np
 
 from ocfish.errors import ModelError, unknown_name
-from ocfish.limits import MAX_CONTROLS, MAX_STATES, MAX_STEPS
+from ocfish.limits import MAX_CONTROLS, MAX_STATES
+from ocfish.model.arguments import as_name, as_unit, horizon_span, is_vector, step_span
 from ocfish.model.expressions import Expression, Number, expression, real
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph
 from ocfish.model.series import Series
 from ocfish.model.spec import Declared, Delay, Objective, Output, Range, Requirement, Spec, duration
+
+if TYPE_CHECKING:
+    from ocfish.present.document import Document
 
 Limit: TypeAlias = Expression | None
 Limits: TypeAlias = Limit | Sequence[Expression]
@@ -42,9 +45,9 @@ class Problem:
     ) -> None:
         if (horizon is None) == (steps is None):
             raise ModelError("Give either horizon= for continuous time or steps= for discrete time.")
-        self.name = _text(name, "The name of a problem")
+        self.name = as_name(name, "The name of a problem")
         self._spec = Spec(ca.SX.sym("t"), discrete=steps is not None)
-        self._span = _span(horizon) if steps is None else _steps(steps)
+        self._span = horizon_span(horizon) if steps is None else step_span(steps)
         self._values: dict[str, float] = {}
         self._names = {"t": "time"}
         self._symbols = {self.t.element_hash(): ("time", "t")}
@@ -104,7 +107,7 @@ class Problem:
         start.at(self._values, finite=True)
         bounds = self._range(f"state {name!r}", lower, upper)
         past = self._history(name, initial if history is None else history)
-        state = Declared(name, ca.SX(), bounds, _unit(unit), past, initial=start)
+        state = Declared(name, ca.SX(), bounds, as_unit(unit), past, initial=start)
         state.start(self._values)
         state = replace(state, symbol=self._symbol(name, "state"))
         self._change(states=(*self._spec.states, state))
@@ -131,7 +134,7 @@ class Problem:
         else:
             past = self._history(name, history)
         period = None if hold is None else self._number(hold, f"The hold of control {name!r}")
-        control = Declared(name, ca.SX(), bounds, _unit(unit), past, hold=period)
+        control = Declared(name, ca.SX(), bounds, as_unit(unit), past, hold=period)
         control.period(self._values, self._spec.discrete)
         control = replace(control, symbol=self._symbol(name, "control"))
         self._change(controls=(*self._spec.controls, control))
@@ -139,7 +142,7 @@ class Problem:
 
     def output(self, name: str, expr: Expression, unit: str = "") -> ca.SX:
         """A derived series to report. Returns `expr`."""
-        output = Output(name, self._expression(expr, f"Output {name!r}"), _unit(unit))
+        output = Output(name, self._expression(expr, f"Output {name!r}"), as_unit(unit))
         self._claim(name, "output")
         self._change(outputs=(*self._spec.outputs, output))
         return output.expr
@@ -197,7 +200,7 @@ class Problem:
         With `per`, limit it over each period of that length; a limit may then list one value per period.
         """
         given: list[Any] = [lower, upper, equal]
-        lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or _is_vector(v)}
+        lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or is_vector(v)}
         counts = {len(v) for v in lists.values()} or {1}
         if (lists and per is None) or len(counts) > 1 or 0 in counts:
             raise ModelError(f"Constraint {name!r}: lists of limits need per=, and one value per period.")
@@ -225,7 +228,7 @@ class Problem:
             if name in self._values:
                 other._values[name] = real(value, f"The value of parameter {name!r}")
             elif name == length:
-                other._span = _steps(value) if self._spec.discrete else _span(value)
+                other._span = step_span(value) if self._spec.discrete else horizon_span(value)
             elif name in ("horizon", "steps"):
                 raise ModelError(f"Problem {self.name!r} takes {length}=, not {name}=.")
             elif name != "discount":
@@ -238,6 +241,21 @@ class Problem:
         for delay in self._spec.delays:
             duration(delay.lag, other._values, self._spec.discrete, zero=True)
         return other
+
+    def _document(self) -> Document:
+        from ocfish.present.draft import draft
+
+        return draft(self.name, self._spec, self._values, self._span, self.discount)
+
+    def _repr_html_(self) -> str:
+        from ocfish.present.markup import fragment
+
+        return fragment(self._document())
+
+    def __str__(self) -> str:
+        from ocfish.present.document import as_plain_text
+
+        return as_plain_text(self._document())
 
     def __repr__(self) -> str:
         states, controls = ([v.name for v in part] for part in (self._spec.states, self._spec.controls))
@@ -271,7 +289,7 @@ class Problem:
         self._spec, self._graph = replace(self._spec, **fields), []
 
     def _claim(self, name: str, kind: str) -> None:
-        if _text(name, f"The name of a {kind}") in self._names:
+        if as_name(name, f"The name of a {kind}") in self._names:
             raise ModelError(
                 f"Duplicate name {name!r}: it is already the name of the {self._names[name]} {name!r}. "
                 f"Give the {kind} another name."
@@ -312,7 +330,7 @@ class Problem:
     def _require(
         self, name: str, kind: str, expr: Expression, rows: list[list[Any]], per: Number | None = None
     ) -> None:
-        what = f"{kind} constraint {_text(name, 'The name of a constraint')!r}"
+        what = f"{kind} constraint {as_name(name, 'The name of a constraint')!r}"
         if any(r.name == name for r in self._spec.requirements):
             raise ModelError(f"Duplicate name {name!r}: another constraint has it.")
         ranges = []
@@ -332,38 +350,3 @@ def freeze(problem: Problem) -> Model:
     if not problem._graph:
         problem._graph.append(Graph(problem._spec))
     return Model.of(problem.name, problem._graph[0], problem.values, problem._span, problem.discount)
-
-
-def _is_vector(value: object) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 1
-
-
-def _text(value: object, what: str) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise ModelError(f"{what} must be text that is not empty, not {value!r}.")
-    return value
-
-
-def _unit(unit: str | None) -> str:
-    return _text(unit, "A unit") if unit else ""
-
-
-def _span(horizon: object) -> tuple[float, float]:
-    if isinstance(horizon, tuple | list) and len(horizon) == 2:
-        shortest, longest = (real(end, "Each end of a free horizon") for end in horizon)
-        if not 0 <= shortest <= longest or longest == 0:
-            raise ModelError(f"A free horizon needs 0 <= shortest <= longest, not {horizon!r}.")
-        return shortest, longest
-    length = real(horizon, "The horizon", finite=False)
-    if length <= 0:
-        raise ModelError(f"The horizon must be positive, not {length:g}.")
-    return length, length
-
-
-def _steps(steps: object) -> tuple[float, float]:
-    count = real(steps, "The number of steps", finite=False)
-    if count < 1 or (count < math.inf and count != round(count)):
-        raise ModelError(f"The number of steps must be a positive whole number or math.inf, not {count:g}.")
-    if MAX_STEPS < count < math.inf:
-        raise ModelError(f"{count:,.0f} steps exceed the limit of {MAX_STEPS:,}. Use fewer, or math.inf.")
-    return count, count

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ocfish.present.summary import shadow_prices
+from ocfish.present.document import Document, Section
+from ocfish.present.prices import binding_first, shown_prices
 from ocfish.present.text import listing, notes, number, small, table, wrapped
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.records import Certificate, Residual
@@ -10,53 +11,76 @@ from ocfish.results.records import Certificate, Residual
 _MOST_PRICES = 6
 
 
-def certificate_text(certificate: Certificate) -> str:
+def certificate_section(certificate: Certificate) -> Section:
+    rows = [_row(r) for r in certificate]
+    return Section("", rows, ["Check", "error", "allowed", ""], "<>>!", certificate.notes)
+
+
+def certificate_document(certificate: Certificate) -> Document:
     count, failures = len(certificate.residuals), len(certificate.failures)
+    sections = [certificate_section(certificate)]
     if certificate.passed:
-        lines = [f"Certificate: passed all {count} checks"]
-    else:
-        why = f"{failures} of {count} checks" if count else "(nothing was checked)"
-        lines = [f"Certificate: FAILED {why}"]
-    if count:
-        rows = [[r.name, small(r.value), small(r.threshold), _mark(r.passed)] for r in certificate]
-        lines += ["", *table([["Check", "error", "allowed", ""], *rows], "<>><")]
-    if certificate.notes:
-        lines += ["", *notes(certificate.notes)]
+        return Document(f"Certificate: passed all {count} checks", "good", sections)
+    why = f"{failures} of {count} checks" if count else "(nothing was checked)"
+    return Document(f"Certificate: FAILED {why}", "bad", sections)
+
+
+def certificate_text(certificate: Certificate) -> str:
+    document = certificate_document(certificate)
+    lines, (section,) = [document.headline], document.sections
+    if section.rows:
+        lines += ["", *table([section.header, *section.rows], "<>><")]
+    if section.notes:
+        lines += ["", *notes(section.notes)]
     return "\n".join(lines)
 
 
-def crosscheck_text(check: Crosscheck) -> str:
-    both = (check.direct, check.sweep)
-    certificates = {"direct": check.direct_certificate, "sweep": check.sweep_certificate}
-    rows = [
-        ["Result", "direct", "sweep"],
-        ["  objective", *(number(s.objective, 10) for s in both)],
-        ["  estimated relative error", *(small(s.error_estimate) for s in both)],
+def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
+    """The two results, the two certificates, and the differences."""
+    both, certificates = (check.direct, check.sweep), _certificates(check)
+    results = [
+        ["objective", *(number(s.objective, 10) for s in both)],
+        ["estimated relative error", *(small(s.error_estimate) for s in both)],
     ]
-    prices = [shadow_prices(s) for s in both]
-    for name in list(prices[0] | prices[1])[:_MOST_PRICES]:
-        cells = [number(s.shadow_price(name)) if s.duals else "-" for s in both]
-        rows.append([f"  shadow price of {name}", *cells])
-    rows.append(["  iterations", *(f"{s.stats.iterations:,}" for s in both)])
+    prices = [shown_prices(s) for s in both]
+    for name in binding_first(prices[1] | prices[0])[:_MOST_PRICES]:
+        cells = [number(own.get(name, 0)) if s.duals else "-" for s, own in zip(both, prices, strict=True)]
+        results.append([f"shadow price of {name}", *cells])
+    results.append(["iterations", *(f"{s.stats.iterations:,}" for s in both)])
 
-    rows += [[], ["Certificate", "direct", "sweep", "allowed"]]
+    checks = []
     for name in dict.fromkeys(r.name for c in certificates.values() for r in c):
         found = {method: c[name] for method, c in certificates.items() if name in c}
         cells = [small(found[method].value) if method in found else "-" for method in certificates]
         allowed = " / ".join(dict.fromkeys(small(r.threshold) for r in found.values()))
         failed = [method for method, r in found.items() if not r.passed]
-        rows.append([f"  {name}", *cells, allowed, f"{_mark(not failed)} {', '.join(failed)}"])
+        checks.append([name, *cells, allowed, f"{_mark(not failed)} {', '.join(failed)}".rstrip()])
 
-    rows += [[], ["Difference between the methods", "", "found", "allowed"]]
-    rows += [_difference(d) for d in check.differences]
+    differences = [_row(d) for d in check.differences]
+    return (
+        Section("Both methods", results, ["Result", "direct", "sweep"], "<>>"),
+        Section("Certificates", checks, ["Certificate", "direct", "sweep", "allowed", ""], "<>>>!"),
+        Section("Agreement", differences, ["Difference between the methods", "found", "allowed", ""], "<>>!"),
+    )
 
-    remarks = [*check.notes, *(n for c in certificates.values() for n in c.notes)]
-    lines = [*wrapped(_headline(check, certificates)), "", *table(rows, "<>>><")]
-    return "\n".join([*lines, "", *notes(dict.fromkeys(remarks))] if remarks else lines)
+
+def remarks(check: Crosscheck) -> list[str]:
+    return list(dict.fromkeys([*check.notes, *(n for c in _certificates(check).values() for n in c.notes)]))
 
 
-def _headline(check: Crosscheck, certificates: dict[str, Certificate]) -> str:
-    name = check.direct.problem.name
+def crosscheck_text(check: Crosscheck) -> str:
+    rows: list[list[str]] = []
+    sections = comparison(check)
+    for section in sections:
+        gap = [""] * (section is sections[-1])  # so that all that is allowed stands in one column
+        rows += [[], [section.header[0], *gap, *section.header[1:]]]
+        rows += [[f"  {name}", *gap, *cells] for name, *cells in section.rows]
+    lines, said = [*wrapped(crosscheck_headline(check)), *table(rows, "<>>><")], remarks(check)
+    return "\n".join([*lines, "", *notes(said)] if said else lines)
+
+
+def crosscheck_headline(check: Crosscheck) -> str:
+    name, certificates = check.direct.problem.name, _certificates(check)
     if check.passed:
         return f"{name}: cross-check passed. Both solutions are verified, and they agree."
     faults = [f"The {method} solution is not verified." for method, c in certificates.items() if not c.passed]
@@ -67,8 +91,12 @@ def _headline(check: Crosscheck, certificates: dict[str, Certificate]) -> str:
     return f"{name}: cross-check FAILED. {' '.join(faults)}"
 
 
-def _difference(found: Residual) -> list[str]:
-    return [f"  {found.name}", "", small(found.value), small(found.threshold), _mark(found.passed)]
+def _certificates(check: Crosscheck) -> dict[str, Certificate]:
+    return {"direct": check.direct_certificate, "sweep": check.sweep_certificate}
+
+
+def _row(found: Residual) -> list[str]:
+    return [found.name, small(found.value), small(found.threshold), _mark(found.passed)]
 
 
 def _mark(passed: bool) -> str:

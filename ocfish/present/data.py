@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ocfish.present.summary import shadow_prices
+from ocfish.present.prices import shadow_prices
 from ocfish.results.codec import number
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.records import Certificate, Residual

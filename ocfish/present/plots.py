@@ -35,11 +35,15 @@ _SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "con
 
 
 def figure(
-    solutions: Sequence[Solution], names: Sequence[str] | None = None, *, pyplot: bool = True
+    solutions: Sequence[Solution],
+    names: Sequence[str] | None = None,
+    *,
+    pyplot: bool = True,
+    columns: int = 2,
 ) -> Figure:
     """With `pyplot`, the figure shows in scripts and notebooks. Without, it is only for saving."""
     panels = layout(solutions, names)
-    columns = min(2, len(panels))
+    columns = min(columns, len(panels))
     rows = math.ceil(len(panels) / columns)
     size = (3.6 * columns, 0.8 + rows * (1.7 if rows < 4 else 1.4))
     engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # room for the last label of a hanging axis
@@ -71,7 +75,7 @@ def figure(
     for column in range(columns):
         made.align_ylabels(axes[column::columns])
     if key:
-        options = {"ncols": 2 * columns + 1, "frameon": False, "fontsize": _FONT}
+        options = {"ncols": 3 * columns - 1, "frameon": False, "fontsize": _FONT}
         made.legend(list(key.values()), list(key), loc="outside upper center", **options)
     return made
 

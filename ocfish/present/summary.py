@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ocfish.present.policy import policy
+from ocfish.present.prices import binding_first, shown_prices
 from ocfish.present.text import amount, listing, notes, number, small, wrapped
 from ocfish.results.solution import Solution
 
@@ -21,25 +20,21 @@ def solved(solution: Solution) -> bool:
     return certificate is not None and certificate.passed and solution.error_estimate <= solution.tol
 
 
+def simulated(solution: Solution) -> bool:
+    return solution.duals is None and solution.method not in _METHODS
+
+
+def method_name(solution: Solution) -> str:
+    return _METHODS.get(solution.method, solution.method)
+
+
 def summary(solution: Solution) -> str:
     about, certificate = solution.problem, solution.certificate
-    rows = [("Objective", _objective(solution)), ("Horizon", _horizon(solution))]
-    if solution.duals is not None:
-        rows.append(("Certificate", _verdict(solution)))
-    if prices := [f"{name}: {number(price)}" for name, price in shadow_prices(solution).items()]:
-        rows.append(("Shadow prices", listing(prices, _MOST)))
-    end = solution.at(solution.final_time)
-    states = [f"{q.name} = {amount(end[q.name], q.unit)}" for q in about.states]
-    endless = "At rest" if solution.settled else "Last computed"
-    rows.append((endless if about.longest == math.inf else "Final state", listing(states, _MOST)))
-
-    lines = [_headline(solution), ""]
-    for label, text in rows:
+    lines = [headline(solution), ""]
+    for label, text in facts(solution):
         lines += wrapped(text, label.ljust(_LABEL), " " * _LABEL)
     for column, control in enumerate(about.controls[:_MOST]):
-        hold = about.holds[column]
-        held = f", constant over periods of {number(hold)}," if hold else ""
-        lines += ["", f"Control {control.name}{held} is"]
+        lines += ["", f"Control {control.name}{held(about.holds[column])} is"]
         lines += [part for line in policy(solution, column) for part in wrapped(line, "  ", "      ")]
     if rest := [q.name for q in about.controls[_MOST:]]:
         lines += ["", *wrapped(f"Not shown: {listing(rest, 3)}. See solution.arcs(name).")]
@@ -48,25 +43,28 @@ def summary(solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def shadow_prices(solution: Solution) -> dict[str, float]:
-    """By constraint. The bounds of a state are left out unless they bind."""
-    about, duals = solution.problem, solution.duals
-    if duals is None:
-        return {}
-    names = [q.name for q in (*about.integrals, *about.terminals, *about.paths)]
-    prices = np.concatenate([duals.integrals, duals.terminals, duals.paths]).tolist()
-    found = dict(zip(names, prices, strict=True))
-    sizes = np.abs(solution.curves.values).max(axis=(0, 1))
-    for state, size in zip(about.states, sizes.tolist(), strict=False):
-        name = f"bounds on {state.name}"
-        if name in found and abs(found[name]) * size <= solution.tol * abs(solution.objective):
-            del found[name]
-    return found
+def facts(solution: Solution) -> list[tuple[str, str]]:
+    """The main figures, each with its label."""
+    about = solution.problem
+    rows = [("Objective", _objective(solution)), ("Horizon", _horizon(solution))]
+    if solution.duals is not None:
+        rows.append(("Certificate", _verdict(solution)))
+    if prices := shown_prices(solution):
+        priced = [f"{name}: {number(prices[name])}" for name in binding_first(prices)]
+        rows.append(("Shadow prices", listing(priced, _MOST)))
+    end = solution.at(solution.final_time)
+    states = [f"{q.name} = {amount(end[q.name], q.unit)}" for q in about.states]
+    endless = "At rest" if solution.settled else "Last computed"
+    return [*rows, (endless if about.longest == math.inf else "Final state", listing(states, _MOST))]
 
 
-def _headline(solution: Solution) -> str:
-    name, method = solution.problem.name, _METHODS.get(solution.method, solution.method)
-    if solution.duals is None and solution.method not in _METHODS:
+def held(hold: float) -> str:
+    return f", constant over periods of {number(hold)}," if hold else ""
+
+
+def headline(solution: Solution) -> str:
+    name, method = solution.problem.name, method_name(solution)
+    if simulated(solution):
         return f"{name}: a simulation, not optimised"
     if solved(solution):
         return f"{name}: solved by {method}"

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
+    from ocfish.files import PathLike
+
 
 @dataclass(frozen=True, eq=False)
 class Crosscheck:
@@ -50,6 +52,18 @@ class Crosscheck:
         from ocfish.present.plots import figure
 
         return figure([self.direct, self.sweep], names)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page: the policy, overlaid plots, the model and the comparison."""
+        from ocfish.present.report import write_crosscheck
+
+        write_crosscheck(self, path)
+
+    def _repr_html_(self) -> str:
+        from ocfish.present.findings import crosscheck_findings
+        from ocfish.present.markup import fragment
+
+        return fragment(crosscheck_findings(self))
 
     def __str__(self) -> str:
         from ocfish.present.checks import crosscheck_text

@@ -100,6 +100,12 @@ class Certificate:
     def __iter__(self) -> Iterator[Residual]:
         return iter(self.residuals)
 
+    def _repr_html_(self) -> str:
+        from ocfish.present.checks import certificate_document
+        from ocfish.present.markup import fragment
+
+        return fragment(certificate_document(self))
+
     def __str__(self) -> str:
         from ocfish.present.checks import certificate_text
 

@@ -162,6 +162,18 @@ class Solution:
 
         save(self, path)
 
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page: the policy, plots, the model and the certificate."""
+        from ocfish.present.report import write_solution
+
+        write_solution(self, path)
+
+    def _repr_html_(self) -> str:
+        from ocfish.present.findings import solution_findings
+        from ocfish.present.markup import fragment
+
+        return fragment(solution_findings(self))
+
     def __str__(self) -> str:
         from ocfish.present.summary import summary
 

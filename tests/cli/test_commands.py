@@ -184,7 +184,8 @@ def test_a_failed_attempt_is_never_filed_as_the_solution(run, solver, tmp_path):
     status, data, _ = run("solve tac --json --out .")
     assert (status, data["attempt"]["objective"]) == (1, "nan")
     assert "objective" not in data
-    assert {path.stem for path in tmp_path.iterdir()} == {"attempt"}
+    assert {path.stem for path in tmp_path.iterdir()} == {"attempt", "report"}
+    assert "NOT SOLVED" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_failed_crosscheck_exits_with_1(run, solver):

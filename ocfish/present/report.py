@@ -1,0 +1,156 @@
+"""One HTML page that needs no script, network or other file."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Sequence
+
+import ocfish
+from ocfish.files import PathLike, as_path, write_text
+from ocfish.present import markup
+from ocfish.present.document import Document, Section
+from ocfish.present.findings import (
+    certified,
+    crosscheck_findings,
+    crosscheck_policies,
+    evidence,
+    solution_findings,
+)
+from ocfish.present.statement import statement
+from ocfish.present.summary import simulated
+from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.solution import Solution
+
+_MOST_ROWS = 1000
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+:root { color-scheme: light dark }
+body { font: 16px system-ui, sans-serif; margin: 0; padding: 1.5rem 1rem }
+main { margin: auto }
+h1 { font-size: 1.7em; line-height: 1.2; margin: 0 0 .6em }
+.part { font-size: 1.35em; margin: 1.6em 0 .4em; padding-bottom: .15em; border-bottom: 2px solid #8886 }
+figure { margin: 0 }
+img { display: block; width: 100%; background: #fff }
+figcaption, footer { font-size: .88em; opacity: .8; margin-top: .6em }
+footer { margin-top: 2.5em }
+@media screen and (max-width: 600px) {
+  body { font-size: 14px; padding: 1rem .6rem }
+  .ocfish .scroll table :is(th, td) { padding: .25em .3em }
+}
+@media print {
+  :root { color-scheme: light; print-color-adjust: exact }
+  body { font-size: 10pt; padding: 0 }
+  h2 { break-after: avoid }
+  tr, figure, .verdict { break-inside: avoid }
+  img { max-height: 21cm; object-fit: contain }
+  .ocfish .scroll { overflow: visible }
+}
+"""
+# A printed page may be read apart from the first, so each one carries the warning.
+_WARNING = '@page { @top-center { content: "%s"; font: bold 10pt sans-serif; color: #b3260a } }'
+_MEANING = Section(
+    "What a certificate proves",
+    notes=(
+        "A certificate that passes shows, at sample points, that the solution obeys the model and its "
+        "constraints, earns the objective that it claims, and meets Pontryagin's necessary conditions. "
+        "Each error is relative to the usual size of its terms.",
+        "It does not prove that the optimum is global, or even local: sufficient conditions are not checked. "
+        "A feature narrower than the spacing of the samples can escape it, and the error of the objective is "
+        "an estimate, not a bound. Nor does it say that the model or its parameters describe the fishery.",
+        "This page shows the checks as they were recorded. ocfish.verify(problem, solution) repeats them.",
+    ),
+)
+_INDEPENDENCE = Section(
+    "What a cross-check adds",
+    notes=(
+        "The direct method and the sweep share the model and the certificate, and no guess, grid, integrator "
+        "or optimiser. Their agreement makes a numerical fault unlikely. Both can still find the same local "
+        "optimum.",
+    ),
+)
+_FORMULAS = (
+    "Numbers written into a formula are shown to six digits. The data of time series, and values before "
+    "time 0, are not part of a saved result."
+)
+
+
+def write_solution(solution: Solution, path: PathLike) -> None:
+    target, found = as_path(path), solution_findings(solution)
+    checks = [] if simulated(solution) else [*evidence(solution), _MEANING]
+    warning = "A SIMULATION, NOT OPTIMISED" if simulated(solution) else "NOT A VERIFIED ANSWER"
+    write_text(target, _page(found, found.sections, [solution], checks, warning))
+
+
+def write_crosscheck(check: Crosscheck, path: PathLike) -> None:
+    target, found = as_path(path), crosscheck_findings(check)
+    result, *checks = found.sections
+    policies = crosscheck_policies(check)
+    lead, checks = (policies, [result, *checks]) if check.passed else ([result, *policies], checks)
+    page = _page(found, lead, certified(check), [*checks, _MEANING, _INDEPENDENCE], "CROSS-CHECK FAILED")
+    write_text(target, page)
+
+
+def _page(
+    found: Document,
+    lead: Sequence[Section],
+    solutions: Sequence[Solution],
+    checks: Sequence[Section],
+    warning: str,
+) -> str:
+    about = solutions[0].problem
+    model = [*statement(about, solutions[0].at(0)), Section("", notes=[_FORMULAS])]
+    parts = {
+        "Plots": _plots(solutions),
+        "Model": markup.sections(model, _MOST_ROWS),
+        "Evidence": markup.sections(checks, _MOST_ROWS),
+    }
+    body = "".join(f'<h2 class="part">{title}</h2>\n{part}' for title, part in parts.items() if part)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{html.escape(found.headline)}</title>
+<style>{markup.STYLE}{_STYLE}{"" if found.tone == "good" else _WARNING % warning}</style>
+</head>
+<body>
+<main class="ocfish">
+<h1>{markup.escaped(about.name)}</h1>
+{markup.verdict(found)}{markup.sections(lead, _MOST_ROWS)}{body}
+<footer>Written by ocfish {ocfish.__version__}.</footer>
+</main>
+</body>
+</html>
+"""
+
+
+def _plots(solutions: Sequence[Solution]) -> str:
+    caption = "States, controls and outputs over time."
+    if any(s.duals is not None for s in solutions):
+        caption += (
+            " A costate is what one more unit of a state would add to the objective from then on. The"
+            " switching function of a control, ∂H/∂(control), is the effect of a little more of it."
+            " Both are in current value."
+        )
+    return (
+        f'<figure><picture><source media="screen and (max-width: 600px)" srcset="{_image(solutions, 1)}">\n'
+        f'<img alt="Plots of the states, controls and outputs" src="{_image(solutions, 2)}"></picture>\n'
+        f"<figcaption>{caption}</figcaption></figure>\n"
+    )
+
+
+def _image(solutions: Sequence[Solution], columns: int) -> str:
+    """As an image rather than inline SVG, so that nothing in a label can become part of the page."""
+    import matplotlib.style
+
+    from ocfish.present.plots import figure
+
+    stream = io.BytesIO()
+    # The user's style may be dark or need LaTeX. A fixed salt and no date make the file reproducible.
+    with matplotlib.style.context(["default", {"svg.hashsalt": "ocfish"}]):
+        drawn = figure(solutions, pyplot=False, columns=columns)
+        drawn.savefig(stream, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -1,0 +1,99 @@
+"""A model as tables: its objective, equations, variables, constraints and parameters."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
+
+from ocfish.present.document import Section
+from ocfish.present.formulas import Formulas
+from ocfish.present.text import number
+from ocfish.results.records import Description, Quantity
+
+_DIGITS = 10
+_MOST_LIMITS = 30
+
+
+def statement(
+    about: Description,
+    initial: Mapping[str, float],
+    series: Iterable[str] = (),
+    periods: Mapping[str, float] | None = None,
+) -> list[Section]:
+    """A description holds neither the names of `series` nor the `periods` of integral constraints."""
+    variables = (*about.states, *about.controls)
+    formulas = Formulas([*(q.name for q in variables), *dict(about.parameters), *series])
+    states = [[q.name, number(initial[q.name], _DIGITS), limits(q), q.unit] for q in about.states]
+    controls = [
+        [q.name, limits(q), q.unit, f"periods of {number(hold)}" if hold else ""]
+        for q, hold in zip(about.controls, about.holds, strict=True)
+    ]
+    outputs = [[f"{formulas.name(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
+    parameters = [[name, number(value, _DIGITS)] for name, value in about.parameters]
+    return [
+        Section("Objective", _objective(about, formulas), columns="<="),
+        Section("Dynamics", [[_equation(about, q, formulas)] for q in about.states], columns="="),
+        Section("States", states, ["Name", "Initial value", "Bounds", "Unit"], "<><<"),
+        Section("Controls", controls, ["Name", "Bounds", "Unit", "Constant over"], "<<<<"),
+        Section("Outputs", outputs, ["Definition", "Unit"], "=<"),
+        Section("Constraints", _constraints(about, formulas, periods or {}), ["Name", "On", "Limit"], "<=<"),
+        Section("Parameters", parameters, ["Name", "Value"], "<>"),
+    ]
+
+
+def limits(q: Quantity) -> str:
+    lower, upper = number(q.lower, _DIGITS), number(q.upper, _DIGITS)
+    if q.lower == q.upper:
+        return f"exactly {lower}"
+    if q.lower == -math.inf:
+        return "none" if q.upper == math.inf else f"at most {upper}"
+    return f"at least {lower}" if q.upper == math.inf else f"{lower} to {upper}"
+
+
+def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
+    parts = [
+        [f"the {'sum' if about.discrete else 'integral'} of", formulas.tidy(about.running)],
+        ["the final value of", formulas.tidy(about.terminal)],
+    ]
+    verbs = ("Maximise" if about.sense > 0 else "Minimise", "plus")
+    given = [part for part in parts if part[1] != "0"]
+    rows = [[f"{verb} {label}", text] for verb, (label, text) in zip(verbs, given, strict=False)]
+    if rows and about.discount:
+        rows.append(["discounted by", f"exp({number(-about.discount, _DIGITS)}*t)"])
+    return rows
+
+
+def _equation(about: Description, state: Quantity, formulas: Formulas) -> str:
+    name = formulas.name(state.name)
+    left = f"{name}(t + 1)" if about.discrete else f"d{name}/dt"
+    return f"{left} = {formulas.tidy(state.formula)}" if state.formula else f"{left} is not given"
+
+
+def _constraints(about: Description, formulas: Formulas, periods: Mapping[str, float]) -> list[list[str]]:
+    total, rows = "sum" if about.discrete else "integral", []
+    for (name, formula), group in groupby(about.integrals, lambda q: (_stem(q.name), q.formula)):
+        found = list(group)
+        name = name if len(found) > 1 else found[0].name
+        when = f", in each of {len(found):,} periods" if len(found) > 1 else ""
+        if name in periods:
+            when = f"{when or ', in each period'} of {number(periods[name])}"
+        rows.append([name, f"{total} of {formulas.tidy(formula)}", _by_period(found, when)])
+    rows += [[q.name, formulas.tidy(q.formula), f"{limits(q)}, at the end"] for q in about.terminals]
+    bounds = {f"bounds on {q.name}" for q in about.states}
+    paths = [q for q in about.paths if q.name not in bounds]
+    return rows + [[q.name, formulas.tidy(q.formula), f"{limits(q)}, at all times"] for q in paths]
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\[\d+\]$", "", name)
+
+
+def _by_period(rows: Sequence[Quantity], when: str) -> str:
+    each = [limits(q) for q in rows]
+    if len(set(each)) == 1:
+        return each[0] + when
+    rest = [f"and {len(each) - _MOST_LIMITS:,} more"] * (len(each) > _MOST_LIMITS)
+    lines = [f"[{i}] {limit}" for i, limit in enumerate(each[:_MOST_LIMITS])]
+    return "\n".join([f"{when.removeprefix(', ')}:", *lines, *rest])
