@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from textwrap import TextWrapper
 from typing import Literal
 
-from ocfish.present.text import table, wrapped
+from ocfish.present.text import WIDTH, table, wrapped
 
 MOST_ROWS = 60
+_CELL = 60
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,9 @@ def as_plain_text(document: Document) -> str:
 
 
 def _lines(row: Sequence[str]) -> list[list[str]]:
-    cells = [cell.split("\n") for cell in row]
+    """A long cell is folded, so that it does not push the next column off the screen."""
+    width = WIDTH - 2 if len(row) == 1 else _CELL
+    folder = TextWrapper(width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
+    cells = [[part for line in cell.split("\n") for part in folder.wrap(line)] for cell in row]
     height = max(map(len, cells), default=0)
     return [[cell[i] if i < len(cell) else "" for cell in cells] for i in range(height)]

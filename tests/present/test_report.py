@@ -205,6 +205,12 @@ def test_a_long_table_says_what_it_leaves_out():
     assert "p59 59 Not shown: 40 more rows." in Page(problem._repr_html_()).text
 
 
+def test_a_long_formula_is_folded_in_text():
+    problem = oc.Problem("long", horizon=1)
+    problem.output("total", sum(problem.parameters(**{f"p{i}": i for i in range(50)})), unit="t")
+    assert "p48 + p49" in str(problem) and max(map(len, str(problem).splitlines())) <= 100
+
+
 def priced(*rows):
     best = described(approach(), integrals=tuple(q for q, _ in rows))
     return str(replace(best, duals=replace(best.duals, integrals=np.array([price for _, price in rows]))))
