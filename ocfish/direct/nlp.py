@@ -116,7 +116,7 @@ def functions(
         gather, spread = ca.MX(matrix), ca.MX(matrix.T)
         scatter = ca.MX(block.scatter.matrix(rows, node.height * count))
         shares = block.objective.dot(np.ones(1), node.height * count).tolist()
-        payoff = ca.MX(ca.DM(ca.Sparsity.dense(node.height, count), shares, False))
+        payoff = ca.MX(ca.DM(ca.Sparsity.dense(node.height, count), ca.DM(shares)))
         varying = ca.reshape(ca.mac(gather, w, offset), node.width, count)
         inputs = [varying, ca.reshape(data, node.data, count) if node.data else ca.MX(0, count), constants]
         (outputs,) = node.value.map(count).call(inputs)

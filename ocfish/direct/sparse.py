@@ -44,4 +44,4 @@ class Sparse:
         starts = np.searchsorted(places, height * np.arange(width + 1))
         # CasADi reads a list many times faster than an array.
         pattern = ca.Sparsity(height, width, starts.tolist(), (places % max(height, 1)).tolist())
-        return ca.DM(pattern, np.bincount(index, values).tolist(), False) if len(places) else ca.DM(pattern)
+        return ca.DM(pattern, ca.DM(np.bincount(index, values).tolist())) if len(places) else ca.DM(pattern)
