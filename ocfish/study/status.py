@@ -1,0 +1,74 @@
+"""A stock and its fishing mortality, measured against those of the maximum sustainable yield."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ocfish.analysis.reference import reference_points
+from ocfish.arrays import Array
+from ocfish.errors import ModelError
+from ocfish.model import Problem, freeze
+from ocfish.model.expressions import Number
+from ocfish.model.spec import Declared
+from ocfish.results.solution import Solution
+from ocfish.verify.certificate import aligned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
+    """B/Bmsy and F/Fmsy over time, for a solution or simulation of a model of one stock and one control.
+
+    F is the output `catch` over the stock B. Bmsy and Fmsy follow from the problem's parameters.
+    """
+    from ocfish.present.status import status_figure
+
+    return status_figure(*_ratios(problem, solution, catch), solution.problem.discrete, pyplot)
+
+
+def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
+    """The path of F/Fmsy against B/Bmsy over the four Kobe quadrants. Arguments as for `plot_status`."""
+    from ocfish.present.status import kobe_figure
+
+    return kobe_figure(*_ratios(problem, solution, catch), solution.problem.discrete, pyplot)
+
+
+def _ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Array, Array, Array]:
+    """The times, B/Bmsy and F/Fmsy."""
+    model = freeze(problem)
+    if len(model.states) != 1 or len(model.controls) != 1:
+        raise ModelError(
+            f"Stock status needs one state and one control, but problem {model.name!r} has "
+            f"{len(model.states)} and {len(model.controls)}. Use ocfish.reference_points for others."
+        )
+    aligned(replace(model, horizon=1), solution)  # a simulation may have any horizon
+    for name, value in solution.problem.parameters:
+        if model.values.get(name, value) != value:
+            raise ModelError(
+                f"The solution is for {name} = {value!r}, not {model.values[name]!r}. Pass the problem "
+                "that it came from."
+            )
+    (stock,), (effort,) = model.states.names, model.controls.names
+    # MSY belongs to the stock. Within the bounds, a small fleet or a high floor would pass for it.
+    free, spec = copy.copy(problem), model.graph.spec
+    free._change(states=(_unlimited(spec.states[0]),), controls=(_unlimited(spec.controls[0]),))
+    msy = reference_points(free, catch, effort).msy
+    if msy is None or msy.state[stock] <= 0:
+        raise ModelError(f"Problem {model.name!r} has no maximum sustainable yield to measure the stock by.")
+    biomass = solution[stock] / msy.state[stock]
+    mortality = solution[catch] / msy.catch / np.where(biomass > 0, biomass, np.nan)
+    if model.discrete:
+        mortality[-1] = np.nan  # no control acts at the last step
+    return solution.t, biomass, mortality
+
+
+def _unlimited(quantity: Declared) -> Declared:
+    return replace(
+        quantity, bounds=replace(quantity.bounds, lower=Number("", 0.0), upper=Number("", math.inf))
+    )
