@@ -1,0 +1,54 @@
+"""What a robust policy costs, and what the policy for the mean parameters risks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from statistics import mean
+
+from ocfish.analysis.simulate import simulate
+from ocfish.driver.solve import solve
+from ocfish.errors import OcfishError
+from ocfish.model import Problem, freeze
+from ocfish.results.robustness import Robustness, Trial
+from ocfish.results.solution import Solution
+from ocfish.study.robust import combined, drawn
+from ocfish.study.table import CaseSource
+
+_STOPPED = "cannot be run to the end"
+
+
+def robustness(
+    problem: Problem, draws: CaseSource, aim: str = "mean", *, method: str = "direct", tol: float = 1e-6
+) -> Robustness:
+    """Solve `robust(problem, draws, aim)` and the problem at the draws' mean, and replay both in each draw.
+
+    Policies are replayed as functions of time, so neither reacts to the stock that it meets.
+    """
+    cases = drawn(problem, draws)
+    whole = combined(cases, aim)
+    central = cases[0].with_values(**{name: mean(c.values[name] for c in cases) for name in problem.values})
+    if len({case.discount for case in cases}) > 1 and not cases[0]._discount.names:
+        central.discount = mean(case.discount for case in cases)
+    nominal, hedged = (_trial(solve(each, method, tol), central, cases) for each in (central, whole))
+    return Robustness(aim, nominal, hedged)
+
+
+def _trial(policy: Solution, central: Problem, cases: Sequence[Problem]) -> Trial:
+    objectives, broken = zip(*(_replay(policy, case) for case in cases), strict=True)
+    return Trial(policy, _replay(policy, central)[0], objectives, broken)
+
+
+def _replay(policy: Solution, case: Problem) -> tuple[float, tuple[str, ...]]:
+    """The objective, and the constraints that are broken, with the periods of one counted together."""
+    model = freeze(case)
+    try:
+        run = simulate(case, policy)
+    except OcfishError:
+        limits = zip(model.controls.names, model.controls.lower, model.controls.upper, strict=True)
+        outside = [n for n, low, high in limits if policy[n].min() < low or policy[n].max() > high]
+        return math.nan, tuple(f"bounds on {name}" for name in outside) or (_STOPPED,)
+    periodic = {r.name for r in model.graph.spec.requirements if r.per}
+    names = [r.name for r in run.certificate or ()]
+    merged = (whole if (whole := name.rpartition("[")[0]) in periodic else name for name in names)
+    return run.objective, tuple(dict.fromkeys(merged))
