@@ -10,6 +10,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Generator
 from contextlib import ExitStack, closing
 from datetime import timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from ocfish.results.codec import number
 
 if TYPE_CHECKING:
     from ocfish.results.scan import Columns, Record
-    from ocfish.study.table import Cases
+    from ocfish.study.cases import Cases
 
 _BAR = 24
 _LONGEST_AXIS = 1_000_000
@@ -86,20 +87,14 @@ def run(args: Namespace) -> Outcome:
     counts = {"cases": len(cases), "solved": digest.counts["solved"], "failed": digest.failed}
     data = {"problem": problem.name, **counts, "resumed": resumed, "notes": doubts}
     folder.text("scan.txt", text)
-    files: tuple[str, ...] = ()
     if points:
-        from ocfish.present.plots import save_figure
-
-        files = tuple(str(as_path(args.out) / f"scan.{ending}") for ending in ("csv", "png", "pdf"))
-        figure = points.figure(pyplot=False)
-        for path in files[1:]:
-            save_figure(figure, path)
+        folder.figure("scan", lambda: points.figure(pyplot=False))
     return Outcome(
         "cases failed" if digest.failed else "done",
         text,
         data if points else data | {"rows": rows},
         f"{digest.failed:,} of {len(cases):,} cases were not solved." if digest.failed else "",
-        files + folder.files,
+        (str(_table(args)), *folder.files) if points else (),
     )
 
 
@@ -115,10 +110,14 @@ def _cases(problem: Problem, args: Namespace) -> Cases:
     if both := [name for name, _ in args.set if name in cases.names]:
         raise ModelError(f"{both[0]!r} is given by the cases and by --set. Leave out one.")
     if args.cases and args.out is not None:
-        table = as_path(args.out) / "scan.csv"
+        table = _table(args)
         if table.exists() and table.samefile(as_path(args.cases)):
             raise ModelError(f"The results would replace the cases in {args.cases}. Change --out.")
     return cases
+
+
+def _table(args: Namespace) -> Path:
+    return as_path(args.out) / "scan.csv"
 
 
 def _records(
@@ -133,9 +132,7 @@ def _records(
     with ExitStack() as stack:
         crew = Crew(args.scheduler and stack.enter_context(_client(args.scheduler)), args.workers)
         if args.out is not None:
-            journal = Journal(
-                as_path(args.out) / "scan.csv", problem, cases, columns, options | {"cold": args.cold}
-            )
+            journal = Journal(_table(args), problem, cases, columns, options | {"cold": args.cold})
             stack.callback(journal.close)
             yield from ((record, True) for record in journal.finished(args.restart))
         first = journal.count if journal else 0

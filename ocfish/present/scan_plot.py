@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,7 +19,13 @@ from ocfish.present.text import number
 from ocfish.results.scan import Columns, Record
 
 _LABELS, _LINES, _PANELS = 30, 8, 8
-_FAILED = {"marker": "x", "color": RED, "linestyle": "", "label": "not solved", "clip_on": False}
+_FAILED: dict[str, Any] = {
+    "marker": "x",
+    "color": RED,
+    "linestyle": "",
+    "label": "not solved",
+    "clip_on": False,
+}
 
 
 class Points:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -71,4 +72,5 @@ def _cell(value: object) -> str:
 
 
 def _flat(value: object) -> str:
-    return " ".join(str(value).split())
+    """On one line, and without the codes that steer a terminal."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value)).split())

@@ -64,7 +64,7 @@ class Notation:
             if stated not in _FORMS:
                 raise ModelError(f"decimal must be '.' or ',', not {stated!r}.")
             return cls(frozenset(stated), grouped=True, stated=True)
-        marks, grouped = set(), False
+        marks, grouped = set[str](), False
         for cell in cells:
             if len(found := readings(cell)) == 1:
                 marks.update(found)

@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any
 
 from ocfish.errors import ModelError
+from ocfish.study.cases import Case
 from ocfish.study.job import Job, work
 from ocfish.study.processes import Processes, cores
-from ocfish.study.table import Case
 
 _WORTH_WORKERS = 2.0
 """Seconds of work that repay starting processes."""
@@ -58,12 +58,14 @@ class Crew:
         while first < len(cases) and not self._hire(len(cases) - first):
             yield self.here(run, cases[first])
             first += 1
-        size = int(_BATCH_SECONDS / max(min(self._seconds, default=1), 1e-6))
-        size = max(1, min(size, _LARGEST_BATCH, (len(cases) - first) // (4 * self._size)))
         flying: deque[tuple[Sequence[Case], Future[Any]]] = deque()
+        began, start = time.perf_counter(), first
         try:
-            for start in range(first, len(cases), size):
-                batch = cases[start : start + size]
+            while start < len(cases):
+                done = start - first - sum(len(batch) for batch, _ in flying)
+                size = int(_BATCH_SECONDS * done / self._size / (time.perf_counter() - began + 1e-6))
+                size = max(1, min(size, _LARGEST_BATCH, (len(cases) - start) // (4 * self._size)))
+                batch, start = cases[start : start + size], start + size
                 flying.append((batch, self._submit(run, batch)))
                 if len(flying) >= _AHEAD * self._size:
                     yield from self._collect(run, lost, *flying.popleft())

@@ -25,7 +25,7 @@ from ocfish.errors import ModelError
 from ocfish.model import Problem
 from ocfish.present.scans import csv_line
 from ocfish.results.scan import Columns, Record
-from ocfish.study.table import Cases
+from ocfish.study.cases import Cases
 
 _END = b"\r\n"
 

@@ -11,9 +11,10 @@ from ocfish.driver.solve import checked
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.results.scan import Columns, Row, Scan
+from ocfish.study.cases import Case, Cases
 from ocfish.study.crew import Crew
 from ocfish.study.job import Job, failed, work
-from ocfish.study.table import Case, Cases, CaseSource, read_cases
+from ocfish.study.table import CaseSource, read_cases
 
 _SPREAD = 4
 """Trial cases from along the list, besides those at the extremes."""
@@ -89,7 +90,7 @@ def _warmed(job: Job, cases: Cases, crew: Crew) -> Job:
     run, count = partial(work, Job.row, job.packed()), len(cases)
     for index in (count // 2, count // 4, 3 * count // 4):
         if solution := crew.here(run, cases[index]).solution:
-            anchored = job.anchored(solution)
+            anchored = job.anchored(solution, cases[index].values)
             verdicts = list(crew.each(Job.trial, anchored, trials, lambda *_: False))
             sound = False not in verdicts and 2 * verdicts.count(True) >= len(trials)
             return anchored if sound else job

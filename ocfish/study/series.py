@@ -74,16 +74,17 @@ def _columns(table: Table, column: str | None, time: str | None) -> tuple[int, i
     header = table.header
     what, when = (None if name is None else _find(table, name) for name in (column, time))
     filled = [j for j, cells in enumerate(table.columns) if any(cells)]
-    free = [j for j in filled if not (table.header_row and is_label(header[j], table.columns[j]))]
-    free = [j for j in free if j not in (what, when)]
+    labels = [j for j in filled if table.header_row and is_label(header[j], table.columns[j])]
+    if len(filled) > 2 and filled[0] in labels and not header[filled[0]]:
+        filled.pop(0)  # the row count that R and pandas write
+    free = [j for j in filled if j not in (what, when)]
     if when is None and free:
-        named = [j for j in free if fitting(header[j], _TIMES)]
+        named = [j for j in free if header[j].lower() in _TIMES and header[j] != "T"]  # T is a temperature
         if len(named) > 1:
-            raise table.fault(
-                table.header_row, named[1], "two columns could be the time. Name one with time=."
-            )
+            reason = "two columns could be the time. Name one with time=."
+            raise table.fault(table.header_row, named[1], reason)
         when = (named or free)[0]
-        free.remove(when)
+    free = [j for j in free if j != when and (j not in labels or len(filled) == 2)]
     if what is None and len(free) > 1:
         choices = ", ".join(repr(header[j]) for j in free[:30])
         reason = f"several columns could hold the values: {choices}. Name one with column=."

@@ -1,15 +1,14 @@
-"""The one reader of CSV input, and the cases that come from a file, a list or a grid."""
+"""The one reader of CSV input, and the cases that a file holds."""
 
 from __future__ import annotations
 
 import csv
 import io
-import math
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeAlias
@@ -20,10 +19,10 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike, marked_encoding, read_bytes
 from ocfish.model import Problem, freeze
+from ocfish.study.cases import MAX_CASES, Case, Cases, from_grid, from_list
 from ocfish.study.cells import Notation, missing, numeric
 
 MAX_BYTES = 20_000_000
-MAX_CASES = 1_000_000
 _TITLE_ROWS = 100
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936")
 _LABELS = ("label", "name", "scenario", "case", "id", "draw", "run", "note", "notes", "comment")
@@ -70,6 +69,12 @@ def read_table(path: PathLike, names: Collection[str], encoding: str | None = No
     heads = {d: _head(text, d, names) for d in (stated[1] if stated else ";\t,|")}
     delimiter = max(heads, key=lambda d: heads[d][0])
     _, header_row, lines, header = heads[delimiter]
+    for row, cells in enumerate(islice(_records(_reader(text, delimiter, False)), max(header_row - 1, 0)), 1):
+        # A setting such as "discount,0.1" must not pass for a title.
+        if any(map(numeric, cells)) and fitting(cells[0], names):
+            raise ModelError(
+                f"{path}, row {row}, column 1: {cells[0]!r} is above the header. Make it a column."
+            )
     body = "".join(text.split("\n", lines)[lines:])
     body = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', body, flags=re.MULTILINE)
     if len(header) == 1:  # how pandas writes a missing value that would otherwise be a blank row
@@ -77,7 +82,7 @@ def read_table(path: PathLike, names: Collection[str], encoding: str | None = No
     rows, columns, row = [], [list[str]() for _ in header], header_row
     try:
         for row, cells in enumerate(_records(_reader(body, delimiter, strict=True)), header_row + 1):
-            if not any(cells) or (cells[0].startswith("# ") and not any(map(numeric, cells))):
+            if not any(cells) or (cells[0].startswith(("# ", "```")) and not any(map(numeric, cells))):
                 continue
             if any(cells[len(header) :]):
                 raise ModelError(
@@ -117,10 +122,18 @@ def _decoded(path: PathLike, names: Collection[str], encoding: str | None) -> tu
         wanted = [name for name in names if not name.isascii()]
         shown = [p for p in _CODE_PAGES if any(n in data[:65536].decode(p, "replace") for n in wanted)]
         guessed = None if shown else _CODE_PAGES[0]
-        text = data.decode((shown or _CODE_PAGES)[0], "replace")
+        text = "".join(_line(line, (shown or _CODE_PAGES)[0]) for line in data.splitlines(keepends=True))
     if "\0" in text:
         raise ModelError(f"{path} is not a text file. Save it as CSV in UTF-8.")
     return re.sub(r"\r\r\n|\r\n?", "\n", text).translate(_INVISIBLE), guessed
+
+
+def _line(data: bytes, page: str) -> str:
+    """One line pasted from elsewhere must not garble the rest of a file in UTF-8."""
+    try:
+        return data.decode()
+    except UnicodeError:
+        return data.decode(page, "replace")
 
 
 def _reader(text: str, delimiter: str, strict: bool) -> Any:
@@ -144,10 +157,6 @@ def _head(text: str, delimiter: str, names: Collection[str]) -> tuple[tuple[int,
         begin = next(i for i, count in enumerate(hits) if count)
         end = next((i for i in range(begin, len(top)) if any(map(numeric, top[i][0]))), len(top))
         at = max(range(begin, end), key=lambda i: (hits[i], i))
-        # A setting above the header, such as "discount,0.1", must not pass for a title.
-        lost = (c for c, _ in top[:at] if any(map(numeric, c)) and any(fitting(cell, names) for cell in c))
-        if next(lost, None) and above:
-            at = above[-1]
     elif above:
         at = above[-1]
     else:
@@ -157,31 +166,6 @@ def _head(text: str, delimiter: str, names: Collection[str]) -> tuple[tuple[int,
     below = next((c for c, _ in top[at + 1 :] if any(c)), [])
     paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
     return (hits[at], paired, len(cells)), at + 1, line, cells
-
-
-@dataclass(frozen=True)
-class Case:
-    """Values for `Problem.with_values`, with a label that may be empty."""
-
-    label: str
-    values: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Cases(Sequence[Case]):
-    """Cases in order. Each is made when it is asked for, so a large grid takes no memory."""
-
-    names: tuple[str, ...]
-    """Every name that some case sets."""
-    size: int
-    make: Callable[[int], Case]
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __getitem__(self, index: Any) -> Any:
-        chosen = range(self.size)[index]
-        return [self.make(i) for i in chosen] if isinstance(chosen, range) else self.make(chosen)
 
 
 def read_cases(
@@ -203,9 +187,9 @@ def read_cases(
     if isinstance(cases, str | os.PathLike):
         found = _from_file(read_table(cases, known, encoding), known, decimal)
     elif isinstance(cases, Mapping):
-        found = _from_grid(cases, known)
+        found = from_grid(cases, known)
     else:
-        found = _from_list(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, known)
+        found = from_list(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, known)
     if found.size > MAX_CASES:
         raise ModelError(f"The cases exceed the limit of {MAX_CASES:,}. Split them into several runs.")
     for i, case in enumerate(found if strict else ()):
@@ -239,6 +223,10 @@ def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
         raise table.fault(table.header_row, 0, unknown_name("column", table.header[0], known))
     values = table.numbers(list(used.values()), decimal)
     labels = [", ".join(filter(None, parts)) for parts in zip(*texts, strict=True)] or [""] * len(values)
+    if re.fullmatch(r"(grand )?totals?:?|sum:?", labels[-1], re.IGNORECASE):
+        raise ModelError(
+            f"{table.path}, row {table.rows[-1]}: {labels[-1]!r} is no case. Delete or rename it."
+        )
     if table.guessed and (odd := next((label for label in labels if not label.isascii()), None)):
         advice = f"If {odd!r} looks wrong, give the option encoding."
         warnings.warn(f"{table.path} is not UTF-8, and was read as {table.guessed}. {advice}", stacklevel=4)
@@ -254,39 +242,3 @@ def is_label(heading: str, cells: list[str]) -> bool:
         return True
     filled = [cell for cell in cells if not missing(cell)]
     return not any(map(numeric, filled)) and any(re.search(r"^\D*[^\W\d]", cell) for cell in filled)
-
-
-def _from_grid(grid: Mapping[str, Any], known: list[str]) -> Cases:
-    axes = {}
-    for name, values in grid.items():
-        if name not in known:
-            raise unknown_name("parameter", name, known)
-        single = isinstance(values, str) or not np.iterable(values)
-        axes[name] = [values] if single else list(islice(values, MAX_CASES + 1))
-        if not axes[name]:
-            raise ModelError(f"The grid has no values for {name!r}.")
-    shape = [len(axis) for axis in axes.values()]
-
-    def make(index: int) -> Case:
-        places = np.unravel_index(index, shape)
-        return Case("", {name: _plain(axes[name][k]) for name, k in zip(axes, places, strict=True)})
-
-    return Cases(tuple(axes), math.prod(shape), make)
-
-
-def _from_list(cases: Any, known: list[str]) -> Cases:
-    if not np.iterable(cases):
-        raise ModelError(f"cases takes a list of dicts, a dict of lists or a CSV path, not {cases!r}.")
-    found = []
-    for i, case in enumerate(islice(cases, MAX_CASES + 1)):
-        if not isinstance(case, Mapping):
-            raise ModelError(f"Case {i + 1} must be a dict of values by name, not {case!r}.")
-        values = {str(name): _plain(value) for name, value in case.items()}
-        found.append(Case("" if "label" in known else str(values.pop("label", "")), values))
-    return Cases(
-        tuple(dict.fromkeys(name for c in found for name in c.values)), len(found), found.__getitem__
-    )
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
