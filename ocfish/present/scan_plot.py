@@ -72,7 +72,9 @@ class Points:
         more = f"; first {_PANELS} of {len(varied)} values that vary" * (
             len(made.axes) == _PANELS < len(varied)
         )
-        made.supxlabel(plain(f"{self._name}: {len(y):,} cases{more}"), fontsize=FONT, color="0.35")
+        made.supxlabel(
+            plain(f"{self._name}: {len(y):,} case{'s' * (len(y) != 1)}{more}"), fontsize=FONT, color="0.35"
+        )
         return add_key(made) if np.isnan(y).any() or len(made.axes[0].lines) > 1 else made
 
     def _by_label(self, ax: Axes, y: Array) -> None:
