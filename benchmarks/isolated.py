@@ -60,6 +60,7 @@ def solve_alone(
 def _child(sender: Any, build: Callable[[], oc.Problem], arguments: dict[str, Any], repeats: int) -> None:
     oc.solve(_trivial(), arguments["method"])
     loaded, began, wall = _memory("VmRSS"), cpu_seconds(), time.monotonic()
+    found: dict[str, Any]
     try:
         best = oc.solve(build(), **arguments)
     except oc.OcfishError as error:

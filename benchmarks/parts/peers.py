@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from contextlib import ExitStack, closing
 from functools import partial
@@ -25,7 +26,7 @@ def run(options: Options) -> Report:
                 continue
             try:
                 present[name] = stack.enter_context(closing(Contestant(name, python)))
-                report.notes.append(f"{name}: {present[name].versions}.")
+                report.notes.append(f"{name} runs with {present[name].versions}.")
             except ChildProcessError as error:
                 if name == "ocfish":
                     raise
@@ -44,6 +45,11 @@ def _race(case: str, present: dict[str, Contestant], repeats: int, report: Repor
     }
     rivals = sorted(settings, key=lambda entry: (entry[1], PEERS.index(entry[0])))
     settings |= {("ocfish", accuracy): {"tol": accuracy} for _, accuracy in rivals}
+    report.notes += [
+        f"{case}: no grid that was tried brings {name} within 10%."
+        for name, cases in recorded().items()
+        if name in present and not cases[case]
+    ]
     attempts: dict[Entry, list[Attempt]] = defaultdict(list)
 
     def trial(entry: Entry) -> float:
@@ -62,7 +68,8 @@ def _race(case: str, present: dict[str, Contestant], repeats: int, report: Repor
     for entry in rivals:
         name, accuracy = entry
         ours = ("ocfish", accuracy)
-        fair, ratio = max(errors[entry], errors[ours]) <= accuracy, seconds[entry] / seconds[ours]
+        fair = errors[entry] <= accuracy and errors[ours] <= accuracy
+        ratio = seconds[entry] / seconds[ours] if fair else math.nan
         report.rows.append(
             {
                 "Problem": case,
@@ -76,11 +83,11 @@ def _race(case: str, present: dict[str, Contestant], repeats: int, report: Repor
                 "Faster": "no contest" if not fair else "ocfish" if ratio > 1 else f"**{name}**",
             }
         )
-        if fair and name == "yapss":
+        if name == "yapss":
             limit = 1.5 if "singular" in CASES[case].arcs else 1
             report.targets.append(Target(f"{case}: ocfish / YAPSS", 1 / ratio, limit))
             report.targets.append(Target(f"{case}: ocfish / YAPSS, the further aim", 1 / ratio, 0.5))
-        if fair and name == "opti" and accuracy == min(level for peer, level in rivals if peer == name):
+        if name == "opti" and accuracy == min(level for peer, level in rivals if peer == name):
             report.targets.append(
                 Target(f"{case}: Opti / ocfish at {accuracy:.0e}", ratio, 10, at_least=True)
             )

@@ -64,6 +64,7 @@ def _trial(point: Row) -> float:
 def _solve(point: Row) -> None:
     known, method, tol = KNOWN[point["problem"]], point["method"], point["tol"]
     more: dict[str, Any] = {"grid": _GRIDS[tol], "time_limit": _PATIENCE} if method == "textbook" else {}
+    best: oc.Solution | None
     try:
         best, point["solved"] = oc.solve(known.build(), method, tol, **more), True
     except oc.NotConverged as failure:

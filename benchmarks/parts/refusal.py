@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import ocfish as oc
@@ -27,7 +28,7 @@ def _many_quotas() -> oc.Problem:
     return problem
 
 
-TOO_LARGE = {
+TOO_LARGE: dict[str, Callable[[], oc.Problem]] = {
     "a billion steps": partial(models.monthly, 10**9),
     "a billion periods of a held control": _many_holds,
     "a billion quotas": _many_quotas,

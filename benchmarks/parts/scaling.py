@@ -38,7 +38,10 @@ def run(options: Options) -> Report:
             }
         )
         if not found.certified:
-            report.notes.append(f"{name}, {size}: not solved. {found.message}")
+            crashed = found.raised == "ChildProcessError"
+            (report.failures if crashed else report.notes).append(
+                f"{name}, {size}: not solved. {found.message}"
+            )
         return found if found.certified else Run()
 
     for name, (build, size, unit) in list(TENFOLD.items())[: 1 if options.quick else None]:

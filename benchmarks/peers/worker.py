@@ -28,7 +28,8 @@ def serve(name: str) -> None:
             objective, read = module.solve(CASES[case], setting)
             reply = {"seconds": cpu_seconds() - began, "objective": float(objective), "pieces": read()}
         except Exception as error:  # some peers raise nothing more specific
-            reply = {"seconds": cpu_seconds() - began, "failure": f"{type(error).__name__}: {error}"}
+            reason = f"{type(error).__name__}: {error}".splitlines()[0]
+            reply = {"seconds": cpu_seconds() - began, "failure": reason}
         print(json.dumps(reply, default=lambda array: array.tolist()), file=replies, flush=True)
 
 
