@@ -164,7 +164,11 @@ class Fishery:
 
 
 def judge(seed: int) -> dict[str, str]:
-    """The verdict on each method: solved, wrong, failed or infeasible; and who judged."""
+    """The verdict on each method: solved, local, wrong, failed or infeasible; and who judged.
+
+    "local" is a verified optimum of a depensatory fishery that the other method beats by more than any
+    error of discretisation could explain. It does not count as solved.
+    """
     fishery = Fishery.draw(seed)
     answers: dict[str, float | str] = {}
     for method in ("direct", "sweep"):
@@ -184,5 +188,7 @@ def judge(seed: int) -> dict[str, str]:
             continue
         truth, allowed = (exact, TOL) if exact is not None else (max(values), 2 * TOL)
         agrees = abs(answer - truth) <= allowed * max(abs(truth), 1e-4 * fishery.money)
-        verdicts[method] = "solved" if agrees else "wrong"
+        several = exact is None and any(s.growth == "depensation" for s in fishery.stocks)
+        local = several and truth - answer > 100 * TOL * abs(truth)
+        verdicts[method] = "solved" if agrees else "local" if local else "wrong"
     return verdicts

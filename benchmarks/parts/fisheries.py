@@ -19,11 +19,13 @@ def run(options: Options) -> Report:
     report = Report(notes=[f"Seeds {seeds[0]} to {seeds[-1]}. Judged by: {judges}."])
     feasible = [v for v in verdicts.values() if "infeasible" not in v.values()]
     for method in ("direct", "sweep"):
-        kinds = ("solved", "infeasible", "failed", "wrong")
+        kinds = ("solved", "infeasible", "failed", "local", "wrong")
         found = {kind: [seed for seed, v in verdicts.items() if v[method] == kind] for kind in kinds}
         report.rows.append({"Method": method} | {kind.title(): len(found[kind]) for kind in kinds})
         if found["failed"]:
             report.notes.append(f"{method} does not converge on seeds {found['failed']}.")
+        if found["local"]:
+            report.notes.append(f"{method} stops at a lesser local optimum on seeds {found['local']}.")
         if found["wrong"]:
             report.failures.append(f"{method} is wrong on seeds {found['wrong']}.")
         if feasible:

@@ -21,6 +21,8 @@ from ocfish.direct.shape import with_orders
 from ocfish.model import Model
 
 _MOST_ROUNDS = 14
+_LARGE = 4000
+"""Past this many unknowns, an accepted solution is not refined further for the sake of its multipliers."""
 _PATIENCE = 3
 """Rounds in a row without progress, after which the shape is given up."""
 
@@ -31,7 +33,8 @@ def polish(runner: Runner, found: Attempt, sizes: Sizes) -> Attempt:
     record = (True, True, np.inf)
     for _ in range(_MOST_ROUNDS):
         rough = float(roughness(found).max())
-        settled = found.accepted and found.still and rough <= 1
+        large = found.program.transcription.layout.size > _LARGE
+        settled = found.accepted and found.still and (rough <= 1 or large)
         shape = None if len(model.lags) else repaired(model, found, settled)
         steady = shape is None and found.still
         if steady and settled:
@@ -76,4 +79,15 @@ def _kinks(model: Model, found: Attempt) -> Array:
     assert found.mesh.flat is not None
     smooth = ~found.mesh.flat & (model.holds == 0)
     pairs = (pair for j in np.flatnonzero(smooth).tolist() for pair in pairwise(found.solution.structure[j]))
-    return np.array([before.end for before, after in pairs if "boundary" not in (before.kind, after.kind)])
+    times = [before.end for before, after in pairs if "boundary" not in (before.kind, after.kind)]
+    # A kink that misses its edge by e costs about e^3, so at first near ones of several controls share one.
+    gap = (
+        (found.measured.error > found.draft.tol)
+        * found.draft.tol ** (1 / 3)
+        * found.measured.sample.scales.time
+    )
+    kept: list[float] = []
+    for time in sorted(times):
+        if not kept or time - kept[-1] > gap:
+            kept.append(time)
+    return np.array(kept)
