@@ -44,15 +44,15 @@ def schaefer(r: float, K: float, q: float, price: float, cost: float, **options:
     """x' = r x (1 - x/K) - q E x, with the payoff price q E x - cost E - quadratic_cost E^2 / 2.
 
     Options, with their defaults: `horizon` (20), `discount` (0.05), `initial` stock (K), `max_effort`
-    (2 r / q), `hold` for the effort, `floor` for the stock, `quota` for the catch in each period of length
+    (4 Emsy), `hold` for the effort, `floor` for the stock, `quota` for the catch in each period of length
     `per` (1), and `quadratic_cost`. A list gives each period its own quota.
     """
-    return _fishery("Schaefer", lambda _, share: 1 - share, r, K, q, price, cost, options)
+    return _fishery("Schaefer", lambda _, share: 1 - share, 1, r, K, q, price, cost, options)
 
 
 def fox(r: float, K: float, q: float, price: float, cost: float, **options: Any) -> Fishery:
     """x' = r x log(K/x) - q E x. The payoff and the options are those of `schaefer`."""
-    return _fishery("Fox", lambda _, share: -ca.log(share), r, K, q, price, cost, options)
+    return _fishery("Fox", lambda _, share: -ca.log(share), 0, r, K, q, price, cost, options)
 
 
 def pella_tomlinson(
@@ -69,12 +69,13 @@ def pella_tomlinson(
         power = problem.parameter("shape", shape)
         return (1 - share**power) / power
 
-    return _fishery("Pella-Tomlinson", growth, r, K, q, price, cost, options)
+    return _fishery("Pella-Tomlinson", growth, shape, r, K, q, price, cost, options)
 
 
 def _fishery(
     name: str,
     growth: Callable[[Problem, ca.SX], ca.SX],
+    shape: float,
     r: float,
     K: float,
     q: float,
@@ -82,7 +83,7 @@ def _fishery(
     cost: float,
     options: dict[str, Any],
 ) -> Fishery:
-    """`growth` gives the growth per head, in units of r, from x/K."""
+    """`growth` gives the growth per head, in units of r, from x/K. Emsy is r / (q (1 + shape))."""
     known = [f.name for f in fields(_Options)]
     for option in options:
         if option not in known:
@@ -99,7 +100,8 @@ def _fishery(
     revenue, expense = parameter("price", price), parameter("cost", cost)
     start = capacity if given.initial is None else parameter("initial", given.initial, zero=False)
     # A payoff that is linear in effort needs a limit on it, or the optimum is an impulse.
-    most = parameter("max_effort", 2 * r / q if given.max_effort is None else given.max_effort, zero=False)
+    usual = 4 * r / (q * (1 + shape))
+    most = parameter("max_effort", usual if given.max_effort is None else given.max_effort, zero=False)
     x = problem.state("x", initial=start, lower=0)
     E = problem.control("E", lower=0, upper=most, hold=given.hold)
     catch = problem.output("catch", catchability * E * x)

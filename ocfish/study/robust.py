@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocfish.conditions.scales import Ends
 from ocfish.errors import ModelError, unknown_name
 from ocfish.limits import MAX_STATES
 from ocfish.model import Model, Problem, freeze
@@ -69,9 +70,9 @@ def _check(models: Sequence[Model], aim: str) -> None:
         raise ModelError("The draws vary the horizon, but one policy has one horizon. Leave it out of them.")
     if aim == "worst" and first.horizon == math.inf:
         raise ModelError("The worst case needs a finite horizon. Choose a long one, or use aim='mean'.")
-    if len(models) * len(first.states) > MAX_STATES:
+    if len(models) * (each := len(first.states) + (aim == "worst")) > MAX_STATES:
         raise ModelError(
-            f"{len(models):,} draws of {len(first.states)} states exceed the limit of {MAX_STATES:,} states. "
+            f"{len(models):,} draws of {each} states exceed the limit of {MAX_STATES:,} states. "
             "Use fewer draws."
         )
     for j, name in enumerate(first.controls.names):
@@ -84,6 +85,20 @@ def _check(models: Sequence[Model], aim: str) -> None:
         if any((m.history(past)[:, j] != first.history(past)[:, j]).any() for m in models):
             name = first.controls.names[j - len(first.states)]
             raise ModelError(f"The draws vary the history of control {name!r}, which they share. Fix it.")
+
+
+def _payoff_unit(model: Model) -> float:
+    """A power of 1000 near the payoff at the start, since the methods search a limited range of sizes."""
+    lower, upper = model.controls.lower, model.controls.upper
+    usual = np.clip(1, lower, upper)
+    u = np.array([usual, *(np.where(np.isfinite(bound), bound, usual) for bound in (lower, upper))])
+    t, x = np.zeros(3), np.tile(model.x0, (3, 1))
+    late, known = np.hstack([x, u])[:, model.sources], model.known(t)
+    running = model.graph.values(t[:, None], x, u, late, known, model.p)["running"]
+    terminal = model.graph.cached(Ends).batch(t[:, None], x, known, model.p)["value"][:, 0]
+    sizes = np.abs(np.append(running, terminal))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return 1000.0 ** round(math.log(np.median(sizes), 1000)) if sizes.size else 1.0
 
 
 class _Copies:
@@ -207,16 +222,15 @@ class _Copies:
         if aim == "mean":
             optimize(*(ca.sum1(column(part)) / len(part) for part in (running, terminal)))
             return
-        # The level is a constant payoff whose present value no draw falls short of. It has no bounds,
-        # since one that happened to bind would change the answer.
-        level = whole.control(_LEVEL, hold=first.horizon)
-        factor = ca.exp(-self._rate * whole.t)
+        # The level is a constant payoff whose present value no draw falls short of. A bound on it might bind
+        # and change the answer, so it has none. The methods find its scale from the states that it moves.
+        unit = _payoff_unit(first)
+        level = unit * whole.control(_LEVEL, unit="" if unit == 1 else f"{unit:g}", hold=first.horizon)
+        factor = goal.sense * ca.exp(-self._rate * whole.t)
         optimize(level)
         for k, (flow, end) in enumerate(zip(running, terminal, strict=True)):
-            name, surplus = f"margin[{k}]", goal.sense * factor * (flow - level)
-            if goal.terminal.is_zero():
-                whole.integral(name, surplus, lower=0)
-            else:
-                total = whole.state(name, initial=0)
-                whole.dynamics(**{name: surplus + (total if first.discrete else 0)})
-                whole.terminal(name, total + goal.sense * factor * end, lower=0)
+            name = f"margin[{k}]"
+            # From 0, the total of a draw with a steady payoff would be all rounding, and have no scale.
+            total = whole.state(name, initial=unit)
+            whole.dynamics(**{name: factor * (flow - level) + (total if first.discrete else 0)})
+            whole.terminal(name, total + factor * end, lower=unit)

@@ -98,7 +98,7 @@ def add_delays(envelope: Envelope, sample: Sample, weights: Array) -> None:
     first = len(model.states) + len(model.controls)
     worth = weights[:, None] * graph.cached(Hamiltonian).batch(*sample.inputs)["gradient"][:, first:]
     binding = np.abs(sample.duals.paths) * sample.scales.paths > sample.solution.tol * sample.scales.objective
-    limited: Array = depends(graph.paths, graph.d)[binding].any(axis=0)
+    limited = np.asarray(depends(graph.paths, graph.d)[binding].any(axis=0))
     edges = _Edges(sample)
     for j, delay in enumerate(graph.spec.delays):
         history, then = graph.history[int(model.sources[j])], sample.inputs[0] - model.lags[j]
