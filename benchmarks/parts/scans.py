@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,17 @@ def _cases(count: int) -> list[dict[str, float]]:
     return [{name: random.uniform(*span) for name, span in _RANGES.items()} for _ in range(count)]
 
 
+def _measured(job: Callable[[], list[float]]) -> tuple[float, float, np.ndarray]:
+    """Wall seconds, CPU seconds and objectives."""
+    wall, cpu = time.perf_counter(), cpu_seconds()
+    objectives = np.array(job())
+    return time.perf_counter() - wall, cpu_seconds() - cpu, objectives
+
+
+def _separate(cases: list[dict[str, float]]) -> list[float]:
+    return [oc.solve(oc.problems.get("tac", **case), tol=_TOL).objective for case in cases]
+
+
 def _scanned(cases: list[dict[str, float]], workers: int) -> list[float]:
     rows = oc.scan(oc.problems.get("tac"), cases, workers=workers, tol=_TOL)
     return [row.solution.objective if row.solution else math.nan for row in rows]
@@ -53,24 +65,23 @@ def run(options: Options) -> Report:
     report, cases = Report(), _cases(200 if options.quick else 1000)
     oc.solve(oc.problems.get("tac"))  # loads the libraries
 
-    def measure(name: str, job: Callable[[], list[float]]) -> tuple[float, float, np.ndarray]:
-        wall, cpu = time.perf_counter(), cpu_seconds()
-        objectives = np.array(job())
-        wall, cpu = time.perf_counter() - wall, cpu_seconds() - cpu
+    jobs = {
+        "separate solves": partial(_separate, cases),
+        "scan, one process": partial(_scanned, cases, 1),
+        "scan, two processes": partial(_scanned, cases, 2),
+    }
+    # The jobs take turns, and each keeps its least time, since other work on the machine only adds to it.
+    rounds = [[_measured(job) for job in jobs.values()] for _ in range(min(options.repeats, 3))]
+    walls, cpus = np.min([[found[:2] for found in each] for each in rounds], axis=0).T.tolist()
+    expected, first, second = (found[2] for found in rounds[0])
+    for name, wall, cpu in zip(jobs, walls, cpus, strict=True):
         report.rows.append({"Run": name, "Cases": len(cases), "Wall s": wall, "CPU s": cpu})
-        return wall, cpu, objectives
-
-    _, apart, expected = measure(
-        "separate solves", lambda: [oc.solve(oc.problems.get("tac", **c), tol=_TOL).objective for c in cases]
-    )
-    one, cpu, first = measure("scan, one process", lambda: _scanned(cases, 1))
-    two, _, second = measure("scan, two processes", lambda: _scanned(cases, 2))
     small, large = _peak(len(cases) // 10), _peak(len(cases))
     report.rows.append({"Run": "command", "Cases": len(cases) // 10, "Peak MB": small})
     report.rows.append({"Run": "command", "Cases": len(cases), "Peak MB": large})
     report.targets += [
-        Target("separate / scan, CPU time", apart / cpu, 3, at_least=True),
-        Target("one process / two, wall time", one / two, 1.6, at_least=True),
+        Target("separate / scan, CPU time", cpus[0] / cpus[1], 3, at_least=True),
+        Target("one process / two, wall time", walls[1] / walls[2], 1.6, at_least=True),
         Target("peak memory, ten times the cases", large / small, 1.05),
     ]
     gap = float(np.abs(first / expected - 1).max())
