@@ -15,8 +15,11 @@ from ocfish.limits import Clock
 from ocfish.model import Model
 from ocfish.model.batch import call
 
-COLD, WARM, NEAR, HOT = 1e-1, 1e-4, 1e-6, 1e-9
-"""First barrier parameters: from a guess, another mesh, another shape, or a point that is nearly right."""
+COLD, WARM, NEAR, HOT, LAST = 1e-1, 1e-4, 1e-6, 1e-9, 0.0
+"""First barrier parameters: from a guess, another mesh, another shape, or a point that is nearly right.
+
+`LAST` starts at the final one. On singular arcs no bound should bind, and each fall of the barrier would
+shake the switching times; but if one does bind, it jams."""
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
@@ -53,15 +56,16 @@ class Program:
         )
         self._solver: ca.Function | None = None
 
-    def solve(self, model: Model, start: Point, barrier: float, clock: Clock) -> Outcome:
+    def solve(self, model: Model, start: Point, barrier: float, clock: Clock, again: bool = False) -> Outcome:
+        """`again` says that the start solves this very program for other values."""
         transcription, solver = self.transcription, self._solver
         unknowns, rows = transcription.bounds(model)
         # From a point that is nearly right, IPOPT lowers its barrier at once, so any solver will do.
-        if solver is None or barrier != HOT or np.isfinite(clock.limit):
+        if solver is None or not again or np.isfinite(clock.limit):
             options = _options(transcription, barrier, model.discount, clock)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
             self._solver = None if np.isfinite(clock.limit) else solver
-        w, on_bounds = _inside(start, unknowns, barrier) if barrier != HOT else (start.w, start.on_bounds)
+        w, on_bounds = _inside(start, unknowns, barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
         w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
@@ -76,19 +80,17 @@ class Program:
 
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
-    push = min(1e-2, barrier) * np.minimum(bounds[1] - bounds[0], 1)
+    push = min(1e-2, barrier or NEAR) * np.minimum(bounds[1] - bounds[0], 1)
     return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
 
 
 def _options(transcription: Transcription, barrier: float, discount: float, clock: Clock) -> dict[str, Any]:
-    mesh, push = transcription.mesh, min(1e-2, barrier)
+    mesh, push = transcription.mesh, min(1e-2, barrier or NEAR)
     # A survey only has to tell which bounds bind.
     slack = 1e3 if mesh.stages == 2 else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
     final = max(1e-10 * slack * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
-    # On singular arcs no bound should bind, and each fall of the barrier would shake the switching times.
-    singular = barrier <= NEAR and mesh.flat is not None and mesh.flat.all()
-    first = final / 11 if singular else barrier
+    first = barrier or final / 11
     ipopt = {
         "print_level": 0,
         "sb": "yes",
@@ -102,7 +104,7 @@ def _options(transcription: Transcription, barrier: float, discount: float, cloc
         "constr_viol_tol": 1e-10 * slack,
         "acceptable_tol": 1e-7 * slack,
         "acceptable_iter": 8,
-        "max_iter": 1000 if barrier > WARM else 200 if barrier > NEAR else 50,
+        "max_iter": 1000 if barrier > WARM else 200 if barrier > NEAR else 50 if barrier else 25,
         "diverging_iterates_tol": 1e12,
         # Near the answer full steps are best: the line search crawls along the valleys of singular arcs.
         "accept_every_trial_step": "no" if barrier > NEAR else "yes",

@@ -44,8 +44,8 @@ class Nodes:
 
     `inner` takes time, the piece's width h, states, controls and delayed values. It gives h times the
     dynamics, the discounted payoff and the integrands, and then the path constraints.
-    `final` takes time and states. It gives the discounted terminal payoff, the terminal constraints and,
-    in discrete time, the path constraints on states alone.
+    `final` takes time, states and delayed values. It gives the discounted terminal payoff, the terminal
+    constraints and, in discrete time, the path constraints on states alone.
     `after` takes time and states just after a break, and gives the limits on states that can step there.
     """
 
@@ -64,8 +64,7 @@ class Nodes:
             self.after = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, graph.paths[self.sudden])
         ends = ca.vertcat(factor * graph.terminal, graph.terminals, *limits)
         if ends.numel() > 1 or not graph.terminal.is_zero():
-            ends = ca.substitute(ends, graph.d, ca.SX.zeros(graph.d.numel()))
-            self.final = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, ends)
+            self.final = Node(ca.vertcat(graph.t, graph.x, graph.d), graph.k, constants, ends)
 
 
 def _steps(graph: Graph, c: int) -> bool:
@@ -141,4 +140,7 @@ def functions(
 def _diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
     """One matrix per node, side by side, has its nonzeros in the same order as their block diagonal."""
     pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
-    return ca.sparsity_cast(function.map(count).call(inputs)[0], pattern)
+    (values,) = function.map(count).call(inputs)
+    if values.nnz() != pattern.nnz():  # CasADi drops what it can see to be zero
+        values = ca.project(values, ca.repmat(function.sparsity_out(0), 1, count))
+    return ca.sparsity_cast(values, pattern)

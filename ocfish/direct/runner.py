@@ -11,7 +11,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.ipopt import HOT, Point, Program
+from ocfish.direct.ipopt import HOT, LAST, NEAR, Point, Program
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.seed import Seed, first_point, implied_limits
@@ -55,6 +55,7 @@ class Runner:
     history: list[tuple[float, float]] = field(default_factory=list)
     _pressed: Array | np.bool = np.False_
     """The loose states that have pressed on their bound after all."""
+    _jammed: bool = False
     _resumed: tuple[Program, str] | None = None
 
     def attempt(self, mesh: Mesh, sizes: Sizes, seed: Seed, *barriers: float) -> Attempt | None:
@@ -73,6 +74,10 @@ class Runner:
         mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
         program = Program(Transcription(model, mesh, sizes))
         point = first_point(model, program.transcription, seed)
+        if barriers[0] <= NEAR and _all_linear(mesh) and not self._jammed:
+            if found := self._run(program, point, LAST):
+                return found
+            self._jammed = True
         return next(filter(None, (self._run(program, point, barrier) for barrier in barriers)), None)
 
     def resume(self, restart: Restart) -> Attempt | None:
@@ -84,12 +89,15 @@ class Runner:
         program = program or Program(Transcription(model, restart.mesh, restart.sizes))
         if program.transcription.rows != len(restart.point.on_rows):
             return None  # another model that merely has the same names
-        self._resumed = program, restart.token
-        return self._run(program, _damped(model, program.transcription, restart.point), HOT)
+        self._resumed, barrier = (program, restart.token), LAST if _all_linear(restart.mesh) else HOT
+        return self._run(program, _damped(model, program.transcription, restart.point), barrier, True)
 
-    def _run(self, program: Program, point: Point, barrier: float) -> Attempt | None:
+    def _run(self, program: Program, point: Point, barrier: float, again: bool = False) -> Attempt | None:
         self._check_clock()
-        outcome, mesh = program.solve(self.model, point, barrier, self.clock), program.transcription.mesh
+        outcome, mesh = (
+            program.solve(self.model, point, barrier, self.clock, again),
+            program.transcription.mesh,
+        )
         self.iterations += outcome.iterations
         self.grids, self.status = self.grids + 1, outcome.status
         self.history.append((outcome.objective, outcome.residual))
@@ -97,9 +105,10 @@ class Runner:
             f"direct: mesh {self.grids}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
         )
         # IPOPT can crawl along a flat valley near a good answer. The certificate is the judge of that.
-        usable = outcome.solved or (
-            outcome.status == "Maximum_Iterations_Exceeded" and mesh.moving[:-1].any()
+        crawling = (
+            outcome.status == "Maximum_Iterations_Exceeded" and mesh.moving[:-1].any() and barrier != LAST
         )
+        usable = outcome.solved or crawling
         if usable or (not self.recent and np.isfinite(outcome.point.w).all()):
             self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol)]
         if outcome.status == "Maximum_WallTime_Exceeded":
@@ -144,6 +153,10 @@ class Runner:
 
     def stopped(self, reason: str) -> LimitReached:
         return LimitReached(reason, self.best_result())
+
+
+def _all_linear(mesh: Mesh) -> bool:
+    return mesh.flat is not None and bool(mesh.flat.all())
 
 
 def _damped(model: Model, transcription: Transcription, point: Point) -> Point:

@@ -39,7 +39,10 @@ def first_mesh(model: Model, probe: Probe, seed: Seed) -> Mesh:
         edges = spaced(edges, np.full(len(edges) - 1, (1 if coarsest == season else 0.6) / COARSER), 0, end)
     edges = with_points(edges, required(model, end))
     if rough:
-        return Mesh.open(model, edges, 2, 1)
+        mesh = Mesh.open(model, edges, 2, 1)
+        # A break can start arcs of its own, which take a few pieces to show.
+        phases = np.diff(np.flatnonzero(mesh.anchors))
+        return mesh.split(np.repeat(np.ceil(min(4, 2000 / len(phases)) / phases).astype(int), phases))
     return replace(
         Mesh.open(model, edges, STAGES, STAGES - 1), flat=np.zeros(len(model.controls), dtype=bool)
     )

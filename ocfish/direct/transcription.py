@@ -73,6 +73,11 @@ class Transcription:
         if self.final:
             self.final.gather.add(0, layout.knots[-1], layout.time_scale[-1])
             self.final.gather.add(1 + np.arange(nx), layout.all_states[-1], sizes.states)
+            for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+                if model.discrete and source < nx and lag <= model.horizon:
+                    self.final.gather.add(
+                        1 + nx + j, layout.all_states[-1 - int(lag), source], sizes.states[source]
+                    )
 
     def _equations(self, model: Model) -> None:
         """The objective, the collocation equations, and the integral and terminal constraints."""
@@ -184,7 +189,17 @@ class Transcription:
             np.repeat(known, self.mesh.stages, axis=0).ravel(),
         ]
         if self.final:
-            parts += [edges[-1:], np.zeros(nx), (model.known(edges[-1:]) if model.discrete else known)[-1]]
+            late = np.zeros(len(model.lags))
+            if (early := np.flatnonzero(model.lags > edges[-1])).size:
+                late[early] = model.history(edges[-1] - model.lags[early])[
+                    np.arange(len(early)), model.sources[early]
+                ]
+            parts += [
+                edges[-1:],
+                np.zeros(nx),
+                late,
+                (model.known(edges[-1:]) if model.discrete else known)[-1],
+            ]
         if self.steps.size:
             times = inside(edges[self.steps], middle[self.steps])
             parts += [np.column_stack([times, np.zeros((len(times), nx))]).ravel(), known[self.steps].ravel()]

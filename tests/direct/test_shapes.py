@@ -90,3 +90,18 @@ def test_switches_under_a_delay_do_not_stick_to_the_mesh():
     loose, tight = (oc.solve(problem, tol=tol) for tol in (1e-5, 1e-8))
     assert len(tight.arcs("E")) > 10
     assert abs(loose.objective / tight.objective - 1) <= loose.error_estimate + tight.error_estimate
+
+
+def test_limits_on_a_delayed_stock_and_on_a_written_step():
+    def stock(**span):
+        problem = oc.Problem("stock", discount=0.14, **span)
+        x, E = problem.state("x", initial=0.8, lower=0), problem.control("E", lower=0, upper=0.55)
+        problem.dynamics(x=0.9 * x * (1 - x) - E * x + (x if "steps" in span else 0))
+        problem.maximize(E * x - 0.1 * E - 0.3 * E**2)
+        return problem, x
+
+    (steps, x), (free, _), (step, y) = stock(steps=5), stock(steps=5), stock(horizon=4)
+    steps.path("old", steps.delayed(x, 1), lower=0.1)
+    assert oc.solve(steps).objective == pytest.approx(oc.solve(free).objective, rel=1e-9)
+    step.path("floor", y - ca.if_else(step.t < 2.3, 0.1, 0.85 - 0.1 * step.t), lower=0)
+    assert oc.crosscheck(step).passed
