@@ -3,12 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.limits import MAX_STEPS
+
+
+class Times(np.ndarray):
+    """Times that remember where in a file the first and the last of them stand.
+
+    A slice, or a result of arithmetic, no longer matches the file and does not remember.
+    """
+
+    places: tuple[str, str] | None = None
+
+    @classmethod
+    def of(cls, times: Array, places: tuple[str, str] | None) -> Times:
+        placed = times.view(cls)
+        placed.places = places
+        return placed
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Times.of, (np.asarray(self), self.places)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +66,22 @@ class Series:
                 f"The times of series {name!r} must increase, but row {row + 1} has {t[row]:g} "
                 f"after {t[row - 1]:g}."
             )
-        return cls(name, t, v, kind)
+        return cls(name, Times.of(t, times.places) if isinstance(times, Times) else t, v, kind)
 
     def check_covers(self, end: float) -> None:
         """Refuse to extrapolate. The last step lasts as long as the one before it."""
         last = 2 * self.times[-1] - self.times[-2] if self.kind == "step" else self.times[-1]
-        if self.times[0] > 0 or last < end * (1 - 1e-12):
+        late = bool(self.times[0] > 0)
+        if late or last < end * (1 - 1e-12):
+            places = getattr(self.times, "places", None) or ("row 1", f"row {len(self.times)}")
+            advice = (
+                f"It starts at {places[0]}. Add earlier rows."
+                if late
+                else f"It ends at {places[1]}. Add later rows, or shorten the horizon."
+            )
             raise ModelError(
                 f"Series {self.name!r} covers times {self.times[0]:g} to {last:g}, not the horizon from 0 "
-                f"to {end:g}. Extend the series or shorten the horizon."
+                f"to {end:g}. {advice}"
             )
 
     def lines(self, t: Array) -> tuple[Array, Array]:
@@ -66,7 +98,7 @@ class Series:
         """The times at which the value or its slope jumps."""
         intercept, slope = self.lines(self.times)
         smooth = np.isclose(slope[1:], slope[:-1], rtol=1e-12, atol=0)
-        return self.times[1:][~smooth if self.kind == "linear" else np.diff(intercept) != 0]
+        return np.asarray(self.times)[1:][~smooth if self.kind == "linear" else np.diff(intercept) != 0]
 
 
 def _column(data: object, what: str) -> Array:

@@ -9,7 +9,7 @@ from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike
 from ocfish.limits import MAX_STEPS
 from ocfish.model.expressions import real
-from ocfish.model.series import Series
+from ocfish.model.series import Series, Times
 from ocfish.study.table import Table, fitting, is_label, read_table
 
 _TIMES = ("t", "time", "year", "step")
@@ -30,7 +30,8 @@ def read_series(
 
     `column` and `time` are headings, needed only where the file leaves a choice. `origin` is the time in
     the file, such as a calendar year, that is time 0 of the problem. With `horizon`, a series of this
-    `kind` must reach that long after the origin.
+    `kind` must reach that long after the origin. Otherwise the problem checks that when it is solved,
+    and the times tell it the file, row and column to name.
     """
     for heading in (column, time):
         if not isinstance(heading, str | None):
@@ -66,7 +67,8 @@ def read_series(
             f"the series ends at {written[-1]} and does not cover the horizon, from {start:g} to "
             f"{start + length:g}. Add later rows, or shorten the horizon.",
         ) from None
-    return series.times, series.values
+    first, last = (f"{written[i]} in {table.path}, row {rows[i]}, column {when + 1}" for i in (0, -1))
+    return Times.of(series.times, (first, last)), series.values
 
 
 def _columns(table: Table, column: str | None, time: str | None) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import pickle
 
 import pytest
 from hypothesis import given, settings
@@ -159,3 +160,39 @@ def test_forms_of_one_series(saved, content, options):
 def test_faults_of_a_series(saved, content, options, message):
     with pytest.raises(oc.ModelError, match=message):
         oc.read_series(saved(content), **options)
+
+
+def warmed(times, values):
+    problem = oc.schaefer(1, 1, 1, 1, 0.1, horizon=3)
+    problem.series("T", times, values)
+    return problem
+
+
+@pytest.mark.parametrize(
+    "passed_on",
+    [lambda p: p, lambda p: pickle.loads(pickle.dumps(p)), lambda p: oc.robust(p, [{"r": 1}, {"r": 2}])],
+    ids=["as built", "pickled", "robust"],
+)
+def test_a_short_series_names_its_file_when_solved(saved, passed_on):
+    path = saved("Projection\n\nT,year\n20,2025\n21,2026\n22,2027\n")
+    with pytest.raises(oc.ModelError, match=r"0 to 2, .* ends at 2027 in .*input\.csv, row 6, column 2\."):
+        oc.solve(passed_on(warmed(*oc.read_series(path, origin=2025))))
+
+
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        (lambda t, v: (t.tolist(), v), r"ends at row 3\. Add later"),
+        (lambda t, v: (t[:2], v[:2]), r"ends at row 2\. Add later"),
+        (lambda t, v: (t + 1, v), r"starts at row 1\. Add earlier"),
+    ],
+)
+def test_other_times_name_their_own_row(saved, changed, message):
+    data = oc.read_series(saved("t,T\n0,20\n1,21\n2,22\n"))
+    with pytest.raises(oc.ModelError, match=message):
+        oc.solve(warmed(*changed(*data)))
+
+
+def test_times_from_a_file_reduce_to_plain_numbers(saved):
+    times, _ = oc.read_series(saved("t,T\n0,20\n2,22\n"))
+    assert isinstance(times.max(), float) and times.max() == 2
