@@ -7,7 +7,6 @@ import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, is_dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from ocfish.cli.options import add_controls, add_target, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError, unknown_name
-from ocfish.files import as_path
 from ocfish.model import Problem, freeze
 from ocfish.present.text import notes
 from ocfish.results.codec import number
@@ -59,20 +57,9 @@ def run(args: Namespace) -> Outcome:
         outcome = Outcome("done", text, _plain(data | results | {"notes": doubts}))
         folder.text("analysis.txt", text)
         folder.text("analysis.json", json.dumps(outcome.data, indent=2))
-        figures = () if args.out is None else _draw(drawings, as_path(args.out))
-    return replace(outcome, files=folder.files + figures)
-
-
-def _draw(drawings: Drawings, folder: Path) -> tuple[str, ...]:
-    from ocfish.present.plots import save_figure
-
-    files = []
-    for stem, draw in drawings.items():
-        figure = draw()
-        for ending in ("png", "pdf"):
-            files.append(str(folder / f"{stem}.{ending}"))
-            save_figure(figure, files[-1])
-    return tuple(files)
+        for stem, draw in drawings.items():
+            folder.figure(stem, draw)
+    return replace(outcome, files=folder.files)
 
 
 def _analysed(problem: Problem, args: Namespace) -> tuple[list[str], dict[str, Any], Drawings]:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from ocfish.cli.folder import Folder
 from ocfish.cli.outcome import Outcome
-from ocfish.files import as_path
 from ocfish.limits import Clock
 from ocfish.present.text import wrapped
 from ocfish.problems.papers import NAMES, reproduce
@@ -40,22 +39,19 @@ def run(args: Namespace) -> Outcome:
     )
     folder.text("reproduce.txt", outcome.text)
     folder.text("reproduce.json", outcome.json())
-    figures = () if args.out is None else _draw(papers, as_path(args.out))
-    return replace(outcome, files=folder.files + figures)
+    if args.out is not None:
+        _draw(papers, folder)
+    return replace(outcome, files=folder.files)
 
 
-def _draw(papers: dict[str, Paper], folder: Path) -> tuple[str, ...]:
-    from ocfish.present.plots import save_figure
+def _draw(papers: dict[str, Paper], folder: Folder) -> None:
     from ocfish.problems.papers.drawing import draw
 
-    files = []
     for name, paper in papers.items():
         Clock().report(f"drawing {name}")
-        further = {f"{name}-{label}": figure() for label, figure in paper.figures.items()}
-        for stem, figure in {name: draw(paper.panels), **further}.items():
-            files.append(str(folder / f"{stem}.png"))
-            save_figure(figure, files[-1])
-    return tuple(files)
+        folder.figure(name, partial(draw, paper.panels), ["png"])
+        for label, figure in paper.figures.items():
+            folder.figure(f"{name}-{label}", figure, ["png"])
 
 
 def _text(name: str, paper: Paper) -> str:
