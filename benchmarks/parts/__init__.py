@@ -7,6 +7,8 @@ PARTS = {
     "resolve": "solving again after with_values",
     "methods": "the sweep against the direct method",
     "scaling": "time and memory of larger problems",
+    "scans": "a scan against separate solves, on one core and on two",
+    "robust": "a robust policy over 10 draws and over 100",
     "startup": "the cost of imports",
     "refusal": "problems past the size limits",
     "fisheries": "random fisheries",
