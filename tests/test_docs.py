@@ -1,0 +1,112 @@
+"""The README and the tutorial run as printed, and give the numbers that they quote."""
+
+import contextlib
+import io
+import re
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import ocfish as oc
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+README, TUTORIAL = ROOT / "README.md", DOCS / "tutorial.md"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def run(page, folder):
+    """The page's variables, with what it printed and where it wrote."""
+    names, printed = {}, io.StringIO()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(printed):
+        for block in blocks(page, "python"):
+            exec(compile(block, page.name, "exec"), names)
+    pyplot.close("all")
+    return SimpleNamespace(**names, printed=printed.getvalue(), folder=folder)
+
+
+def assert_says(*phrases):
+    text = " ".join(TUTORIAL.read_text(encoding="utf-8").split())
+    assert [phrase for phrase in phrases if phrase not in text] == []
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    shutil.copy(DOCS / "scenarios.csv", folder)
+    return run(TUTORIAL, folder)
+
+
+def test_readme_model(tmp_path):
+    best = run(README, tmp_path).best
+    assert [arc.kind for arc in best.arcs("E")] == ["lower", "singular", "upper"]
+    assert (tmp_path / "sardinella.png").exists()
+
+
+def test_readme_lists_every_page():
+    linked = set(re.findall(r"\]\((docs/[^)#]+\.md)", README.read_text(encoding="utf-8")))
+    assert linked == {page.relative_to(ROOT).as_posix() for page in DOCS.rglob("*.md")}
+
+
+def test_tables_are_as_printed(tutorial):
+    assert blocks(TUTORIAL, "csv") == [(DOCS / "scenarios.csv").read_text(encoding="utf-8")]
+
+    def rounded(text):
+        """Profits in millions, since their last digits are beyond the tolerance."""
+        return re.sub(r"\d+(,\d{3}){2,}", lambda m: f"{int(m[0].replace(',', '')) / 1e6:.0f}M", text)
+
+    scan, comparison = blocks(TUTORIAL, "text")
+    assert rounded(scan) in rounded(tutorial.printed)
+    assert rounded(comparison) in rounded(tutorial.printed)
+
+
+def test_one_optimum_and_its_sensitivities(tutorial):
+    best, elasticities = tutorial.best, tutorial.slopes.elasticities
+    ranked = [f"`{name}` ({value:.2f})" for name, value in elasticities.items()]
+    assert_says(
+        f"profit is {best.objective / 1e6:.0f} million",
+        f"shadow price is {best.shadow_price('floor'):.0f}:",
+        f"those of {ranked[0]}, {ranked[1]} and {ranked[2]}",
+    )
+    assert elasticities["max_effort"] == pytest.approx(0, abs=1e-6)
+
+
+def test_cost_of_robustness(tutorial):
+    nominal = tutorial.comparison.nominal
+    broken = [row.label for row, names in zip(tutorial.rows, nominal.broken, strict=True) if names]
+    assert broken == ["slow growth", "small habitat"]
+    assert_says(f"costs {tutorial.comparison.cost / nominal.at_mean:.1%} of the profit")
+
+
+def test_yearly_policy(tutorial):
+    policy = tutorial.policy
+    effort, prices = policy.at(np.arange(10))["E"], policy.shadow_price("floor")
+    assert tutorial.check.passed
+    assert effort[1:] == pytest.approx(1.1 / (2 * 1.8e-6), rel=1e-4)
+    assert min(policy[f"x[{k}]"].min() for k in range(5)) == pytest.approx(500_000, rel=1e-5)
+    assert np.flatnonzero(abs(prices) > 0.5).tolist() == [1]
+    assert_says(f"about {round(effort[0], -3):,.0f} trips", f"of {prices[1]:.0f} a tonne")
+    assert "floor[1]" in (tutorial.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_warming_sea(tutorial):
+    warm, steady = tutorial.warm, tutorial.steady
+    (singular,) = (arc for arc in warm.arcs("m1") if arc.kind == "singular")
+    along = warm.at(np.linspace(1, 42, 50))
+    assert along["u"] == pytest.approx((along["beta"] - 0.05) / 2, rel=0.02)
+    assert_says(
+        f"falls from {warm['beta'][0]:.2f} to {warm['beta'][-1]:.2f}",
+        f"until t = {singular.end:.0f} the",
+        f"Stock in 2065 | {steady.at(40)['u']:.3f} | {warm.at(40)['u']:.3f}",
+        f"Catch in 2065 | {steady.at(40)['catch']:.3f} | {warm.at(40)['catch']:.3f}",
+        f"profit | {steady.objective:.4f} | {warm.objective:.4f}",
+    )
+    with pytest.raises(oc.ModelError, match=r"temperature\.csv, row 4"):
+        oc.solve(tutorial.sea.with_values(horizon=60))
