@@ -35,9 +35,14 @@ class Replay:
         if sample.model.discrete:
             return cls(at, x, np.zeros_like(x), at["dynamics"][:, 0] - following)
         start, slope = x[:, :1], rule.differentiate @ x / width
+        enough, previous = 0.01 * sample.solution.tol**0.75 * sample.scales.states, slope
         for _ in range(_PASSES if sample.resolved else 0):  # Picard's iteration for Gauss collocation
             slope = at["dynamics"]
-            x = start + width * (rule.integrate @ slope)
+            moved = start + width * (rule.integrate @ slope)
+            if at is not sample.at and (np.abs(moved - x) < enough).all():
+                slope = previous
+                break
+            x, previous = moved, slope
             found = sample.model.graph.values(
                 sample.inputs[0], x.reshape(-1, x.shape[2]), *sample.inputs[2:6]
             )

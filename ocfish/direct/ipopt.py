@@ -55,16 +55,19 @@ class Program:
             t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest
         )
         self._solver: ca.Function | None = None
+        self._barrier, self._lent = COLD, False
 
     def solve(self, model: Model, start: Point, barrier: float, clock: Clock, again: bool = False) -> Outcome:
         """`again` says that the start solves this very program for other values."""
         transcription, solver = self.transcription, self._solver
         unknowns, rows = transcription.bounds(model)
-        # From a point that is nearly right, IPOPT lowers its barrier at once, so any solver will do.
-        if solver is None or not again or np.isfinite(clock.limit):
+        # Any solver will do for that, but one made for a rough start takes two more iterations, which
+        # costs about as much as making another. So it is replaced only when it is wanted a second time.
+        worn, self._lent = self._lent and self._barrier > HOT, again
+        if solver is None or not again or worn or np.isfinite(clock.limit):
             options = _options(transcription, barrier, model.discount, clock)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
-            self._solver = None if np.isfinite(clock.limit) else solver
+            self._solver, self._barrier = solver if np.isinf(clock.limit) else None, barrier
         w, on_bounds = _inside(start, unknowns, barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]

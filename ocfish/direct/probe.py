@@ -46,7 +46,7 @@ class Probe:
 def probe(model: Model, start: Start | None) -> Probe:
     nx = len(model.states)
     with np.errstate(all="ignore"):
-        trials = Trials.of(model, start)
+        trials = Trials.of(model, start, rough=True)
         t, x, u, good = trials.t, trials.x, trials.u, trials.good
         merit, stops = _merit(model, t, x, u, good)
         best, sound = int(merit.argmax()), np.flatnonzero(merit > merit.max() - 50)

@@ -15,7 +15,7 @@ from ocfish.model.batch import call
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.6, 1, 2, 5])
 _DECADES = 10.0 ** np.arange(-14, 15)
-_BLOCK = 16
+_BLOCK, _FEW = 16, 4
 _MOST_STEPS = 2048
 
 
@@ -43,10 +43,16 @@ class Trials:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, model: Model, start: Start | None) -> Trials:
-        """The user's guess replaces the constants for the controls that it names."""
+    def of(cls, model: Model, start: Start | None, rough: bool = False) -> Trials:
+        """The user's guess replaces the constants for the controls that it names.
+
+        If `rough`, a horizon that is short beside the dynamics gets only a few of Euler's steps.
+        """
         levels, reach, rate, flat = control_levels(model, model.horizon)
         steps = model.horizon if model.discrete else np.clip(2 * rate * model.horizon, _BLOCK, _MOST_STEPS)
+        short = not model.discrete and not model.free_time and model.graph.autonomous and model.x0.all()
+        if rough and short and start is None and rate * model.horizon <= _FEW / 2:
+            steps = _FEW
         t = np.linspace(0, model.horizon, int(steps) + 1)
         u = np.repeat(levels[:, None], len(t) - 1, axis=1)
         if start is not None:
@@ -130,20 +136,30 @@ def _stepper(graph: Graph) -> ca.Function:
     return step.mapaccum("steps", _BLOCK, {"base": _BLOCK})
 
 
-def rollout(model: Model, t: Array, u: Array) -> tuple[Array, Array]:
+def _march(model: Model, t: Array, u: Array) -> Array:
     trials, steps, nx = len(u), len(t) - 1, len(model.states)
     blocks = -(-steps // _BLOCK)
+    x = np.empty((trials, blocks * _BLOCK + 1, nx))
+    x[:, 0] = model.x0
+    if steps == _FEW and not model.discrete:  # quicker than compiling a stepper
+        for k in range(steps):
+            slope = evaluate(model, np.full(trials, t[k]), x[:, k], u[:, k])["dynamics"]
+            x[:, k + 1] = x[:, k] + (t[k + 1] - t[k]) * slope
+        return x[:, : steps + 1]
     shared: Array = np.column_stack([t[:-1], np.diff(t), model.known(t[:-1]), np.tile(model.p, (steps, 1))])
     shared = np.broadcast_to(shared, (trials, *shared.shape))
     data = np.concatenate([shared[:, :, :2], u, shared[:, :, 2:]], axis=2)
     data = data[:, np.minimum(np.arange(blocks * _BLOCK), steps - 1)]
     stepper = model.graph.cached(_stepper).map(trials)
-    x = np.empty((trials, blocks * _BLOCK + 1, nx))
-    x[:, 0] = model.x0
     for first in range(0, steps, _BLOCK):
         (found,) = call(stepper, [x[:, first], data[:, first : first + _BLOCK]])
         x[:, first + 1 : first + 1 + _BLOCK] = found.reshape(trials, _BLOCK, nx)
-    x = x[:, : steps + 1]
+    return x[:, : steps + 1]
+
+
+def rollout(model: Model, t: Array, u: Array) -> tuple[Array, Array]:
+    """The `x` and `good` of `Trials` for these controls."""
+    x, trials, steps = _march(model, t, u), len(u), len(t) - 1
     lower, upper = model.states.lower, model.states.upper
     ceiling = 1e6 * np.where(model.x0 != 0, np.abs(model.x0), np.inf)
     sound = (np.abs(x) < ceiling) & ((x >= 0) | (lower < 0))
