@@ -72,7 +72,9 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
                 data += chunk
                 size = max(size, len(data))
     except OSError as error:
-        raise ModelError(f"Cannot read {source}: {error.strerror or error}.") from None
+        lost = isinstance(error, FileNotFoundError) and not os.path.isabs(source)
+        where = f" The working folder is {os.getcwd()}." if lost else ""
+        raise ModelError(f"Cannot read {source}: {error.strerror or error}.{where}") from None
     if size > limit:
         raise ModelError(f"Cannot read {source}: it is larger than the limit of {limit:,} bytes.")
     return bytes(data)

@@ -81,3 +81,18 @@ def test_a_floor_that_steps_up_holds_from_that_moment(options):
     floor = f.problem.series("least", [0, 4, 7, 10], [4e5, 7e5, 5e5, 5e5], kind="step")
     f.problem.path("floor", f.x - floor, lower=0)
     assert passes(f.problem).at(4)["x"] == pytest.approx(7e5, rel=1e-6)
+
+
+def test_each_opening_under_a_yearly_quota_is_a_clean_jump(tmp_path):
+    (tmp_path / "price.csv").write_text(
+        "year,price\n2025,1250.5\n2026,1310\n2027,1190.25\n2028,1400\n2029,1450.75\n"
+    )
+    problem = oc.Problem("hake", horizon=5, discount=0.05)
+    price = problem.series("price", *oc.read_series(tmp_path / "price.csv", origin=2025, kind="step"))
+    x, E = problem.state("x", initial=1.2e5, lower=0), problem.control("E", lower=0, upper=30_000)
+    problem.dynamics(x=0.5 * x * (1 - x / 2e5) - 2e-5 * E * x)
+    problem.maximize(problem.output("paid", price) * 2e-5 * E * x - 900 * E)
+    problem.integral("quota", 2e-5 * E * x, upper=25_000, per=1)
+    direct, sweep = (oc.solve(problem, method) for method in ("direct", "sweep"))
+    assert direct.at(0.5)["paid"] == pytest.approx(1250.5)  # a step, as the file was read
+    assert [arc.end for arc in direct.arcs("E")] == pytest.approx([a.end for a in sweep.arcs("E")], abs=1e-3)

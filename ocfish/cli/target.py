@@ -29,6 +29,8 @@ def problem_of(args: Namespace) -> Problem:
         problem = get(target)
     except UnknownName as error:
         if not (target.endswith(".py") or os.path.dirname(target) or os.path.isfile(target)):
+            if os.path.isfile(f"{target}.py"):
+                raise ModelError(f"{target!r} is not in the catalogue. Did you mean {target}.py?") from None
             raise ModelError(f"{error} Or give a Python file that defines `problem`.") from None
         problem = _from_file(as_path(target))
     return problem.with_values(**dict(args.set))

@@ -18,6 +18,9 @@ from ocfish.results.curves import gauss
 from ocfish.results.records import Certificate, Residual
 from ocfish.results.solution import Solution
 
+_PULSES = 3
+"""With no season or quota to set their times, this many closures suggest several local optima."""
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -73,6 +76,12 @@ def measure(model: Model, solution: Solution) -> Measurement:
     error = float(np.nan_to_num(max(shares.sum(), miss) + doubt / size, nan=np.inf))
     by_piece = np.bincount(sample.piece, shares, pieces)
     notes = list(best.notes)
+    if model.graph.autonomous and not len(model.integrals):
+        pulses = max((sum(arc.kind == "lower" for arc in arcs) for arcs in solution.structure), default=0)
+        if pulses >= _PULSES:
+            notes.append(
+                "A pulsed policy often has rivals with other timings. ocfish.multistart looks for them."
+            )
     if not endless and model.discount * solution.final_time > FADED:
         notes.append(
             f"After t = {FADED / model.discount:.4g} the discount leaves the policy almost no weight in the "

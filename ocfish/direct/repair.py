@@ -10,6 +10,7 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.refine import goal
 from ocfish.direct.shape import Shape, Track
 from ocfish.model import Model
+from ocfish.results.curves import lobatto
 
 
 def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
@@ -31,6 +32,7 @@ def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.anchors)))[piece]
     if found.still:
         _drop_slivers(model, found, edges, wanted)
+        _free_junctions(model, found, piece, wanted)
     changed = (wanted != now).any()
     for first, stop in _stretches(gone):
         inner = first > 0 and stop < len(now) and not np.isin(edges[[first, stop]], model.breaks).any()
@@ -80,6 +82,27 @@ def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> 
                 if np.abs(push).max(initial=0) < 0.1 * goal(found.solution.tol) * sample.scales.switching[j]:
                     sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
                     wanted[first:stop, j] = min(sides, key=abs)
+
+
+def _free_junctions(model: Model, found: Attempt, piece: Array, wanted: Array) -> None:
+    """Move a junction to the jump that the singular piece beside it is imitating.
+
+    Such a polynomial starts on the bound and rings. It costs almost nothing, so the knot stays put.
+    """
+    mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
+    values = found.draft.curves.values
+    cubic = np.vander(lobatto(values.shape[1]), 4)
+    for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
+        k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
+        way, bound = (
+            1 if k > edge else -1,
+            (model.controls.lower if side == LOWER else model.controls.upper)[j],
+        )
+        u, size = values[k, ::way, nx + j] - bound, 0.02 * sample.scales.controls[j]
+        if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
+            points = np.flatnonzero(piece == k)[::way]
+            near = np.abs(sample.at["u"][:, 1:-1, j].ravel()[points] - bound) < np.abs(u[-1]) / 2
+            wanted[points[np.logical_and.accumulate(near)], j] = side
 
 
 def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:

@@ -160,8 +160,11 @@ class Problem:
         self._change(delays=(*self._spec.delays, Delay(late, name, number)))
         return late
 
-    def series(self, name: str, times: Any, values: Any, kind: str = "linear") -> ca.SX:
-        """A known function of time: `"linear"` between the points, or a `"step"` from each time on."""
+    def series(self, name: str, times: Any, values: Any, kind: str | None = None) -> ca.SX:
+        """A known function of time: `"linear"` between the points, or a `"step"` from each time on.
+
+        The default is linear, or the kind that `read_series` was given.
+        """
         data = Series.of(name, times, values, kind)
         symbol = self._symbol(name, "series")
         self._change(series=(*self._spec.series, (symbol, data)))

@@ -19,18 +19,20 @@ class Times(np.ndarray):
     """
 
     places: tuple[str, str] | None = None
+    kind: str = "linear"
+    """The kind of series that the file was read as."""
 
     @classmethod
-    def of(cls, times: Array, places: tuple[str, str] | None) -> Times:
+    def of(cls, times: Array, places: tuple[str, str] | None, kind: str) -> Times:
         placed = times.view(cls)
-        placed.places = places
+        placed.places, placed.kind = places, kind
         return placed
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Times.of, (np.asarray(self), self.places)
+        return Times.of, (np.asarray(self), self.places, self.kind)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -46,7 +48,9 @@ class Series:
     kind: str
 
     @classmethod
-    def of(cls, name: str, times: object, values: object, kind: str) -> Series:
+    def of(cls, name: str, times: object, values: object, kind: str | None) -> Series:
+        if kind is None:
+            kind = times.kind if isinstance(times, Times) else "linear"
         if kind not in ("linear", "step"):
             raise unknown_name("kind of series", kind, ["linear", "step"])
         t, v = _column(times, f"times of series {name!r}"), _column(values, f"values of series {name!r}")
@@ -66,7 +70,7 @@ class Series:
                 f"The times of series {name!r} must increase, but row {row + 1} has {t[row]:g} "
                 f"after {t[row - 1]:g}."
             )
-        return cls(name, Times.of(t, times.places) if isinstance(times, Times) else t, v, kind)
+        return cls(name, Times.of(t, times.places, kind) if isinstance(times, Times) else t, v, kind)
 
     def check_covers(self, end: float) -> None:
         """Refuse to extrapolate. The last step lasts as long as the one before it."""

@@ -134,7 +134,10 @@ class Solution:
         prices = np.concatenate([duals.integrals, duals.terminals, duals.paths])
         if name not in names and f"{name}[0]" in names:
             return prices[[n.rpartition("[")[0] == name for n in names]]
-        return float(prices[_index(name, names, "constraint")])
+        if name not in names:
+            whole = (n.rpartition("[")[0] if f"{n.rpartition('[')[0]}[0]" in names else n for n in names)
+            raise unknown_name("constraint", name, dict.fromkeys(whole))
+        return float(prices[names.index(name)])
 
     def arcs(self, name: str) -> list[Arc]:
         """The arcs of a control, in order."""

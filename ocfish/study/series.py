@@ -68,7 +68,7 @@ def read_series(
             f"{start + length:g}. Add later rows, or shorten the horizon.",
         ) from None
     first, last = (f"{written[i]} in {table.path}, row {rows[i]}, column {when + 1}" for i in (0, -1))
-    return Times.of(series.times, (first, last)), series.values
+    return Times.of(series.times, (first, last), kind), series.values
 
 
 def _columns(table: Table, column: str | None, time: str | None) -> tuple[int, int]:

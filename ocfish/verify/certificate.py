@@ -10,6 +10,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.measure import measure
 from ocfish.errors import ModelError
 from ocfish.model import Model, Problem, freeze
+from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.curves import Curves
 from ocfish.results.records import Certificate, Quantity
 from ocfish.results.solution import Duals, Solution
@@ -32,7 +33,8 @@ def verify(problem: Problem, solution: Solution) -> Certificate:
 def aligned(model: Model, solution: Solution) -> Solution:
     """The solution with a multiplier for each constraint of the model, by name; zero where it has none."""
     if not isinstance(solution, Solution):
-        raise ModelError(f"Expected an ocfish.Solution, not {type(solution).__name__}.")
+        hint = " Pass its .direct, .sweep or .better." if isinstance(solution, Crosscheck) else ""
+        raise ModelError(f"Expected an ocfish.Solution, not {type(solution).__name__}.{hint}")
     about, duals = solution.problem, solution.duals
     names = [tuple(q.name for q in part) for part in (about.states, about.controls)]
     if names != [model.states.names, model.controls.names] or about.discrete != model.discrete:

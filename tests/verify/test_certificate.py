@@ -126,3 +126,9 @@ def test_a_local_peak_of_the_hamiltonian_is_not_its_maximum():
 def test_a_solution_of_another_model_is_refused():
     with pytest.raises(oc.ModelError, match="states"):
         oc.verify(KNOWN["catalyst"].build(), solved("tac"))
+
+
+def test_a_pulsed_policy_points_to_multistart_and_a_steady_one_does_not():
+    pulsed = oc.solve(fishery(lag=1.0).problem, tol=1e-4)
+    assert any("multistart" in note for note in pulsed.certificate.notes)
+    assert not solved("clark").certificate.notes

@@ -119,6 +119,11 @@ def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
         return _expression(model, name, given)
     if callable(given):
         return _function(model, name, given)
+    if isinstance(given, list | tuple):
+        raise ModelError(
+            f"Control {name!r} takes a number or a function, not a list. For one value a year, give "
+            "lambda t: values[min(int(t), len(values) - 1)]."
+        )
     value = real(given, f"Control {name!r}, unless it is a function,")
     return {"law": lambda t, x, late: value, "constant": True, "edges": np.empty(0)}
 
