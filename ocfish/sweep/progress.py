@@ -35,4 +35,12 @@ class Progress:
         pieces, now = len(solution.curves.values), len(self._levels)
         if (distance := float(np.max(ratios))) < self._distance / 2:
             self._distance, self._pieces, self._when = distance, pieces, now
+        # Switches that slide together gain a little on each grid, long before the residuals show it.
+        values = solution.problem.sense * np.array([objective for objective, _ in self._levels[-6:]])
+        if (
+            len(values) == 6
+            and (np.diff(values) > 0).all()
+            and np.ptp(values) > solution.tol * abs(values[-1])
+        ):
+            self._when = now
         return pieces > _FUTILE_GROWTH * self._pieces or now > self._when + _FUTILE_GRIDS
