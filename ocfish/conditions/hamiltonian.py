@@ -65,7 +65,12 @@ class Path:
         """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the pieces."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
-        z, dual = self.moves(t, piece), self.dual(t, piece)
+        weights, alike = (
+            self.primal.weights(t, piece),
+            self.primal.values.shape[1] == self.dual.values.shape[1],
+        )
+        z = self._bounded(self.primal.weighted(weights, piece))
+        dual = self.dual.weighted(weights if alike else self.dual.weights(t, piece), piece)
         costate = dual[:, :nx]
         if model.discrete:
             following = np.minimum(piece + 1, len(edges) - 2)
@@ -80,8 +85,11 @@ class Path:
 
     def moves(self, t: Array, piece: Array | None = None) -> Array:
         """States and controls, the latter within their bounds."""
+        return self._bounded(self.primal(t, piece))
+
+    def _bounded(self, columns: Array) -> Array:
         controls, nx = self.model.controls, len(self.model.states)
-        z = self.primal(t, piece)[:, : nx + len(controls)]
+        z = columns[:, : nx + len(controls)]
         z[:, nx:] = np.minimum(np.maximum(z[:, nx:], controls.lower), controls.upper)
         return z
 

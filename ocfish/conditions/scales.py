@@ -91,7 +91,7 @@ def scales_of(path: Path, objective: float) -> Scales:
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
     moved = [inputs[0], inputs[1] + 0.1 * size[:nx], inputs[2] + 0.1 * size[nx:], *inputs[3:6]]
     change = _finite(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
-    flow = _finite(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.median(change))
+    flow = _finite(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.sort(change)[count // 2])
     last = path.primal.values[-1, -1, :nx]
     ends = model.graph.cached(Ends).batch(
         np.array([path.end]), np.array([last, last + 0.1 * size[:nx]]), inputs[4][-1], model.p

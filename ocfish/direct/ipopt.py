@@ -63,7 +63,7 @@ class Program:
         unknowns, rows = transcription.bounds(model)
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
-        worn, self._lent = self._lent and self._barrier > HOT, again
+        worn, self._lent = self._lent and self._barrier != barrier, again
         if solver is None or not again or worn or np.isfinite(clock.limit):
             options = _options(transcription, barrier, model.discount, clock)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
@@ -97,6 +97,7 @@ def _options(transcription: Transcription, barrier: float, discount: float, cloc
     ipopt = {
         "print_level": 0,
         "sb": "yes",
+        "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
         "linear_solver": "mumps",
         "mumps_pivot_order": 6,  # QAMD, which copes with the dense rows of quotas and knots
         "nlp_scaling_method": "none",

@@ -89,8 +89,13 @@ class Runner:
         program = program or Program(Transcription(model, restart.mesh, restart.sizes))
         if program.transcription.rows != len(restart.point.on_rows):
             return None  # another model that merely has the same names
-        self._resumed, barrier = (program, restart.token), LAST if _all_linear(restart.mesh) else HOT
-        return self._run(program, _damped(model, program.transcription, restart.point), barrier, True)
+        self._resumed = program, restart.token
+        point = _damped(model, program.transcription, restart.point)
+        if _all_linear(restart.mesh):
+            return self._run(program, point, LAST, True)
+        unbound = np.abs(point.on_bounds[len(model.states) :]).max(initial=0) < 1e-6
+        found = self._run(program, point, LAST, True) if unbound else None
+        return found or self._run(program, point, HOT, True)
 
     def _run(self, program: Program, point: Point, barrier: float, again: bool = False) -> Attempt | None:
         self._check_clock()

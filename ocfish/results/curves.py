@@ -90,16 +90,22 @@ class Curves:
         """The piece that holds each time. An edge belongs to the piece that it starts."""
         return np.searchsorted(self.edges[1:-1], t, side="right")
 
-    @np.errstate(invalid="ignore")  # an output may be infinite
     def __call__(self, t: Array, piece: Array | None = None) -> Array:
         """The columns at these times, shape (times, columns), on the given pieces if any."""
         piece = self.piece(t) if piece is None else piece
-        count = self.values.shape[1]
-        if count == 1:
-            return self.values[piece, 0]
+        return self.weighted(self.weights(t, piece), piece)
+
+    def weights(self, t: Array, piece: Array) -> Array:
+        """What each stored point counts at these times. Curves on the same points can share them."""
         start = self.edges[piece]
-        basis = lagrange(lobatto(count), (t - start) / (self.edges[piece + 1] - start))
+        basis = lagrange(lobatto(self.values.shape[1]), (t - start) / (self.edges[piece + 1] - start))
+        return (basis * (t != start)[:, None])[:, None]
+
+    @np.errstate(invalid="ignore")  # an output may be infinite
+    def weighted(self, weights: Array, piece: Array) -> Array:
+        if self.values.shape[1] == 1:
+            return self.values[piece, 0]
         # Measured from the first value, a constant piece and the start of any piece come out exact.
         values = self.values[piece]
         first = values[:, 0]
-        return first + ((basis * (t != start)[:, None])[:, None] @ (values - first[:, None]))[:, 0]
+        return first + (weights @ (values - first[:, None]))[:, 0]
