@@ -60,6 +60,12 @@ def _race(case: str, present: dict[str, Contestant], repeats: int, report: Repor
         return done[-1].seconds
 
     seconds = dict(zip(settings, least([partial(trial, entry) for entry in settings], repeats), strict=True))
+    if close := [entry for entry in rivals if entry[0] == "yapss"]:
+        # Solves this short can all fall in a slow spell of the machine, so the closest race gets more rounds.
+        close.append(("ocfish", close[0][1]))
+        seconds |= dict(
+            zip(close, least([partial(trial, entry) for entry in close], 8 * repeats), strict=True)
+        )
     errors = {entry: attempts[entry][-1].error() for entry in settings}
     for entry, error in errors.items():
         if not error <= entry[1]:

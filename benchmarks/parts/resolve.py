@@ -27,7 +27,9 @@ def run(options: Options) -> Report:
     for name, parameter in list(CHANGES.items())[: 1 if options.quick else None]:
         values = {parameter: 1.05 * oc.problems.get(name).values[parameter]}
         warm: list[float] = []
-        first, again = least([partial(_first, name), partial(_again, name, values, warm)], options.repeats)
+        first, again = least(
+            [partial(_first, name), partial(_again, name, values, warm)], 8 * options.repeats
+        )
         gap = abs(warm[-1] / oc.solve(oc.problems.get(name, **values)).objective - 1)
         report.rows.append(
             {"Problem": name, "Moved": parameter, "First s": first, "Again s": again, "Gap to cold": gap}
