@@ -38,14 +38,15 @@ def within(best, control, kinds, margin):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("values", [{}, {"x0": 550_000, "E_max": 450_000}], ids=["interior", "on a bound"])
 def test_tac(method, values):
-    problem, best = solved("tac", method, **values)
+    # Where effort meets its bound, an error in the objective allows a far larger one in effort.
+    problem = oc.problems.get("tac", **values)
+    best = oc.solve(problem, method, tol=1e-9 if values else 1e-6)
     t, x, E, costate = best.t, best["x"], best["E"], best.costate("x")
     rent = best.shadow_price("quota") * np.exp(problem.discount * t)
     change = integrated(t, tac.adjoint(problem, x, E, costate, rent))
     close(costate, change - change[-1], 1e-4)
     close(best.switching("E"), tac.switching(problem, x, E, costate, rent), 1e-4, problem.values["c1"])
-    # Where effort meets its bound, an error of 1e-6 in the objective allows a far larger one in effort.
-    close(E, tac.control_law(problem, x, costate, rent), 1e-2 if values else 1e-4)
+    close(E, tac.control_law(problem, x, costate, rent), 1e-3 if values else 1e-4)
     assert (best.arcs("E")[-1].kind == "upper") == bool(values)
 
 
