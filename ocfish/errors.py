@@ -40,6 +40,12 @@ class LimitReached(NotConverged):
     """The search stopped at a cap on time or size, so another attempt would stop there too."""
 
 
+def status_of(error: BaseException) -> str:
+    """The word for a failure, in a command's JSON and in a row of a scan."""
+    words = {ModelError: "bad input", Infeasible: "infeasible", NotConverged: "not converged"}
+    return next((word for kind, word in words.items() if isinstance(error, kind)), "error")
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownName:
     """The error for a name that is not among `known`, with the nearest match if there is one."""
     from difflib import get_close_matches

@@ -18,13 +18,9 @@ class Rest:
         spec = graph.spec
         self.names = [*(v.name for v in (*spec.states, *spec.controls)), *spec.parameters]
         self._graph, self._all = graph, ca.vertcat(graph.x, graph.u, graph.p)
-        self._present = ca.vertcat(ca.SX(0, 1), *(self._all[self.names.index(d.source)] for d in spec.delays))
-        self._change = self._now(graph.dynamics) - (graph.x if spec.discrete else 0)
+        self._change = graph.undelayed(graph.dynamics) - (graph.x if spec.discrete else 0)
         self._balances: dict[int | None, Batch] = {}
         self._measures: dict[int | None, Batch] = {}
-
-    def _now(self, expressions: ca.SX) -> ca.SX:
-        return ca.substitute(expressions, self._graph.d, self._present)
 
     def _slopes(self, expressions: ca.SX, varied: int | None) -> ca.SX:
         """By the states and then the varied entry, transposed so that a `Batch` gives it row by row."""
@@ -48,7 +44,8 @@ class Rest:
     def linear(self) -> Batch:
         """The derivatives by the states `now` and by the `late` values, and the diagonal's `noise`."""
         now, late = (
-            self._now(ca.jacobian(self._graph.dynamics, by)) for by in (self._graph.x, self._graph.d)
+            self._graph.undelayed(ca.jacobian(self._graph.dynamics, by))
+            for by in (self._graph.x, self._graph.d)
         )
         return Batch([self._all], {"now": now.T, "late": late.T, "noise": rounding(ca.diag(now))})
 
@@ -64,7 +61,7 @@ class Rest:
         if varied not in self._measures:
             graph = self._graph
             clock = ca.vertcat(graph.t, graph.k)
-            values = self._now(ca.vertcat(graph.outputs, graph.running))
+            values = graph.undelayed(ca.vertcat(graph.outputs, graph.running))
             values = ca.substitute(values, clock, ca.SX.zeros(clock.numel()))
             parts = {"values": values, "slopes": self._slopes(values, varied)}
             self._measures[varied] = Batch([self._all], parts)

@@ -34,6 +34,13 @@ def add_controls(parser: ArgumentParser) -> None:
     )
 
 
+def add_method(parser: ArgumentParser) -> None:
+    """--method."""
+    parser.add_argument(
+        "--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)"
+    )
+
+
 def add_tolerance(parser: ArgumentParser, of: str) -> None:
     """--tol."""
     parser.add_argument("--tol", type=_positive, default=1e-6, help=f"relative error of {of} (default: 1e-6)")

@@ -8,10 +8,9 @@ import sys
 from dataclasses import dataclass, field
 from typing import Any
 
-from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
+from ocfish.errors import OcfishError, status_of
 
 _EXIT = {"done": 0, "bad input": 2, "interrupted": 130}
-_STATUS = {ModelError: "bad input", Infeasible: "infeasible", NotConverged: "not converged"}
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,7 @@ class Outcome:
 
 
 def failure(error: OcfishError) -> Outcome:
-    status = next((word for kind, word in _STATUS.items() if isinstance(error, kind)), "error")
-    return Outcome(status, error=str(error))
+    return Outcome(status_of(error), error=str(error))
 
 
 def show(outcome: Outcome, as_json: bool) -> int:

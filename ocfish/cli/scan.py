@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_accuracy, add_target, parse_number
+from ocfish.cli.options import add_accuracy, add_method, add_target, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
@@ -46,7 +46,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="NAME=LOW:HIGH:COUNT",
         help="instead of a file: evenly spaced values, or a list as in NAME=1,2,5; may be repeated",
     )
-    add("--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)")
+    add_method(parser)
     add_accuracy(parser)
     add("--workers", type=int, metavar="N", help="local processes (default: one per core, where that pays)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import ocfish
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_accuracy, add_target
+from ocfish.cli.options import add_accuracy, add_method, add_target
 from ocfish.cli.outcome import Outcome, failure
 from ocfish.cli.target import problem_of
 from ocfish.present.data import solution_data
@@ -15,9 +15,7 @@ from ocfish.present.data import solution_data
 
 def configure(parser: ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument(
-        "--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)"
-    )
+    add_method(parser)
     add_accuracy(parser)
 
 

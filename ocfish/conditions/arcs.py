@@ -65,7 +65,7 @@ def read(model: Model, solution: Solution) -> Reading:
             density = model.sense * duals.curves.values[1:, 0, nx + len(model.controls) :]
             values = np.where(model.graph.mixed, values, np.concatenate([values[1:], last]))
             force = np.where(model.graph.mixed, force, density * scales.paths / scales.value)
-        slack = np.minimum(model.paths.upper - values, values - model.paths.lower) / scales.paths
+        slack = model.paths.room(values) / scales.paths
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
         active = binds * np.sign(force)
         if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier
@@ -101,6 +101,11 @@ def read_arcs(
 def kind(mode: int, flat: bool) -> str:
     """The name of an arc, where 2 stands for a control that a constraint holds."""
     return {LOWER: "lower", UPPER: "upper", 2: "boundary"}.get(mode, "singular" if flat else "interior")
+
+
+def side_of(arc: Arc) -> int:
+    """The bound that an arc lies on, or FREE."""
+    return {"lower": LOWER, "upper": UPPER}.get(arc.kind, FREE)
 
 
 def runs(labels: Array, edges: Array) -> tuple[list[int], list[float]]:

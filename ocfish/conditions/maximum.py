@@ -46,7 +46,7 @@ def optimality(sample: Sample) -> Optimality:
     gain = np.where(step > 0, step * (force - np.maximum(bend, 0) * step / 2), 0)
     singular, held = on_arcs(sample, ("singular",)), on_arcs(sample, ("singular", "boundary"))
     # Where H is flat, the states' response supplies the curvature, so the gain is of second order too.
-    between = np.minimum(model.controls.upper - u, u - model.controls.lower) > 1e-6 * scales.controls
+    between = model.controls.room(u) > 1e-6 * scales.controls
     soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
     weight = sample.present * (sample.focus > 0)[:, None]
     distant = weight.sum(axis=1) * _distant_gain(sample)

@@ -122,7 +122,7 @@ class Constraints:
                 sample.at["paths"][:, -1],
                 sample.at["paths"][np.minimum(np.arange(1, len(jumps) + 1), len(jumps) - 1), 0],
             )
-            slack = [np.minimum(model.paths.upper - v, v - model.paths.lower) for v in (values, after)]
+            slack = [model.paths.room(v) for v in (values, after)]
             values = np.vstack([np.where(slack[1] < slack[0], after, values)[:-1], values[-1:]])
             jumps[np.searchsorted(sample.edges, path.primal.edges[1:]) - 1] = duals.jumps[1:]
         weight = np.exp(-model.discount * sample.edges[1:, None]) * jumps

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Path
 from ocfish.model import Batch, Graph
 
@@ -72,7 +72,7 @@ def scales_of(path: Path, objective: float) -> Scales:
     inputs = path.inputs(t, np.arange(count))
     found = model.graph.cached(_Slopes)
     at = found.batch(*inputs[:6])
-    slopes = _finite(at["slopes"])
+    slopes = magnitude(at["slopes"])
 
     # A control too small to move any state shows no size of its own, so its range stands in.
     span, moves = model.controls.upper - model.controls.lower, found.rows < nx
@@ -90,14 +90,16 @@ def scales_of(path: Path, objective: float) -> Scales:
 
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
     moved = [inputs[0], inputs[1] + 0.1 * size[:nx], inputs[2] + 0.1 * size[nx:], *inputs[3:6]]
-    change = _finite(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
-    flow = _finite(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.sort(change)[count // 2])
+    change = magnitude(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
+    flow = (
+        magnitude(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.sort(change)[count // 2])
+    )
     last = path.primal.values[-1, -1, :nx]
     ends = model.graph.cached(Ends).batch(
         np.array([path.end]), np.array([last, last + 0.1 * size[:nx]]), inputs[4][-1], model.p
     )
-    final = _finite(ends["value"][0]) + _finite(ends["slope"][0].reshape(-1, nx + 1)[:, :nx]) @ size[:nx]
-    payoff = final[0] + _finite(ends["value"][1, 0] - ends["value"][0, 0])
+    final = magnitude(ends["value"][0]) + magnitude(ends["slope"][0].reshape(-1, nx + 1)[:, :nx]) @ size[:nx]
+    payoff = final[0] + magnitude(ends["value"][1, 0] - ends["value"][0, 0])
     gross = float((widths * np.exp(-model.discount * t)) @ flow + np.exp(-model.discount * path.end) * payoff)
     usual = float(flow @ widths / path.end + payoff / path.end)
 
@@ -111,7 +113,7 @@ def scales_of(path: Path, objective: float) -> Scales:
     early = np.minimum(1, np.exp(2 - model.discount * edges[:count]))
     value, push = float((worth * early).max()), (terms * early[:, None]).max(axis=0)
     growth = np.maximum(worth / value, (terms / push).max(axis=1, initial=1))
-    reach = (_finite(at["values"]) + rows).max(axis=0) + TINY
+    reach = (magnitude(at["values"]) + rows).max(axis=0) + TINY
     return Scales(
         states=size[:nx],
         controls=size[nx:],
@@ -126,10 +128,6 @@ def scales_of(path: Path, objective: float) -> Scales:
         gross=gross + TINY,
         objective=max(abs(objective), _FLOOR * gross, TINY),
     )
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
 def _group(values: Array, labels: Array, count: int) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.conditions.sample import Sample
+from ocfish.model.frozen import Model
 
 
 def tail(sample: Sample, cells: int | None = None) -> tuple[float, float]:
@@ -19,6 +20,11 @@ def tail(sample: Sample, cells: int | None = None) -> tuple[float, float]:
     return min(options, key=lambda option: np.nan_to_num(option[1], nan=np.inf))
 
 
+def perpetuity(model: Model) -> float:
+    """The present value of 1 for ever."""
+    return -1 / np.expm1(-model.discount) if model.discrete else 1 / model.discount
+
+
 def _at_rest(sample: Sample, count: int) -> tuple[float, float]:
     """discount * value = H for a model that does not depend on time. Any motion left counts as error."""
     model, nx, end = sample.model, len(sample.model.states), sample.edges[count]
@@ -28,7 +34,7 @@ def _at_rest(sample: Sample, count: int) -> tuple[float, float]:
     worth = at["costate"] * motion
     costates = sample.duals.curves.values[sample.piece[first:count], :, :nx]
     change = np.ptp(costates, axis=(0, 1)) @ sample.scales.states
-    years = -1 / np.expm1(-model.discount) if model.discrete else 1 / model.discount
+    years = perpetuity(model)
     doubt = years * np.abs(worth).sum(axis=2).max() + change**2 / sample.scales.value
     flow = at["running"][-1, -1, 0] + worth[-1, -1].sum()
     factor = np.exp(-model.discount * end)

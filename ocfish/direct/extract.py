@@ -52,7 +52,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         last = -factor * on_rows[transcription.last_paths] / sizes.paths[:own]
         on_states = np.concatenate([0 * on_states[:1], on_states])
         masses = np.concatenate([np.concatenate([masses, last[None, None]]), on_states], axis=2)
-        start = _first_costate(model, transcription, outcome)
+        start = _first_costate(transcription, outcome)
         growth = np.exp(np.minimum(model.discount * edges, 700))[:, None, None]
         x = np.concatenate([states[:, :1], states[-1:, 1:]])
         u = np.concatenate([coefficients, coefficients[-1:]]).transpose(0, 2, 1)
@@ -101,7 +101,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     return Extremal(edges, x, u, costates, density, (atoms - before - after) * growth, *prices)
 
 
-def _first_costate(model: Model, transcription: Transcription, outcome: Outcome) -> Array:
+def _first_costate(transcription: Transcription, outcome: Outcome) -> Array:
     """In discrete time, from the multiplier that fixes the initial state."""
     on_start = outcome.point.on_bounds[transcription.layout.all_states[0]]
     return -transcription.factor * on_start / transcription.sizes.states

@@ -56,7 +56,7 @@ class Nodes:
         varying = ca.vertcat(graph.t, h, graph.x, graph.u, graph.d)
         self.inner = Node(varying, graph.k, constants, ca.vertcat(flows, graph.paths))
         self.final = None
-        own = len(graph.mixed) - sum(s.bounds.given for s in graph.spec.states)
+        own = graph.own_paths
         limits = [graph.paths[c] if not graph.mixed[c] else 0 for c in range(own * graph.spec.discrete)]
         self.sudden = [c for c in range(own) if _steps(graph, c)]
         self.after = None

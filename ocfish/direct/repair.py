@@ -133,7 +133,7 @@ def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
     force = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
     signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)
     signs &= found.residual("multiplier signs") > floor
-    slack = np.minimum(model.paths.upper - at["paths"], at["paths"] - model.paths.lower) / scales.paths
+    slack = model.paths.room(at["paths"]) / scales.paths
     atoms = model.sense * sample.duals.jumps * scales.paths / scales.value
     both = np.where(
         np.abs(atoms[:-1]) < np.abs(atoms[1:]), atoms[:-1], atoms[1:]

@@ -42,11 +42,11 @@ def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, seed: Seed) -> Array 
     t = np.minimum(np.concatenate([mesh.edges[1:], (mesh.edges[:-1] + mesh.edges[1:]) / 2]), seed.end)
     z = seed.curves(t)
     values = evaluate(model, t, z[:, :nx], z[:, nx : nx + nu])["paths"][: mesh.pieces]
-    resting = np.minimum(values - model.paths.lower, model.paths.upper - values) < 1e-5 * sizes.paths
+    resting = model.paths.room(values) < 1e-5 * sizes.paths
     if not (resting := resting & ~model.graph.mixed).any():
         return None
     u = z[mesh.pieces :, nx : nx + nu]
-    free = np.minimum(u - bounds.lower, bounds.upper - u) > 1e-3 * sizes.controls
+    free = bounds.room(u) > 1e-3 * sizes.controls
     order = model.graph.cached(constraint_orders)
     passive = resting & ~(free @ (order == order.min(axis=1, keepdims=True)).T)
     return np.vstack([resting[:-1] & passive[1:], np.zeros_like(resting[:1])])

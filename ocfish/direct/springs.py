@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE, LOWER, UPPER
+from ocfish.conditions.arcs import FREE, side_of
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.mesh import Mesh, Springs
 from ocfish.model import Model
@@ -96,7 +96,7 @@ def with_springs(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
     for j in set(control.tolist()) if current.straining or current.mesh.springs is None else ():
         arcs = current.solution.structure[j]
         ends = np.array([arc.end for arc in arcs[:-1]])
-        sides = np.array([{"lower": LOWER, "upper": UPPER}.get(arc.kind, FREE) for arc in arcs])
+        sides = np.array([side_of(arc) for arc in arcs])
         sprung = np.zeros(len(ends), dtype=bool)
         for switch in (s for s in found if s.control == j):
             ends[switch.index], sprung[switch.index] = switch.time, True

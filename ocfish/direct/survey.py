@@ -33,7 +33,7 @@ def first_mesh(model: Model, probe: Probe, seed: Seed) -> Mesh:
     coarsest = min(end / _PIECES, season, 0.4 / (model.discount or 1e-300))
     edges = graded(end, min(coarsest, max(0.2 / probe.rate, 1e-4 * end)), coarsest)
     limits = np.concatenate([model.paths.lower, model.paths.upper])
-    own = len(model.paths) - sum(s.bounds.given for s in model.graph.spec.states)
+    own = model.graph.own_paths
     rough = not model.holds.all() and (probe.flat or own > 0 or (np.isfinite(limits) & (limits != 0)).any())
     if not rough:
         edges = spaced(edges, np.full(len(edges) - 1, (1 if coarsest == season else 0.6) / COARSER), 0, end)

@@ -111,7 +111,7 @@ class Transcription:
         """
         mesh, mixed = self.mesh, model.graph.mixed
         self.bounded = np.flatnonzero([s.bounds.given for s in model.graph.spec.states])
-        self.own = own = len(model.paths) - len(self.bounded)
+        self.own = own = model.graph.own_paths
         self.sides = np.repeat(mesh.active[:, None], mesh.stages, axis=1)
         """At each node, the side on which each path constraint is an equation."""
         entering = (mesh.moving | mesh.smooth.any(axis=1))[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)

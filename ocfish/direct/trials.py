@@ -122,10 +122,8 @@ def control_levels(model: Model, horizon: float) -> Levels:
 def _stepper(graph: Graph) -> ca.Function:
     """`_BLOCK` steps of the map, or of the classical Runge-Kutta method."""
     spec, h = graph.spec, ca.SX.sym("h")
-    names, z = [v.name for v in (*spec.states, *spec.controls)], ca.vertcat(graph.x, graph.u)
-    now = ca.vertcat(ca.SX(0, 1), *(z[names.index(delay.source)] for delay in spec.delays))
     rest = ca.vertcat(graph.u, graph.k, graph.p)
-    f = ca.Function("f", [graph.t, graph.x, rest], [ca.substitute(graph.dynamics, graph.d, now)])
+    f = ca.Function("f", [graph.t, graph.x, rest], [graph.undelayed(graph.dynamics)])
     following = slope = f(graph.t, graph.x, rest)
     if not spec.discrete:
         following = graph.x + h / 6 * slope

@@ -18,8 +18,7 @@ from ocfish.results.solution import Solution
 
 def check_start(model: Model) -> None:
     """Refuse at once a limit on states that the initial state breaks, or a bound that is NaN there."""
-    own = len(model.paths) - sum(s.bounds.given for s in model.graph.spec.states)
-    if own == 0 or len(model.lags):
+    if model.graph.own_paths == 0 or len(model.lags):
         return
     values = evaluate(model, np.zeros(1), model.x0[None], np.zeros((1, len(model.controls))))["paths"][0]
     slack = 1e-12 * np.abs(values)
@@ -59,7 +58,7 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
     labels += [f"The constraint {r.name!r}" for kind in ("integral", "path") for r in spec.constraints(kind)]
     found = []
     for x, u, good in zip(trials.x, trials.u, trials.good, strict=True):
-        steps, x = min(int(good.sum()), len(t) - 1), x.copy()
+        steps = min(int(good.sum()), len(t) - 1)
         with np.errstate(all="ignore"):
             times, x, u = t[:steps], x[:steps], u[:steps]
             if not good.all():  # the step that failed: look along it

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.conditions.start import Start
+from ocfish.direct.trials import evaluate
 from ocfish.errors import Infeasible, NotConverged
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
@@ -98,9 +99,8 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     """Minimise the squared violation of the path constraints, with none imposed."""
     spec, paths = model.graph.spec, model.graph.spec.constraints("path")
     limits = np.stack([model.paths.lower, model.paths.upper])
-    start = [model.x0, np.clip(0, model.controls.lower, model.controls.upper)]
-    late = np.concatenate(start)[model.sources]
-    first = model.graph.values(np.zeros(1), *start, late, model.known(np.zeros(1))[0], model.p)["paths"][0]
+    u = np.clip(0, model.controls.lower, model.controls.upper)
+    first = evaluate(model, np.zeros(1), model.x0[None], u[None])["paths"][0]
     sizes = np.nan_to_num(np.abs(np.vstack([limits, first])), posinf=0).max(axis=0)
     sizes[sizes == 0] = 1
     misses = [

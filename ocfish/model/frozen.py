@@ -34,6 +34,10 @@ class Bounds:
         lower, upper = np.array(ranges, dtype=float).reshape(-1, 2).T
         return cls(tuple(names), lower, upper)
 
+    def room(self, values: Array) -> Array:
+        """The distance to the nearer limit, negative beyond it."""
+        return np.minimum(values - self.lower, self.upper - values)
+
 
 @dataclass(frozen=True, eq=False)
 class Integrals(Bounds):

@@ -61,6 +61,11 @@ class Graph:
         symbols = column(symbol for symbol, _ in self.spec.series)
         return ca.substitute(stacked, symbols, self.k[0::2] + self.k[1::2] * self.t)
 
+    def undelayed(self, expressions: ca.SX) -> ca.SX:
+        """With each delayed value replaced by the present one."""
+        symbols = {v.name: v.symbol for v in (*self.spec.states, *self.spec.controls)}
+        return ca.substitute(expressions, self.d, column(symbols[d.source] for d in self.spec.delays))
+
     def cached(self, build: Callable[[Graph], T]) -> T:
         """`build(self)`, made once. Each method keeps its compiled functions this way."""
         if build not in self._cache:
@@ -86,6 +91,11 @@ class Graph:
     @cached_property
     def autonomous(self) -> bool:
         return self.t.element_hash() not in used(self.instant)
+
+    @cached_property
+    def own_paths(self) -> int:
+        """How many of `paths` the user wrote. The bounds of states follow them."""
+        return len(self.spec.constraints("path")) - sum(s.bounds.given for s in self.spec.states)
 
     @cached_property
     def mixed(self) -> Array:

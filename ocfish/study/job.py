@@ -23,14 +23,13 @@ from ocfish.direct.runner import Restart
 from ocfish.direct.traps import trap_starts
 from ocfish.direct.trials import control_levels
 from ocfish.driver.solve import solve
-from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
+from ocfish.errors import OcfishError, status_of
 from ocfish.limits import listener
 from ocfish.model import Model, Problem, freeze
 from ocfish.results.scan import Row
 from ocfish.results.solution import Solution
 from ocfish.study.cases import Case
 
-_STATUS = {ModelError: "bad input", Infeasible: "infeasible", NotConverged: "not converged"}
 _turn = threading.RLock()
 
 
@@ -119,9 +118,8 @@ def work(task: Callable[[Job, Case], Any], packed: bytes, cases: Sequence[Case])
 
 
 def failed(case: Case, error: BaseException) -> Row:
-    status = next((word for kind, word in _STATUS.items() if isinstance(error, kind)), "error")
     reason = str(error) if isinstance(error, OcfishError) else f"{type(error).__name__}: {error}"
-    return Row(case.label, case.values, None, reason, status)
+    return Row(case.label, case.values, None, reason, status_of(error))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.conditions.scales import Ends
+from ocfish.direct.trials import evaluate
 from ocfish.errors import ModelError, unknown_name
 from ocfish.limits import MAX_STATES
 from ocfish.model import Model, Problem, freeze
@@ -93,9 +94,8 @@ def _payoff_unit(model: Model) -> float:
     usual = np.clip(1, lower, upper)
     u = np.array([usual, *(np.where(np.isfinite(bound), bound, usual) for bound in (lower, upper))])
     t, x = np.zeros(3), np.tile(model.x0, (3, 1))
-    late, known = np.hstack([x, u])[:, model.sources], model.known(t)
-    running = model.graph.values(t[:, None], x, u, late, known, model.p)["running"]
-    terminal = model.graph.cached(Ends).batch(t[:, None], x, known, model.p)["value"][:, 0]
+    running = evaluate(model, t, x, u)["running"]
+    terminal = model.graph.cached(Ends).batch(t[:, None], x, model.known(t), model.p)["value"][:, 0]
     sizes = np.abs(np.append(running, terminal))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return 1000.0 ** round(math.log(np.median(sizes), 1000)) if sizes.size else 1.0

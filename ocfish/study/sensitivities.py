@@ -14,6 +14,7 @@ from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
 from ocfish.conditions.primal import Constraints, Replay, Standing
 from ocfish.conditions.sample import Sample
+from ocfish.conditions.tail import perpetuity
 from ocfish.errors import ModelError
 from ocfish.model import Batch, Model, Problem, freeze
 from ocfish.model.expressions import Number
@@ -82,11 +83,6 @@ def _sample(model: Model, solution: Solution) -> Sample:
     return found.sample
 
 
-def _years(model: Model) -> float:
-    """The present value of 1 for ever."""
-    return -1 / np.expm1(-model.discount) if model.discrete else 1 / model.discount
-
-
 def _weights(sample: Sample, model: Model) -> Array:
     """Of each point in a discounted integral. The last sound cell stands for an infinite horizon's rest."""
     weights = sample.present.copy()
@@ -95,7 +91,7 @@ def _weights(sample: Sample, model: Model) -> Array:
         last = max(np.flatnonzero(sample.edges[1:] <= sample.path.end - model.lags.max(initial=0)), default=0)
         weights[last + 1 :] = 0
         weights[last] += (
-            sample.rule.weights * _years(model) * np.exp(-model.discount * sample.edges[last + 1])
+            sample.rule.weights * perpetuity(model) * np.exp(-model.discount * sample.edges[last + 1])
         )
     return weights
 
@@ -121,7 +117,7 @@ def _add_ends(envelope: Envelope, sample: Sample, constraints: Constraints) -> A
     count, values = len(sample.rule.points), sample.at["paths"].reshape(sample.t.size, -1)
     before = np.arange(count - 1, sample.t.size, count)
     after = np.minimum(before + 1, before[-1])
-    slack = np.minimum(model.paths.upper - values, values - model.paths.lower)
+    slack = model.paths.room(values)
     rate = Batch([*graph.inputs, mass], {"rate": ca.gradient(held, graph.t)})
     for rows, own in ((before, slack[after] >= slack[before]), (after, slack[after] < slack[before])):
         data, share = [a[rows] for a in sample.inputs[:5]], masses * own
@@ -136,7 +132,7 @@ def _discount_price(sample: Sample, constraints: Constraints) -> float:
     model, end, tail = sample.model, sample.path.end, sample.solution.tail
     dated = (sample.present * sample.t * sample.at["running"][:, :, 0]).sum()
     dated += end * np.exp(-model.discount * end) * constraints.payoff
-    return -float(dated + (tail * (end + _years(model) - model.discrete) if tail else 0))
+    return -float(dated + (tail * (end + perpetuity(model) - model.discrete) if tail else 0))
 
 
 def _numbers(sample: Sample, constraints: Constraints, weights: Array) -> Priced:

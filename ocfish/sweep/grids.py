@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import side_of
 from ocfish.conditions.measure import Measurement
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
@@ -110,7 +111,7 @@ def _need(solution: Solution, measured: Measurement, shape: Shape, allowed: floa
 def _near_limits(model: Model, measured: Measurement) -> Array:
     """Which path constraints could bind on the next grid."""
     values = measured.sample.at["paths"]
-    room = np.minimum(values - model.paths.lower, model.paths.upper - values)
+    room = model.paths.room(values)
     # A stock that grows by orders of magnitude is not near 0 at its start.
     apart = ~model.graph.mixed & (room[0, 0] > _FAR * np.abs(values[0, 0]) + 1e-300)
     usual = np.minimum(measured.sample.scales.paths, np.where(apart, room[0, 0], np.inf))
@@ -132,7 +133,7 @@ def _pins(model: Model, solution: Solution, edges: Array, shape: Shape) -> Array
         for arc in arcs:
             first, stop = np.searchsorted(middles, arc[1:])
             ends = [k for k, time in ((first, arc.start), (stop - 1, arc.end)) if time in moving]
-            side = {"lower": -1, "upper": 1}.get(arc.kind, 0)
+            side = side_of(arc)
             if len(model.lags):
                 # Nothing else would keep the jumps at their edges.
                 pins[first:stop, j] = side * bool(ends)

@@ -43,9 +43,7 @@ class _Rough:
 
     def __init__(self, graph: Graph) -> None:
         spec, nx, h = graph.spec, graph.x.numel(), ca.SX.sym("h")
-        names, z = [v.name for v in (*spec.states, *spec.controls)], ca.vertcat(graph.x, graph.u)
-        now = ca.vertcat(ca.SX(0, 1), *(z[names.index(d.source)] for d in spec.delays))
-        instant = ca.substitute(graph.instant, graph.d, now)
+        instant = graph.undelayed(graph.instant)
         following = f = instant[:nx]
         jacobian, size = ca.jacobian(f, graph.x), ca.SX.sym("size", nx)
         rate = ca.mmax(ca.densify(ca.fabs(jacobian) @ size / size))

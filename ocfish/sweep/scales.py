@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.sweep.layout import Layout
 
 _MASS = 0.02
@@ -79,13 +79,13 @@ def _reaches(layout: Layout, unknowns: Array, sizes: tuple[Array, ...]) -> tuple
     )
     found, bend = [], 0.0
     for site, where, size, part in zip(layout.places, layout.outputs, sizes, derivatives, strict=True):
-        reach = _finite(outputs[where])
-        effects = _finite(part["jacobian"] * size[site.jacobian[1]])
+        reach = magnitude(outputs[where])
+        effects = magnitude(part["jacobian"] * size[site.jacobian[1]])
         # The slope of a logarithm near 0 says nothing of what a whole step does.
         effects = np.minimum(effects, 30 * np.median(effects, axis=0) + 1e-2 * effects.mean(axis=0))
         np.add.at(reach.reshape(len(effects), -1).T, site.jacobian[0], effects.T)
         found.append(reach)
-        curvature = _finite(part["hessian"] * size[site.hessian[0]] * size[site.hessian[1]]).sum(axis=1)
+        curvature = magnitude(part["hessian"] * size[site.hessian[0]] * size[site.hessian[1]]).sum(axis=1)
         bend += float(np.median(curvature)) * len(curvature) / 2
     return found[0], found[1], found[2], min(bend, _most_bend(found, layout))
 
@@ -94,7 +94,3 @@ def _most_bend(reaches: list[Array], layout: Layout) -> float:
     """Curvature sets the scale only where the payoff has none to first order."""
     first = float(np.abs(layout.cost) @ np.concatenate([reach.ravel() for reach in reaches]))
     return 100 * first or np.inf
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), np.abs(values), 0.0)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import side_of
 from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import VISIBLE, Sample
@@ -100,7 +101,7 @@ def _differences(
 def _determined(sample: Sample) -> Array:
     """The cells with unique multipliers: no state rests on a limit unless a control holds it there."""
     limits, values = sample.model.paths, sample.at["paths"]
-    slack = np.minimum(values - limits.lower, limits.upper - values).max(axis=1) / sample.scales.paths
+    slack = limits.room(values).max(axis=1) / sample.scales.paths
     resting = ((slack < 1e-4) & ~sample.model.graph.mixed).sum(axis=1)
     return resting <= (on_arcs(sample, ("boundary",)) & (sample.model.holds == 0)).sum(axis=1)
 
@@ -113,6 +114,6 @@ def _bound(solution: Solution, t: Array) -> Array:
     """Which bound each control is on at these times, if any."""
     columns = []
     for arcs in solution.structure:
-        kinds = np.array([{"lower": -1, "upper": 1}.get(arc.kind, 0) for arc in arcs])
+        kinds = np.array([side_of(arc) for arc in arcs])
         columns.append(kinds[np.searchsorted([arc.end for arc in arcs[:-1]], t)])
     return np.column_stack(columns) if columns else np.zeros((len(t), 1))
