@@ -3,19 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ocfish.conditions.certificate import verify
 from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
 from ocfish.model import Problem
 from ocfish.results.records import Arc, Certificate
 from ocfish.results.solution import Solution
-
-# `verify` also names a subpackage, so the function must be bound after that has been imported.
-from ocfish.verify.certificate import verify
 
 if TYPE_CHECKING:
     from ocfish.analysis.bifurcations import bifurcations
     from ocfish.analysis.equilibria import equilibria
     from ocfish.analysis.reference import reference_points
     from ocfish.analysis.simulate import simulate
+    from ocfish.driver.crosscheck import crosscheck
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
@@ -30,9 +29,8 @@ if TYPE_CHECKING:
     from ocfish.study.sensitivities import sensitivities
     from ocfish.study.series import read_series
     from ocfish.study.status import plot_kobe, plot_status
-    from ocfish.verify.crosscheck import crosscheck
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Arc",
@@ -72,7 +70,7 @@ __all__ = [
 _ON_DEMAND = {
     "Crosscheck": "results.crosscheck",
     "bifurcations": "analysis.bifurcations",
-    "crosscheck": "verify.crosscheck",
+    "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",
     "fox": "study.fisheries",
     "load": "results.storage",

@@ -6,11 +6,15 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ocfish.results.records import Stage
     from ocfish.results.solution import Solution
 
 
 class OcfishError(Exception):
     """Base of every error that ocfish raises on purpose."""
+
+    trace: tuple[Stage, ...] = ()
+    """The stages of the solve that ended in this error."""
 
 
 class ModelError(OcfishError, ValueError):
@@ -37,7 +41,7 @@ class NotConverged(OcfishError):
 
 
 class LimitReached(NotConverged):
-    """The search stopped at a cap on time or size, so another attempt would stop there too."""
+    """The search stopped at a cap on time, work or size, so another attempt would stop there too."""
 
 
 def status_of(error: BaseException) -> str:

@@ -32,7 +32,7 @@ class Clock:
     @property
     def expiry(self) -> str:
         """The sentence that reports running out of time."""
-        return f"The time limit of {self.limit:g} s was reached. Raise time_limit or loosen tol."
+        return f"The time limit of {self.limit:g} s was reached."
 
     def report(self, line: str) -> None:
         if (listen := listener.get()) is not None:

@@ -48,9 +48,9 @@ def read(model: Model, solution: Solution) -> Reading:
         t = edges[:-1] if model.discrete else (edges[:-1] + edges[1:]) / 2
         inputs = path.inputs(t, np.arange(len(t)))
         at, u = path.evaluate(inputs), inputs[2]
-        push = model.sense * at["gradient"][:, nx:] / scales.switching
-        bend = -model.sense * at["curvature"] * scales.controls / scales.switching
-        near = np.clip(1e-2 * np.abs(push), 1e-7, 1e-4) * scales.controls
+        H_u = model.sense * at["gradient"][:, nx:] / scales.switching
+        H_uu = -model.sense * at["curvature"] * scales.controls / scales.switching
+        near = np.clip(1e-2 * np.abs(H_u), 1e-7, 1e-4) * scales.controls
         modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
         modes = np.where(model.controls.upper - u <= near, UPPER, modes)
         points = lobatto(solution.curves.values.shape[1])
@@ -79,7 +79,7 @@ def read(model: Model, solution: Solution) -> Reading:
                     if slack[first + 1 : final + 1, c].max() < 1e-2:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return Reading(edges, u, modes, active.astype(int), ~(bend > 1e-9).any(axis=0), defect, scales)
+    return Reading(edges, u, modes, active.astype(int), ~(H_uu > 1e-9).any(axis=0), defect, scales)
 
 
 def read_arcs(

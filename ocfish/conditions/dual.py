@@ -11,7 +11,7 @@ from ocfish.conditions.primal import Constraints
 from ocfish.conditions.sample import Check, Sample
 
 
-def adjoint(sample: Sample, constraints: Constraints, endless: bool) -> list[Check]:
+def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Check]:
     """costate' = discount * costate - dH/dx; in discrete time, costate = dH/dx."""
     model, at, nx = sample.model, sample.at, len(sample.model.states)
     # Each costate is judged by its own size, unless it is too small a part of the whole to be resolved.
@@ -32,14 +32,18 @@ def adjoint(sample: Sample, constraints: Constraints, endless: bool) -> list[Che
         defects[:-1] += costates[:-1, -1] + drop[:-1] - costates[1:, 0]
         last = costates[-1, -1]
     focus = sample.focus
-    checks = [sample.drift("adjoint equation", defects * unit * focus[:, None], inner * focus, sample.blunt)]
-    if endless:
+    checks = [
+        sample.drift(
+            "adjoint equation", defects * unit * focus[:, None], inner * focus, sample.second_order_tol
+        )
+    ]
+    if infinite:
         return checks
 
     growth = np.exp(min(model.discount * sample.path.end, 700))
     slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
     miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
-    checks.append(Check("transversality", miss * focus[-1], sample.blunt))
+    checks.append(Check("transversality", miss * focus[-1], sample.second_order_tol))
     if model.free_time:
         checks.append(_final_time(sample, constraints, float(slopes[nx])))
     return checks
@@ -64,10 +68,10 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
         inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], 1e-7 * end
         earlier = model.graph.values(inputs[0] - step, *inputs[1:])["paths"][0]
         terms = np.append(terms, -constraints.jumps[-1] @ (at["paths"] - earlier) / step)
-    push = model.sense * terms.sum()
-    room = (model.horizon - end if push > 0 else end - model.shortest) / end
+    H_u = model.sense * terms.sum()
+    room = (model.horizon - end if H_u > 0 else end - model.shortest) / end
     size = np.abs(terms).sum() + 1e-2 * sample.scales.value / sample.scales.time
-    return Check("final time", float(np.minimum(abs(push) / size, max(room, 0))), sample.blunt)
+    return Check("final time", float(np.minimum(abs(H_u) / size, max(room, 0))), sample.second_order_tol)
 
 
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
@@ -93,9 +97,11 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
         net = length * (sample.rule.weights @ density) + atoms + np.vstack([0 * atoms[:1], atoms[:-1]])
         wrong = np.where(indirect, np.maximum(-net, 0), wrong)
     wrong = wrong.sum(axis=1)
-    signs = sample.drift("", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.blunt)
+    signs = sample.drift(
+        "", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.second_order_tol
+    )
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
     return [
-        sample.total("complementary slackness", shares / scales.objective, sample.sharp),
-        Check("multiplier signs", signs.value + float(others), sample.blunt, signs.local),
+        sample.total("complementary slackness", shares / scales.objective, sample.first_order_tol),
+        Check("multiplier signs", signs.value + float(others), sample.second_order_tol, signs.local),
     ]

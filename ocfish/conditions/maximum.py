@@ -32,33 +32,35 @@ class Optimality:
 
 def optimality(sample: Sample) -> Optimality:
     model, scales, u = sample.model, sample.scales, sample.at["u"]
-    push, bend = _slopes(sample)
-    size = scales.switching + np.abs(bend).max(axis=(0, 1)) * scales.controls
+    H_u, H_uu = _slopes(sample)
+    size = scales.switching + np.abs(H_uu).max(axis=(0, 1)) * scales.controls
     if not np.isfinite(size).all():
         size = scales.switching
-    room = np.where(push > 0, model.controls.upper - u, u - model.controls.lower)
-    room, force = np.minimum(room, scales.controls), np.abs(push)
+    room = np.where(H_u > 0, model.controls.upper - u, u - model.controls.lower)
+    room, force = np.minimum(room, scales.controls), np.abs(H_u)
     residual = np.minimum(force / size, room / scales.controls) * sample.focus[:, None, None]
 
     # The gain of the best step along each control, on the parabola that H has there.
-    flat = bend * scales.controls <= 1e-9 * size
-    step = np.where(flat, room, np.minimum(room, force / np.where(flat, 1, bend)))
-    gain = np.where(step > 0, step * (force - np.maximum(bend, 0) * step / 2), 0)
+    flat = H_uu * scales.controls <= 1e-9 * size
+    step = np.where(flat, room, np.minimum(room, force / np.where(flat, 1, H_uu)))
+    gain = np.where(step > 0, step * (force - np.maximum(H_uu, 0) * step / 2), 0)
     singular, held = on_arcs(sample, ("singular",)), on_arcs(sample, ("singular", "boundary"))
     # Where H is flat, the states' response supplies the curvature, so the gain is of second order too.
     between = model.controls.room(u) > 1e-6 * scales.controls
     soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
     weight = sample.present * (sample.focus > 0)[:, None]
     distant = weight.sum(axis=1) * _distant_gain(sample)
-    missed = _missed_switches(sample, push, room * (flat & ~between & (model.holds == 0)))
+    missed = _missed_switches(sample, H_u, room * (flat & ~between & (model.holds == 0)))
     shares = (np.maximum((weight * soft.sum(axis=2)).sum(axis=1), distant) + missed) / scales.objective
     checks = [
-        sample.total("maximum condition", shares, sample.sharp),
-        sample.worst("switching sign", residual * ~singular[:, None], sample.blunt),
+        sample.total("maximum condition", shares, sample.first_order_tol),
+        sample.worst("switching sign", residual * ~singular[:, None], sample.second_order_tol),
     ]
     notes, slip = [], np.zeros(len(sample.width))
     if singular.any():
-        checks.append(sample.worst("singular switching", residual * singular[:, None], sample.blunt))
+        checks.append(
+            sample.worst("singular switching", residual * singular[:, None], sample.second_order_tol)
+        )
     if held.any() and not model.discrete and not model.holds.all():
         cells = np.flatnonzero(held.any(axis=1))
         matrix = kelley(sample, cells)
@@ -70,8 +72,8 @@ def optimality(sample: Sample) -> Optimality:
             checks.append(_legendre_clebsch(sample, cells, matrix * free[:, None] * free[:, :, None], size))
         # Goh's transformation: an error s in the switching function costs s'^2 / (2 R), with a margin of 4.
         stiffness = np.einsum("kjj->kj", matrix)[:, None]
-        rate = sample.rule.differentiate @ push[cells] / sample.width[cells, None, None]
-        cost = 2 * (rate**2 + (push[cells] / scales.time) ** 2) / np.where(stiffness > 0, stiffness, np.nan)
+        rate = sample.rule.differentiate @ H_u[cells] / sample.width[cells, None, None]
+        cost = 2 * (rate**2 + (H_u[cells] / scales.time) ** 2) / np.where(stiffness > 0, stiffness, np.nan)
         usable = held[cells][:, None] & (model.holds == 0)
         late = np.abs(rate).max(axis=1) / np.where(free & (stiffness[:, 0] > 0), stiffness[:, 0], np.inf)
         slip[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.focus[cells]
@@ -84,25 +86,25 @@ def optimality(sample: Sample) -> Optimality:
 def _slopes(sample: Sample) -> tuple[Array, Array]:
     """dH/du and -d2H/du2 for a maximum. A held control feels their discounted mean over its period."""
     model = sample.model
-    push = model.sense * sample.at["gradient"][:, :, len(model.states) :]
-    bend = -model.sense * sample.at["curvature"]
+    H_u = model.sense * sample.at["gradient"][:, :, len(model.states) :]
+    H_uu = -model.sense * sample.at["curvature"]
     for j in np.flatnonzero(model.holds).tolist():
         ends = model.periods(j)
         period = np.searchsorted(ends[1:-1], sample.edges[:-1] + sample.width / 2)
         weight = sample.width[:, None] * sample.rule.weights
         weight = weight * np.exp(-model.discount * (sample.t - ends[period, None]))
-        for values in (push, bend):
+        for values in (H_u, H_uu):
             sums = np.bincount(period, (weight * values[:, :, j]).sum(axis=1))
             values[:, :, j] = (sums / np.bincount(period, weight.sum(axis=1)))[period, None]
-    return push, bend
+    return H_u, H_uu
 
 
-def _missed_switches(sample: Sample, push: Array, room: Array) -> Array:
+def _missed_switches(sample: Sample, H_u: Array, room: Array) -> Array:
     """What moving a switch at either end of each cell would gain, which no inner point can see."""
     if sample.model.discrete or not room.any():
-        return np.zeros(len(push))
-    force, ends = np.abs(push[:, [0, -1]]), room[:, [0, -1]]
-    rate = np.abs(sample.rule.differentiate[[0, -1]] @ push)
+        return np.zeros(len(H_u))
+    force, ends = np.abs(H_u[:, [0, -1]]), room[:, [0, -1]]
+    rate = np.abs(sample.rule.differentiate[[0, -1]] @ H_u)
     share = np.fmin(force / rate, sample.rule.points[1])
     worth = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * force * share).sum(axis=2) / 2
     return worth.sum(axis=1) * sample.width * (sample.focus > 0)
@@ -123,7 +125,7 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, size: Array) 
     values = np.linalg.eigvalsh(np.nan_to_num(matrix * unit * unit[:, None], nan=-1.0))
     local = np.zeros(len(sample.width))
     local[cells] = np.maximum(-values[:, 0], 0) / (np.abs(values).max() + 1e-2)
-    return sample.worst("Legendre-Clebsch", local * sample.focus, sample.blunt)
+    return sample.worst("Legendre-Clebsch", local * sample.focus, sample.second_order_tol)
 
 
 def _distant_gain(sample: Sample) -> Array:

@@ -42,25 +42,25 @@ def measure(model: Model, solution: Solution) -> Measurement:
     """The solution needs the model's states, controls and constraints, and multipliers."""
     assert solution.duals is not None
     with np.errstate(all="ignore"):  # NaN fails its check
-        endless = model.horizon == np.inf
+        infinite = model.horizon == np.inf
         sample = Sample.of(model, solution, solution.duals)
         size, tol = sample.scales.objective, solution.tol
         replay = Replay.of(sample)
         constraints = Constraints.of(sample, replay)
         best = optimality(sample)
         slackness = complementarity(sample, constraints)
-        later, doubt = tail(sample) if endless else (0.0, 0.0)
+        later, doubt = tail(sample) if infinite else (0.0, 0.0)
         miss = abs(earned(sample, replay, constraints) + later - solution.objective) / size
         blame = _blame(sample, replay)
         blame *= miss / (blame.sum() or 1)
         checks = [
             *feasibility(sample, replay, constraints),
-            *adjoint(sample, constraints, endless),
+            *adjoint(sample, constraints, infinite),
             *slackness,
             *best.checks,
-            Check("reported series", _misreport(sample), sample.blunt),
+            Check("reported series", _misreport(sample), sample.second_order_tol),
             Check("objective", miss, tol, blame * len(blame)),
-            *([Check("truncation", doubt / size, tol)] if endless else []),
+            *([Check("truncation", doubt / size, tol)] if infinite else []),
         ]
         shares = blame + best.gain / size
         if slackness and slackness[0].local is not None:
@@ -82,7 +82,7 @@ def measure(model: Model, solution: Solution) -> Measurement:
             notes.append(
                 "A pulsed policy often has rivals with other timings. ocfish.multistart looks for them."
             )
-    if not endless and model.discount * solution.final_time > FADED:
+    if not infinite and model.discount * solution.final_time > FADED:
         notes.append(
             f"After t = {FADED / model.discount:.4g} the discount leaves the policy almost no weight in the "
             "objective, and it is not checked there."

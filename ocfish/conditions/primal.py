@@ -145,17 +145,19 @@ def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> lis
         sample.drift(
             "dynamics", defects / scales.states, inner, 1e-8 if model.discrete else sample.solution.tol**0.75
         ),
-        sample.worst("control bounds", outside[sample.piece], sample.blunt),
+        sample.worst("control bounds", outside[sample.piece], sample.second_order_tol),
     ]
     if model.holds.any():
         checks.append(sample.worst("held controls", _variation(sample), 1e-9))
     for kind, standing in (("integral", constraints.integrals), ("terminal", constraints.terminals)):
         if standing.excess.size:
-            checks.append(Check(f"{kind} constraints", float(standing.violation.max()), sample.sharp))
+            checks.append(
+                Check(f"{kind} constraints", float(standing.violation.max()), sample.first_order_tol)
+            )
     if len(model.paths):
         worst = Standing.of(sample.at["paths"], model.paths, scales.paths, np.zeros(1)).violation.max(axis=1)
         worst = np.maximum(worst, constraints.masses.violation) * sample.focus[:, None]
-        checks.append(sample.worst("path constraints", worst, sample.sharp))
+        checks.append(sample.worst("path constraints", worst, sample.first_order_tol))
     return checks
 
 

@@ -81,8 +81,8 @@ class Sample:
     @classmethod
     def of(cls, model: Model, solution: Solution, duals: Duals) -> Sample:
         end, curves = solution.final_time, solution.curves
-        endless = model.horizon == np.inf
-        if endless:
+        infinite = model.horizon == np.inf
+        if infinite:
             model = replace(model, horizon=end, shortest=end)
         path = Path(model, curves, duals.curves, duals.integrals, end)
         scales = scales_of(path, solution.objective)
@@ -101,7 +101,7 @@ class Sample:
         at |= dict(zip(("costate", "price", "density"), inputs[6:], strict=True))
         at = {name: a.reshape(*t.shape, a.shape[1]) for name, a in at.items()}
         focus = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
-        if endless and len(model.lags):  # the advanced terms lie beyond what the solution holds
+        if infinite and len(model.lags):  # the advanced terms lie beyond what the solution holds
             longest = max(model.lags.max(), model.holds.max(initial=0))
             focus[edges[1:] > end - longest - model.holds.max(initial=0)] = 0
         present = width[:, None] * rule.weights * np.exp(-model.discount * t)
@@ -124,12 +124,12 @@ class Sample:
         )
 
     @property
-    def sharp(self) -> float:
+    def first_order_tol(self) -> float:
         """The threshold for what enters the objective at first order."""
         return 10 * self.solution.tol
 
     @property
-    def blunt(self) -> float:
+    def second_order_tol(self) -> float:
         """The threshold for what enters the objective at second order, as at any optimum."""
         return min(3 * float(np.sqrt(self.solution.tol)), 0.1)
 

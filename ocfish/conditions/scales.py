@@ -111,13 +111,13 @@ def scales_of(path: Path, objective: float) -> Scales:
     worth = np.maximum(worth, max(1e-2 * usual * time, TINY))
     # The price of an exhausted stock or a fixed quota rises with the discount, and must not set the scale.
     early = np.minimum(1, np.exp(2 - model.discount * edges[:count]))
-    value, push = float((worth * early).max()), (terms * early[:, None]).max(axis=0)
-    growth = np.maximum(worth / value, (terms / push).max(axis=1, initial=1))
+    value, H_u = float((worth * early).max()), (terms * early[:, None]).max(axis=0)
+    growth = np.maximum(worth / value, (terms / H_u).max(axis=1, initial=1))
     reach = (magnitude(at["values"]) + rows).max(axis=0) + TINY
     return Scales(
         states=size[:nx],
         controls=size[nx:],
-        switching=push / size[nx:],
+        switching=H_u / size[nx:],
         integrands=reach[nx + 1 : nx + 1 + ng],
         paths=reach[nx + 1 + ng :],
         terminals=final[1:] + TINY,

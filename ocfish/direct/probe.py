@@ -10,14 +10,14 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import TINY, Ends, scales_of
-from ocfish.conditions.start import Start
 from ocfish.direct.layout import Sizes
 from ocfish.direct.seed import Seed
-from ocfish.direct.traps import trap_starts
-from ocfish.direct.trials import Trials, evaluate, rollout
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
+from ocfish.starts.constant import Trials, evaluate, rollout
+from ocfish.starts.depensation import trap_starts
+from ocfish.starts.guess import Start
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import Reading
-from ocfish.conditions.start import Start
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.fallback import refine_open
 from ocfish.direct.ipopt import COLD, HOT, NEAR, WARM
@@ -30,6 +29,7 @@ from ocfish.errors import ModelError, NotConverged
 from ocfish.limits import Clock
 from ocfish.model import Model
 from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
 
 _MOST_MESHES = 100
 _MOST_SHAPES = 3

@@ -12,10 +12,10 @@ from ocfish.direct.ipopt import Point
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.transcription import Transcription
-from ocfish.direct.trials import evaluate
 from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals, Solution
+from ocfish.starts.constant import evaluate
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from ocfish.direct.layout import Layout, Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
 from ocfish.direct.sparse import Sparse
-from ocfish.direct.trials import evaluate
 from ocfish.model import Graph, Model
 from ocfish.model.frozen import inside
 from ocfish.model.graph import depends
+from ocfish.starts.constant import evaluate
 
 SHORTEST = 0.01
 """A phase may shrink to this share of its length. One that does has collapsed."""

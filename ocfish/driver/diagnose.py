@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocfish.direct.trials import Trials, evaluate
-from ocfish.driver.reach import Run, unreachable
+from ocfish.driver.feasibility import Run, unreachable
 from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.records import Certificate
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import Trials, evaluate
 
 
 def check_start(model: Model) -> None:

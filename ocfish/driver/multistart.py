@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.direct.trials import control_levels
 from ocfish.driver.solve import checked, solve
 from ocfish.errors import Infeasible, ModelError, NotConverged
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import control_levels
 
 _MOST_STARTS = 10_000
 

@@ -7,18 +7,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from ocfish.budget import Budget
 from ocfish.conditions.measure import measure
-from ocfish.conditions.start import Guess, Start
-from ocfish.direct.traps import trap_starts
-from ocfish.direct.trials import control_levels
 from ocfish.driver.diagnose import check_start, diagnose
-from ocfish.driver.endless import solve_endless
-from ocfish.driver.windows import solve_in_windows
+from ocfish.driver.infinite_horizon import solve_infinite
+from ocfish.driver.long_horizon import solve_in_windows
 from ocfish.errors import LimitReached, ModelError, NotConverged, unknown_name
-from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import control_levels
+from ocfish.starts.depensation import trap_starts
+from ocfish.starts.guess import Guess, Start
 
 _METHODS = ("direct", "sweep", "textbook")
 _TIGHTEST, _LOOSEST = 1e-11, 0.1
@@ -43,10 +43,10 @@ def solve(
     """
     model = checked(problem, method, tol, time_limit)
     start = None if guess is None else Start.of(model, guess)
-    clock = Clock(time_limit)
+    clock = Budget(time_limit)
     run = partial(_certified, _method(method, relaxation, grid), clock)
     check_start(model)
-    span = solve_endless if model.horizon == math.inf else solve_in_windows
+    span = solve_infinite if model.horizon == math.inf else solve_in_windows
     return span(model, tol, start, partial(_explained, run, method, clock))
 
 
@@ -84,7 +84,7 @@ def _method(name: str, relaxation: float, grid: int) -> Callable[..., Solution]:
 
 
 def _from_each_side(
-    method: Callable[..., Solution], model: Model, tol: float, start: Start | None, clock: Clock
+    method: Callable[..., Solution], model: Model, tol: float, start: Start | None, clock: Budget
 ) -> Solution:
     """With a depensatory stock, also start from light and heavy fishing, and keep the best."""
     found = [method(model, tol, start, clock)]
@@ -101,7 +101,7 @@ def _from_each_side(
 
 
 def _certified(
-    method: Callable[..., Solution], clock: Clock, model: Model, tol: float, start: Start | None
+    method: Callable[..., Solution], clock: Budget, model: Model, tol: float, start: Start | None
 ) -> Solution:
     solution = method(model, tol, start, clock)
     certificate = solution.certificate or measure(model, solution).certificate
@@ -117,7 +117,7 @@ def _certified(
 
 
 def _explained(
-    run: Callable[..., Solution], method: str, clock: Clock, model: Model, tol: float, start: Start | None
+    run: Callable[..., Solution], method: str, clock: Budget, model: Model, tol: float, start: Start | None
 ) -> Solution:
     try:
         return run(model, tol, start)
@@ -126,6 +126,6 @@ def _explained(
     except NotConverged as failure:
         # The textbook update fails on sound problems too, so its failure calls for a sturdier witness.
         witness = _method("direct" if method == "direct" else "sweep", 0.5, 1000)
-        budget = Clock(max(min(clock.left, 30), 1e-3))
+        budget = Budget(max(min(clock.left, 30), 1e-3))
         cause = diagnose(model, failure, partial(_certified, witness, budget))
         raise (cause or failure) from None

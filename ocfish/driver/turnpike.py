@@ -12,12 +12,12 @@ from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Hamiltonian, Path
 from ocfish.conditions.scales import Scales, scales_of
 from ocfish.direct import solve_direct
-from ocfish.direct.trials import control_levels
 from ocfish.driver.solve import checked
 from ocfish.errors import ModelError, NotConverged
 from ocfish.limits import Clock
 from ocfish.model import Batch, Graph, Model, Problem
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import control_levels
 
 
 @dataclass(frozen=True)

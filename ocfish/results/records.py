@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ocfish.errors import unknown_name
@@ -113,6 +113,23 @@ class Certificate:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """One step of a solve, as the trace records it."""
+
+    name: str
+    size: int
+    """The number of unknowns, or of starts."""
+    iterations: int
+    outcome: str
+    time: float = field(compare=False)
+    """In seconds."""
+
+    def __str__(self) -> str:
+        counts = f"size {self.size:<7,} {self.iterations:4} iterations {self.time:7.3f} s"
+        return f"{self.name:<16} {counts}  {self.outcome}"
+
+
+@dataclass(frozen=True)
 class Stats:
     """Counted work, kept apart from the answer."""
 
@@ -124,3 +141,5 @@ class Stats:
     unknowns: int = 0
     history: tuple[tuple[float, float], ...] = ()
     """The objective and the method's own residual after each sweep, or after each mesh."""
+    trace: tuple[Stage, ...] = ()
+    """Every stage of the solve, in order."""

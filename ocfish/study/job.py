@@ -20,14 +20,14 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.direct.runner import Restart
-from ocfish.direct.traps import trap_starts
-from ocfish.direct.trials import control_levels
 from ocfish.driver.solve import solve
 from ocfish.errors import OcfishError, status_of
 from ocfish.limits import listener
 from ocfish.model import Model, Problem, freeze
 from ocfish.results.scan import Row
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import control_levels
+from ocfish.starts.depensation import trap_starts
 from ocfish.study.cases import Case
 
 _turn = threading.RLock()

@@ -11,13 +11,13 @@ import casadi as ca
 import numpy as np
 
 from ocfish.conditions.scales import Ends
-from ocfish.direct.trials import evaluate
 from ocfish.errors import ModelError, unknown_name
 from ocfish.limits import MAX_STATES
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import Number, used
 from ocfish.model.graph import column
 from ocfish.model.spec import Declared, Requirement
+from ocfish.starts.constant import evaluate
 from ocfish.study.table import CaseSource, read_cases
 
 _AIMS = ("mean", "worst")

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.certificate import aligned
 from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
@@ -24,7 +25,6 @@ from ocfish.results.sensitivities import Sensitivities
 from ocfish.results.solution import Solution
 from ocfish.study.envelope import Envelope
 from ocfish.study.shifts import add_delays, add_jumps
-from ocfish.verify.certificate import aligned
 
 Priced = Iterator[tuple[Number, float]]
 _ON_BOUND = 1e-4

@@ -11,12 +11,12 @@ import numpy as np
 
 from ocfish.analysis.reference import reference_points
 from ocfish.arrays import Array
+from ocfish.conditions.certificate import aligned
 from ocfish.errors import ModelError
 from ocfish.model import Problem, freeze
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared
 from ocfish.results.solution import Solution
-from ocfish.verify.certificate import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,11 +8,11 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.start import Start
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
+from ocfish.starts.guess import Start
 
 _STEPS = 200
 _TRIED = 1_000

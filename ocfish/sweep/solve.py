@@ -8,13 +8,13 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.measure import Measurement
-from ocfish.conditions.start import Start
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_UNKNOWNS, Clock
 from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Duals, Solution
+from ocfish.starts.guess import Start
 from ocfish.sweep.arcs import Shape
 from ocfish.sweep.curves import extremal, multipliers_from, unknowns_from
 from ocfish.sweep.grids import first_grid, refine, reuse

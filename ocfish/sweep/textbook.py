@@ -9,12 +9,12 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.assemble import Extremal
-from ocfish.conditions.start import Start
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_STEPS, Clock
 from ocfish.model import Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.passes import Passes
 from ocfish.sweep.stops import Expired, Stuck

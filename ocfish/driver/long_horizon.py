@@ -15,14 +15,14 @@ import numpy as np
 
 from ocfish.conditions.assemble import path_prices, resample
 from ocfish.conditions.sample import FADED
-from ocfish.conditions.start import Start
-from ocfish.driver.reach import Run
+from ocfish.driver.feasibility import Run
 from ocfish.errors import LimitReached, OcfishError
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.results.curves import Curves
 from ocfish.results.records import Arc, Certificate
 from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
 
 _WINDOW = 9.0
 """In units of 1/discount."""

@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.start import Start
 from ocfish.model import Graph, Model
 from ocfish.model.batch import call
+from ocfish.starts.guess import Start
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.6, 1, 2, 5])
 _DECADES = 10.0 ** np.arange(-14, 15)

@@ -9,13 +9,13 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ocfish.conditions.start import Start
-from ocfish.direct.trials import evaluate
 from ocfish.errors import Infeasible, NotConverged
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Objective, Output, Range, Requirement, Spec
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import evaluate
+from ocfish.starts.guess import Start
 
 Run = Callable[[Model, float, Start | None], Solution]
 _OPEN = Range("", Number("", -math.inf), Number("", math.inf))

@@ -12,11 +12,9 @@ from ocfish.conditions.assemble import path_prices
 from ocfish.conditions.describe import describe
 from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
-from ocfish.conditions.start import Start
 from ocfish.conditions.tail import tail
-from ocfish.direct.trials import control_levels, evaluate
-from ocfish.driver.reach import Run
-from ocfish.driver.windows import aligned_edges
+from ocfish.driver.feasibility import Run
+from ocfish.driver.long_horizon import aligned_edges
 from ocfish.errors import Infeasible, LimitReached, ModelError, NotConverged
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Graph, Model
@@ -24,12 +22,14 @@ from ocfish.model.expressions import Number
 from ocfish.model.spec import Range, Requirement
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
+from ocfish.starts.constant import control_levels, evaluate
+from ocfish.starts.guess import Start
 
 _FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
 """In units of 1/discount: the first horizon, the part kept for the ending, and the longest horizon."""
 
 
-def solve_endless(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
+def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
     _check(model)
     # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
     fading = math.log(1 / tol) + 2 + _MARGIN

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.direct.trials import evaluate
 from ocfish.model import Model
 from ocfish.model.graph import depends
+from ocfish.starts.constant import evaluate
 
 
 @np.errstate(all="ignore")

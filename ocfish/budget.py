@@ -1,0 +1,99 @@
+"""What one solve may spend, and the record of where it went.
+
+Work is counted, not timed, so that a slow machine gives the same answer as a fast one. Its unit is one
+unknown in one iteration of Newton's method. A `time_limit` replaces the counted allowance.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ocfish.errors import LimitReached
+from ocfish.limits import Clock
+from ocfish.results.records import Stage
+
+log = logging.getLogger("ocfish")
+
+BASE_WORK = 1e7
+"""Several times what the hardest solvable model of the benchmark needs."""
+FIRST_GRID_ITERATIONS = 3000
+"""A large model is allowed this many further iterations of the size of its first grid."""
+ITERATION_OVERHEAD = 100
+"""An iteration of any size costs as much as this many more unknowns."""
+OPERATIONS_PER_SECOND = 2e9
+"""What sparse factorisations reach on one core of a modest processor."""
+
+
+@dataclass
+class OpenStage:
+    """A stage under way. Its owner fills in what the trace is to show."""
+
+    size: int
+    iterations: int = 0
+    outcome: str = "done"
+
+
+class Budget(Clock):
+    """The counted work and the time of one solve, shared by all its stages and by its diagnosis."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        super().__init__(time_limit)
+        self.spent = 0.0
+        self.trace: list[Stage] = []
+        self.errors: list[float] = []
+        """The estimated error after each grid, which tells whether more time would have helped."""
+        self._allowance = BASE_WORK if time_limit is None else math.inf
+        self._share, self._sized = 1.0, False
+
+    def iterations_left(self, unknowns: int) -> float:
+        """How many iterations of this size the allowance still covers. The first size asked raises it."""
+        if not self._sized:
+            self._allowance, self._sized = self._allowance + FIRST_GRID_ITERATIONS * unknowns, True
+        return (self._share * self._allowance - self.spent) / (unknowns + ITERATION_OVERHEAD)
+
+    def spend(self, unknowns: float, iterations: float = 1) -> None:
+        """Count work that was done. It never raises, so that the result of that work is not lost."""
+        self.spent += iterations * (unknowns + ITERATION_OVERHEAD)
+
+    def check(self, unknowns: int | None = None, operations: float = 0) -> None:
+        """Raise `LimitReached` unless there is room for one more iteration.
+
+        `unknowns` is its size, and `operations` its arithmetic, which nothing can interrupt.
+        """
+        if self.left <= 0:
+            raise LimitReached(self.expiry)
+        if (seconds := operations / OPERATIONS_PER_SECOND) > self.left:
+            raise LimitReached(
+                f"The time limit of {self.limit:g} s leaves {self.left:.1f} s, and one iteration on the next "
+                f"grid would take about {seconds:.1f} s."
+            )
+        if unknowns is not None and self.iterations_left(unknowns) < 1:
+            raise LimitReached("The work limit was reached.")
+
+    @contextmanager
+    def share(self, share: float) -> Iterator[None]:
+        """Within this block, work stops at this share of the allowance. The rest is kept for later."""
+        before, self._share = self._share, min(share, self._share)
+        try:
+            yield
+        finally:
+            self._share = before
+
+    @contextmanager
+    def stage(self, name: str, size: int = 0) -> Iterator[OpenStage]:
+        """Time a stage, and add it to the trace and the log however it ends. Stages do not nest."""
+        stage, began = OpenStage(size), time.perf_counter()
+        try:
+            yield stage
+        except BaseException as error:
+            stage.outcome = f"stopped: {str(error) or type(error).__name__}"
+            raise
+        finally:
+            record = Stage(name, stage.size, stage.iterations, stage.outcome, time.perf_counter() - began)
+            self.trace.append(record)
+            log.info("%s", record)

@@ -1,0 +1,1 @@
+"""Where the methods start: the user's guess, and policies that no method has optimised."""

@@ -1,1 +1,0 @@
-"""The certificate of one solution, and the cross-check of two."""
