@@ -11,9 +11,10 @@ from importlib import import_module
 from pathlib import Path
 
 from benchmarks import ROOT, machine
+from benchmarks.cases import CASES
 from benchmarks.parts import ON_REQUEST, PARTS, QUICK
 from benchmarks.peers.contestant import PEERS, REQUIREMENTS, install
-from benchmarks.report import Options, Report, fill
+from benchmarks.report import METHODS, Options, Report, fill
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -21,7 +22,16 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 def main(argv: Sequence[str] | None = None) -> int:
     args = _arguments(argv)
     seeds = range(args.first_seed, args.first_seed + (args.count or (8 if args.quick else 200)))
-    options = Options(args.quick, args.out, args.baseline, args.rewrite_baseline, dict(args.python), seeds)
+    options = Options(
+        quick=args.quick,
+        out=args.out,
+        baseline=args.baseline,
+        rewrite_baseline=args.rewrite_baseline,
+        pythons=dict(args.python),
+        seeds=seeds,
+        methods=tuple(args.method or METHODS),
+        cases=tuple(args.case),
+    )
     options.out.mkdir(parents=True, exist_ok=True)
     for peer in args.install:
         install(peer)
@@ -73,13 +83,15 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--rewrite-baseline", action="store_true", help="store accuracy and work instead of comparing them")
     add("--install", nargs="+", default=[], choices=list(REQUIREMENTS), help="make these peers' environments")
     add("--python", action="append", default=[], type=_peer_python, metavar="PEER=PATH", help="use this one")
+    add("--method", action="append", choices=METHODS, help="for cases and fisheries; by default both")
+    add("--case", action="append", default=[], choices=list(CASES), metavar="NAME", help="only this case")
     add("--count", type=int, help="how many random fisheries (default 200)")
     add("--first-seed", type=int, default=0, metavar="SEED", help="the seed of the first")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.parts if name not in PARTS]:
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
-    if args.quick and args.docs:
-        parser.error("--docs needs a full run; leave out --quick")
+    if args.docs and (args.quick or args.method or args.case):
+        parser.error("--docs needs a full run; leave out --quick, --method and --case")
     if args.first_seed < 0 or (args.count is not None and args.count < 1):
         parser.error("--count must be positive, and --first-seed not negative")
     return args

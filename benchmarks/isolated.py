@@ -17,6 +17,7 @@ from ocfish.results.records import Stats
 
 _ENOUGH = 1.5
 """Seconds after which a job is not repeated."""
+CRASHED = "ChildProcessError"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Run:
     raised: str = ""
     """The name of the error, if there is no answer."""
     message: str = ""
+    late: bool = False
+    """Whether the time limit passed before the solve ended."""
 
 
 def solve_alone(
@@ -49,9 +52,9 @@ def solve_alone(
         # ocfish looks at its clock only between iterations.
         if receiver.poll(limit + 15):
             return receiver.recv()
-        return Run(raised="TimeoutError", message=f"No answer within {limit:g} s.")
+        return Run(raised="TimeoutError", message=f"No answer within {limit:g} s.", late=True)
     except EOFError:
-        return Run(raised="ChildProcessError", message="The process ended without an answer.")
+        return Run(raised=CRASHED, message="The process ended without an answer.")
     finally:
         process.kill()
         process.join()
@@ -66,6 +69,7 @@ def _child(sender: Any, build: Callable[[], oc.Problem], arguments: dict[str, An
     except oc.OcfishError as error:
         best, found = None, {"raised": type(error).__name__, "message": str(error)}
     seconds, peak = cpu_seconds() - began, _memory("VmHWM")
+    late = time.monotonic() - wall >= arguments["time_limit"]
     if best is not None:
         passed = best.certificate is not None and best.certificate.passed
         found = {"objective": best.objective, "estimate": best.error_estimate, "certified": passed}
@@ -73,7 +77,7 @@ def _child(sender: Any, build: Callable[[], oc.Problem], arguments: dict[str, An
         for _ in range(repeats - 1):
             if time.monotonic() - wall < _ENOUGH:
                 seconds = min(seconds, timed(lambda: oc.solve(build(), **arguments)))
-    sender.send(Run(seconds, peak, peak - loaded, **found))
+    sender.send(Run(seconds, peak, peak - loaded, late=late, **found))
 
 
 def _trivial() -> oc.Problem:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 Row = dict[str, Any]
+METHODS = ("direct", "sweep")
 _BASELINE = Path(__file__).with_name("baseline.json")
 
 
@@ -23,6 +24,10 @@ class Options:
     pythons: Mapping[str, Path] = field(default_factory=dict)
     """Interpreters that have a peer installed, by its name."""
     seeds: range = range(200)
+    methods: tuple[str, ...] = METHODS
+    """Those that solve the cases and the random fisheries."""
+    cases: tuple[str, ...] = ()
+    """The names of the cases to run, if not all."""
 
     @property
     def repeats(self) -> int:
@@ -55,9 +60,14 @@ class Report:
     notes: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     """Wrong answers and regressions. Unlike a missed target, they do not depend on the machine's load."""
+    details: list[Row] = field(default_factory=list)
+    """A second table, under the first."""
+    records: list[Row] = field(default_factory=list)
+    """Rows that are too many to show, and go to JSON only."""
 
     def markdown(self) -> str:
-        tables = [table(rows) for rows in (self.rows, [target.row() for target in self.targets]) if rows]
+        targets = [target.row() for target in self.targets]
+        tables = [table(rows) for rows in (self.rows, self.details, targets) if rows]
         lines = [f"- {line}" for line in (*self.notes, *(f"FAILED: {text}" for text in self.failures))]
         return "\n\n".join(filter(None, [*tables, "\n".join(lines)]))
 
@@ -67,6 +77,8 @@ class Report:
 
         return {
             "rows": [finite(row) for row in self.rows],
+            "details": [finite(row) for row in self.details],
+            "records": [finite(row) for row in self.records],
             "targets": [finite(vars(target) | {"met": target.met}) for target in self.targets],
             "notes": self.notes,
             "failures": self.failures,

@@ -11,7 +11,8 @@ PARTS = {
     "robust": "a robust policy over 10 draws and over 100",
     "startup": "the cost of imports",
     "refusal": "problems past the size limits",
+    "cases": "fifty models from elsewhere, by both methods",
     "fisheries": "random fisheries",
 }
 ON_REQUEST = ("fisheries",)
-QUICK = ("accuracy", "startup", "refusal")
+QUICK = ("accuracy", "cases", "startup", "refusal")
