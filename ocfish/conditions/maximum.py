@@ -11,7 +11,7 @@ from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
 from ocfish.model import Graph
-from ocfish.model.expressions import mentions, used
+from ocfish.model.expressions import NONSMOOTH, operations, used
 
 _TRIALS = 9
 _COUPLING = 30
@@ -163,7 +163,7 @@ def _distant_gain(sample: Sample) -> Array:
 def _parabolic(graph: Graph) -> Array:
     """Which controls enter the model smoothly, and as a parabola at most."""
     hamiltonian, controls = graph.cached(Hamiltonian), graph.spec.controls
-    if mentions(graph.instant, ("<", "==", "?", "sign", "fabs", "fmin", "fmax", "floor", "ceil", "fmod")):
+    if operations(graph.instant) & NONSMOOTH:
         return np.zeros(len(controls), dtype=bool)
     varying = used(hamiltonian.curvature)
     return np.array([control.symbol.element_hash() not in varying for control in controls])

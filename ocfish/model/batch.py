@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.errors import NotConverged
 
 _CHUNK = 4096
 
@@ -17,7 +18,7 @@ _CHUNK = 4096
 def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] | None = None) -> list[Array]:
     """Call a function on flat arrays of its inputs' nonzeros, without converting through `DM`.
 
-    A solver's statistics are added to `stats`.
+    A solver's statistics are added to `stats`. IPOPT's failure to converge shows there, and does not raise.
     """
     buffer, run = function.buffer()
     held = [np.ascontiguousarray(a, dtype=float) for a in inputs]
@@ -32,9 +33,16 @@ def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] |
         run()
     except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
         raise error.__cause__ or error from None
+    check_return(buffer, function)
     if stats is not None:
         stats.update(buffer.stats())
     return results
+
+
+def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
+    """Raise if the buffer's last evaluation failed: CasADi does not, and leaves the outputs unwritten."""
+    if code := buffer.ret():
+        raise NotConverged(f"CasADi could not evaluate the function {function.name()!r} (code {code}).")
 
 
 class Batch:
@@ -70,6 +78,7 @@ class Batch:
                     buffer.set_arg(0, rows[start : start + size].data)
                 buffer.set_res(0, out[start : start + size].data)
                 run()
+                check_return(buffer, self._function)
         return {name: out[:n, where] for name, where in self._out.items()}
 
 

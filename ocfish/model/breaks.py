@@ -7,11 +7,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model.batch import Batch
-from ocfish.model.expressions import mentions, nodes, used
+from ocfish.model.expressions import NONSMOOTH, nodes, operations, used
 from ocfish.model.graph import Graph, column
 
 _SAMPLES = 16_384
-_MARKS = ("<", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "remainder")
 
 
 def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
@@ -36,7 +35,7 @@ def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
 
 def _branches(graph: Graph) -> Batch | None:
     """Expressions of time and parameters that are constant while the same branch is taken."""
-    if graph.autonomous or not mentions(graph.instant, _MARKS):
+    if graph.autonomous or not operations(graph.instant) & NONSMOOTH:
         return None
     others = ca.vertcat(graph.x, graph.u, graph.d, graph.k)
     found = []

@@ -17,6 +17,10 @@ Expression: TypeAlias = ca.SX | float
 Symbols = Mapping[int, tuple[str, str]]
 """The kind and name of each symbol of a problem, by its `element_hash`."""
 _PRINTABLE = 3000
+_COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO)
+_ROUNDINGS = (ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
+NONSMOOTH = frozenset((*_COMPARISONS, *_ROUNDINGS, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX))
+"""The operations that can jump or have a kink."""
 
 
 def real(value: object, what: str, *, finite: bool = True) -> float:
@@ -53,11 +57,7 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
             )
         if kinds is not None and kind not in kinds:
             raise ModelError(f"{what} cannot depend on the {kind} {name!r}, only on: {', '.join(kinds)}.")
-    if (
-        not plain
-        and mentions(value, ["nan"])
-        and any(n.is_constant() and math.isnan(float(n)) for n in nodes(value))
-    ):
+    if not plain and _has_nan(value):
         raise _nan(what)
     return value if value.is_dense() else ca.densify(value)
 
@@ -68,12 +68,22 @@ def formula(expr: ca.SX) -> str:
     return str(expr) if count <= _PRINTABLE else f"({count:,} operations)"
 
 
-def mentions(expr: ca.SX, words: Collection[str]) -> bool:
-    """False only if the expression's text has none of the words. Much quicker than a walk over `nodes`."""
-    if ca.n_nodes(expr) > _PRINTABLE:
-        return True
-    text = str(expr)
-    return any(word in text for word in words)
+def operations(expr: ca.SX) -> set[int]:
+    """The codes, such as `casadi.OP_FABS`, of the operations in an expression, without its leaves."""
+    tape = _tape(expr)
+    codes = set(map(tape.instruction_id, range(tape.n_instructions())))
+    return codes - {ca.OP_CONST, ca.OP_PARAMETER, ca.OP_OUTPUT}
+
+
+def _has_nan(expr: ca.SX) -> bool:
+    tape = _tape(expr)
+    constants = (i for i in range(tape.n_instructions()) if tape.instruction_id(i) == ca.OP_CONST)
+    return any(map(math.isnan, map(tape.instruction_constant, constants)))
+
+
+def _tape(expr: ca.SX) -> ca.Function:
+    """The graph as a list of instructions, which is far quicker to read than a walk over `nodes`."""
+    return ca.Function("tape", [], [expr], {"allow_free": True})
 
 
 def nodes(root: ca.SX) -> Iterator[ca.SX]:

@@ -10,13 +10,11 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.sample import Sample
 from ocfish.model import Batch
-from ocfish.model.expressions import Number, mentions, nodes, used
+from ocfish.model.expressions import NONSMOOTH, Number, nodes, operations, used
 from ocfish.model.graph import column
 
 _TESTS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_COPYSIGN)
 _JUMPS = (*_TESTS, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
-_BRANCHES = ("<", "==", "!=", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "remainder")
-"""CasADi's text for whatever can jump or bend."""
 
 
 class Envelope:
@@ -65,7 +63,7 @@ class Envelope:
         def at(p: Array, name: str, i: int = 0) -> Array:
             return batch(*data, p)[name][:, i]
 
-        slopes, branches = batch(*data, self.p)["slope"], mentions(expr, _BRANCHES)
+        slopes, branches = batch(*data, self.p)["slope"], operations(expr) & NONSMOOTH
         for i in involved:
             slope = slopes[:, i]
             if not (finite := np.isfinite(slope)).all():
@@ -93,5 +91,5 @@ class Envelope:
 def jumps_in(expr: ca.SX, symbols: ca.SX) -> ca.SX:
     """The parts of `expr` that can jump as `symbols` change."""
     moving = used(symbols)
-    found = nodes(expr) if mentions(expr, _BRANCHES) else ()
+    found = nodes(expr) if operations(expr).intersection(_JUMPS) else ()
     return column(node for node in found if node.op() in _JUMPS and used(node) & moving)

@@ -13,6 +13,7 @@ from ocfish.analysis.simulation.rules import Rule
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, NotConverged
 from ocfish.model import Batch, Graph, Model
+from ocfish.model.batch import check_return
 
 HUGE = 1e150
 """A state beyond this has blown up: its square would be close to overflow."""
@@ -37,7 +38,7 @@ class Track:
         self._held: dict[tuple[int, int], float] = {}
         self._unread = np.zeros(len(self._delays))
         # One instant at a time, a reused buffer is ten times as quick as a `Batch`.
-        function = model.graph.cached(_rates)
+        self._function = function = model.graph.cached(_rates)
         self._input, self._output = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
         self._buffer, self._evaluate = function.buffer()
         self._buffer.set_arg(0, self._input.data)
@@ -81,6 +82,7 @@ class Track:
         ]
         np.concatenate(([t], x, u, late, known, self.model.p), out=self._input)
         self._evaluate()
+        check_return(self._buffer, self._function)
         rates = self._output.copy()
         if not np.isfinite(rates).all():
             raise self._undefined(t, x, rates)
