@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ocfish.driver.turnpike import turnpike
     from ocfish.present.diagrams import plot_bifurcations, plot_yield
     from ocfish.present.phase import plot_phase
+    from ocfish.present.status import plot_kobe, plot_status
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
     from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from ocfish.study.scan import scan
     from ocfish.study.sensitivities import sensitivities
     from ocfish.study.series import read_series
-    from ocfish.study.status import plot_kobe, plot_status
 
 __version__ = "0.2.0"
 
@@ -77,9 +77,9 @@ _ON_DEMAND = {
     "multistart": "driver.multistart",
     "pella_tomlinson": "study.fisheries",
     "plot_bifurcations": "present.diagrams",
-    "plot_kobe": "study.status",
+    "plot_kobe": "present.status",
     "plot_phase": "present.phase",
-    "plot_status": "study.status",
+    "plot_status": "present.status",
     "plot_yield": "present.diagrams",
     "read_series": "study.series",
     "reference_points": "analysis.reference",

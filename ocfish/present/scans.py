@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 
 from ocfish.files import PathLike, write_text
-from ocfish.present.sheet import as_text
 from ocfish.present.text import number, table, wrapped
+from ocfish.results.csv_text import csv_line, one_line
 from ocfish.results.scan import Columns, Record
 
 _ROWS, _REASONS, _INPUTS = 20, 5, 6
-
-
-def csv_line(cells: Iterable[object]) -> str:
-    """One line, without its ending. Numbers keep every digit, and text stays text in a spreadsheet."""
-    line = io.StringIO()
-    shown = (c if c is None or isinstance(c, Real) else as_text(_flat(c)) for c in cells)
-    csv.writer(line, lineterminator="").writerow(shown)
-    return line.getvalue()
 
 
 def write_csv(header: Sequence[str], records: Iterable[Record], path: PathLike) -> None:
@@ -62,15 +50,10 @@ class Digest:
         lines += table(rows, "".join("<" if name in ("label", "status") else ">" for name in shown))
         lines += [f"and {total - _ROWS:,} more"] * (total > _ROWS) + [""] * bool(self.failures)
         for record in self.failures:
-            lines += wrapped(f"Case {_cell(record['case'])}: {_flat(record['error'])}", "", "  ")
+            lines += wrapped(f"Case {_cell(record['case'])}: {one_line(record['error'])}", "", "  ")
         lines += [f"{self.failed - _REASONS:,} more failed."] * (self.failed > _REASONS)
         return "\n".join(lines)
 
 
 def _cell(value: object) -> str:
-    return "" if value is None else number(value, 7) if isinstance(value, float) else _flat(value)[:40]
-
-
-def _flat(value: object) -> str:
-    """On one line, and without the codes that steer a terminal."""
-    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value)).split())
+    return "" if value is None else number(value, 7) if isinstance(value, float) else one_line(value)[:40]

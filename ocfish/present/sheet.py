@@ -8,12 +8,8 @@ import io
 import numpy as np
 
 from ocfish.files import PathLike, replacing
+from ocfish.results.csv_text import as_text
 from ocfish.results.solution import Solution
-
-
-def as_text(cell: str) -> str:
-    """Put an apostrophe before what a spreadsheet would run as a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def write_csv(solution: Solution, path: PathLike) -> None:

@@ -8,13 +8,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ocfish.arrays import Array
+from ocfish.model import Problem
 from ocfish.present.canvas import BLUE, FONT, GREEN, ORANGE, RED, add_key, canvas, dress
 from ocfish.present.text import number
+from ocfish.results.solution import Solution
+from ocfish.study.status import status_ratios
 
 _BIOMASS, _MORTALITY, _YELLOW = "B / Bmsy", "F / Fmsy", "#f0e442"
 
 
-def status_figure(t: Array, biomass: Array, mortality: Array, discrete: bool, pyplot: bool) -> Figure:
+def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
+    """B/Bmsy and F/Fmsy over time."""
+    t, biomass, mortality = status_ratios(problem, solution, catch)
+    discrete = solution.problem.discrete
     made, (left, right) = canvas(2, pyplot, 2.4)
     for ax, values, name, unsafe in ((left, biomass, _BIOMASS, 0), (right, mortality, _MORTALITY, np.inf)):
         top = _top(values)
@@ -26,7 +32,10 @@ def status_figure(t: Array, biomass: Array, mortality: Array, discrete: bool, py
     return made
 
 
-def kobe_figure(t: Array, biomass: Array, mortality: Array, discrete: bool, pyplot: bool) -> Figure:
+def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
+    """The path of F/Fmsy against B/Bmsy over the four Kobe quadrants."""
+    t, biomass, mortality = status_ratios(problem, solution, catch)
+    discrete = solution.problem.discrete
     made, (ax,) = canvas(1, pyplot, 3.8)
     right, top = max(2, _top(biomass)), max(2, _top(mortality))
     for x, y, colour, name in (

@@ -23,7 +23,7 @@ import numpy as np
 import ocfish
 from ocfish.errors import ModelError
 from ocfish.model import Problem
-from ocfish.present.scans import csv_line
+from ocfish.results.csv_text import csv_line
 from ocfish.results.scan import Columns, Record
 from ocfish.study.cases import Cases
 

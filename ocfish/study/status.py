@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,28 +17,8 @@ from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared
 from ocfish.results.solution import Solution
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
-    """B/Bmsy and F/Fmsy over time, for a solution or simulation of a model of one stock and one control.
-
-    F is the output `catch` over the stock B. Bmsy and Fmsy follow from the problem's parameters.
-    """
-    from ocfish.present.status import status_figure
-
-    return status_figure(*_ratios(problem, solution, catch), solution.problem.discrete, pyplot)
-
-
-def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
-    """The path of F/Fmsy against B/Bmsy over the four Kobe quadrants. Arguments as for `plot_status`."""
-    from ocfish.present.status import kobe_figure
-
-    return kobe_figure(*_ratios(problem, solution, catch), solution.problem.discrete, pyplot)
-
-
-def _ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Array, Array, Array]:
+def status_ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Array, Array, Array]:
     """The times, B/Bmsy and F/Fmsy."""
     model = freeze(problem)
     if len(model.states) != 1 or len(model.controls) != 1:

@@ -1,6 +1,5 @@
 """The answer does not depend on how the problem is written, or on where the search starts."""
 
-import ast
 import pickle
 import sys
 from pathlib import Path
@@ -93,20 +92,10 @@ def test_the_library_is_silent(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-LAYERS = ["model results", "conditions", "direct sweep analysis", "driver", "verify", "study", "cli"]
-
-
-def test_imports_run_downward_and_the_methods_stay_independent():
-    rank = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
-    root = Path(oc.__file__).parent
-    for package in set(rank) & {p.name for p in root.iterdir()}:
-        for path in (root / package).rglob("*.py"):
-            text = path.read_text(encoding="utf-8")
-            modules = [
-                n.module for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom) and n.module
-            ]
-            used = {m.split(".")[1] for m in modules if m.startswith("ocfish.")} & set(rank) - {package}
-            assert all(rank[name] < rank[package] for name in used), path
-            if package == "sweep":
-                assert not any(word in text for word in ("nlpsol", "qpsol", "Opti(", "scipy.optimize")), path
-    assert all((root / name).is_dir() for name in ("direct", "sweep"))
+def test_the_sweep_calls_no_optimiser():
+    """import-linter sees packages, not the names taken from them."""
+    sources = list((Path(oc.__file__).parent / "sweep").rglob("*.py"))
+    assert sources
+    for path in sources:
+        text = path.read_text(encoding="utf-8")
+        assert not any(word in text for word in ("nlpsol", "qpsol", "Opti(", "scipy.optimize")), path
