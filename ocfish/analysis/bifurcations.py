@@ -36,8 +36,18 @@ def bifurcations(
 ) -> list[Bifurcation]:
     """Where a root of an equilibrium crosses into instability as `name` runs over `span`, sorted by value.
 
-    `name` is a parameter, which may be a lag, or a control. Every branch within the states' bounds is
-    followed, stable or not, and round its folds. Both ends of `span` belong to it.
+    Every branch within the states' bounds is followed, stable or not, and round its folds.
+
+    Parameters
+    ----------
+    problem
+        A model whose dynamics do not depend on time.
+    name
+        The parameter, which may be a lag, or the control to vary.
+    span
+        Its lowest and highest value. Both belong to the range.
+    controls
+        A constant value for each control but `name`.
     """
     return diagram(problem, name, span, controls).bifurcations
 

@@ -21,6 +21,13 @@ def equilibria(problem: Problem, controls: Controls = None) -> list[Equilibrium]
     They solve f(x) = 0, or f(x) = x for a map, with each control at its value in `controls`. One is
     stable if every eigenvalue has a negative real part or, for a map, a modulus below 1. With lags, the
     eigenvalues are the rightmost characteristic roots.
+
+    Parameters
+    ----------
+    problem
+        A model whose dynamics do not depend on time.
+    controls
+        A constant value for each control, by name.
     """
     steady = Steady(freeze(problem), controls)
     return [_described(steady, point, alone) for point, alone in search(steady)]

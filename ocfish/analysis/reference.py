@@ -32,9 +32,18 @@ def reference_points(
 ) -> ReferencePoints:
     """The equilibria with the largest catch, with the largest profit, and with a catch but no profit.
 
-    `catch` names an output. `effort` names a control or a state, which is held constant anywhere within
-    its bounds. `stocks` names the states that must be at rest: by default all but the effort. Any other
-    state keeps its initial value. The profit is the running payoff, not discounted.
+    Parameters
+    ----------
+    problem
+        The model. Its running payoff, not discounted, is the profit.
+    catch
+        The name of an output.
+    effort
+        The name of a control or a state, which is held constant anywhere within its bounds.
+    controls
+        A constant value for each other control, by name.
+    stocks
+        The states that must be at rest: by default all but the effort. Any other keeps its initial value.
     """
     return Yields(problem, catch, effort, controls, stocks).points()
 

@@ -65,12 +65,19 @@ class _Pass:
 def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) -> Solution:
     """The trajectory and objective under given controls. Nothing is optimised or enforced.
 
-    `controls` gives each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with
-    the states in a dict, or a CasADi expression. A `Solution` replays its policy as a function of time.
-
     `error_estimate` is the largest relative error of the objective and of any state, against that
     state's largest value. `certificate` is None unless constraints are broken, and then names them.
-    A free horizon runs to its longest, and an infinite one until discounting has made the rest negligible.
+
+    Parameters
+    ----------
+    problem
+        The model. A free horizon runs to its longest, and an infinite one until discounting has made the
+        rest negligible.
+    controls
+        Each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with the states in
+        a dict, or a CasADi expression. A `Solution` replays its policy as a function of time.
+    tol
+        In continuous time, a larger `error_estimate` than this raises `NotConverged`.
     """
     if (tol := real(tol, "tol")) <= 0:
         raise ModelError(f"tol must be above zero, not {tol:g}.")

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math
-import pickle
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,26 +12,35 @@ import casadi as ca
 from ocfish.errors import ModelError, unknown_name
 from ocfish.limits import MAX_CONTROLS, MAX_STATES
 from ocfish.model.arguments import as_name, as_unit, horizon_span, is_vector, step_span
-from ocfish.model.expressions import Expression, Number, expression, real
+from ocfish.model.declarations import Declarations, Limit
+from ocfish.model.expressions import Expression, real
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph
 from ocfish.model.series import Series
-from ocfish.model.spec import Declared, Delay, Objective, Output, Range, Requirement, Spec, duration
+from ocfish.model.spec import Declared, Delay, Output, duration
 
 if TYPE_CHECKING:
     from ocfish.present.document import Document
 
-Limit: TypeAlias = Expression | None
 Limits: TypeAlias = Limit | Sequence[Expression]
 _SETTINGS = ("horizon", "steps", "discount")
-_AT_END = ("state", "parameter", "time", "series")
 
 
-class Problem:
+class Problem(Declarations):
     """A harvesting model in the user's own units.
 
-    Give `horizon` for continuous time (a number, `math.inf`, or `(shortest, longest)` for a free final
-    time) or `steps` for discrete time. Payoffs at time t are weighted by exp(-discount * t).
+    Bounds, limits, initial values, lags and periods may be numbers or expressions of parameters.
+
+    Parameters
+    ----------
+    name
+        Shown in summaries and reports.
+    horizon
+        For continuous time: a number, `math.inf`, or `(shortest, longest)` for a free final time.
+    steps
+        For discrete time, instead of `horizon`: a whole number or `math.inf`.
+    discount
+        Payoffs at time t are weighted by exp(-discount * t).
     """
 
     def __init__(
@@ -46,12 +53,8 @@ class Problem:
         if (horizon is None) == (steps is None):
             raise ModelError("Give either horizon= for continuous time or steps= for discrete time.")
         self.name = as_name(name, "The name of a problem")
-        self._spec = Spec(ca.SX.sym("t"), discrete=steps is not None)
+        super().__init__(discrete=steps is not None)
         self._span = horizon_span(horizon) if steps is None else step_span(steps)
-        self._values: dict[str, float] = {}
-        self._names = {"t": "time"}
-        self._symbols = {self.t.element_hash(): ("time", "t")}
-        self._graph: list[Graph] = []  # shared with copies, and filled by the first that needs it
         self.discount = discount
 
     @property
@@ -76,7 +79,13 @@ class Problem:
         self._discount = number
 
     def parameter(self, name: str, value: float) -> ca.SX:
-        """A named constant that stays symbolic, so that `with_values` can change it."""
+        """A named constant that stays symbolic, so that `with_values` can change it.
+
+        Parameters
+        ----------
+        name, value
+            A name that the problem does not yet use, and a finite number.
+        """
         if name in _SETTINGS:
             raise ModelError(f"{name!r} is a setting of the problem. Give the parameter another name.")
         number = real(value, f"The value of parameter {name!r}")
@@ -86,7 +95,13 @@ class Problem:
         return symbol
 
     def parameters(self, /, **values: float) -> tuple[ca.SX, ...]:
-        """Several parameters, returned in the order given."""
+        """Several parameters, returned in the order given.
+
+        Parameters
+        ----------
+        **values
+            The value of each, by name.
+        """
         return tuple(self.parameter(name, value) for name, value in values.items())
 
     def state(
@@ -98,7 +113,19 @@ class Problem:
         unit: str = "",
         history: Limit = None,
     ) -> ca.SX:
-        """A state. `history` is its value before time 0, by default the initial value."""
+        """Declare a state, and return its symbol.
+
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        initial
+            The value at time 0. Required.
+        lower, upper
+            Bounds at every time. None means no bound.
+        history
+            The value before time 0, which may depend on `t`. By default `initial`.
+        """
         if initial is None:
             raise ModelError(f"State {name!r} needs an initial value: give initial=.")
         if len(self._spec.states) >= MAX_STATES:
@@ -122,9 +149,18 @@ class Problem:
         history: Limit = None,
         hold: Limit = None,
     ) -> ca.SX:
-        """A control, constant over periods of length `hold` if that is given.
+        """Declare a control, and return its symbol.
 
-        `history` is its value before time 0, by default the allowed value nearest to 0.
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        lower, upper
+            Bounds at every time. None means no bound.
+        history
+            The value before time 0, which may depend on `t`. By default the allowed value nearest to 0.
+        hold
+            If given, the control is constant over periods of this length.
         """
         if len(self._spec.controls) >= MAX_CONTROLS:
             raise ModelError(f"Control {name!r} exceeds the limit of {MAX_CONTROLS:,} controls.")
@@ -141,14 +177,30 @@ class Problem:
         return control.symbol
 
     def output(self, name: str, expr: Expression, unit: str = "") -> ca.SX:
-        """A derived series to report. Returns `expr`."""
+        """A derived series to report. Returns `expr`.
+
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        expr
+            A scalar expression of this problem's symbols.
+        """
         output = Output(name, self._expression(expr, f"Output {name!r}"), as_unit(unit))
         self._claim(name, "output")
         self._change(outputs=(*self._spec.outputs, output))
         return output.expr
 
     def delayed(self, symbol: ca.SX, lag: Expression) -> ca.SX:
-        """A state or control at `t - lag`."""
+        """A state or control at `t - lag`.
+
+        Parameters
+        ----------
+        symbol
+            As returned by `state` or `control`. Before time 0 it takes its `history`.
+        lag
+            Not negative. In discrete time, a whole number of steps.
+        """
         plain = isinstance(symbol, ca.SX) and symbol.is_scalar() and symbol.is_symbolic()
         kind, name = self._symbols.get(symbol.element_hash() if plain else 0, ("", ""))
         if kind not in ("state", "control"):
@@ -161,9 +213,17 @@ class Problem:
         return late
 
     def series(self, name: str, times: Any, values: Any, kind: str | None = None) -> ca.SX:
-        """A known function of time: `"linear"` between the points, or a `"step"` from each time on.
+        """Declare a known function of time, and return its symbol.
 
-        The default is linear, or the kind that `read_series` was given.
+        Parameters
+        ----------
+        name
+            A name that the problem does not yet use.
+        times, values
+            Increasing times that cover the horizon, and the value at each.
+        kind
+            `"linear"` between the points, or a `"step"` from each time on. The default is linear, or the
+            kind that `read_series` was given.
         """
         data = Series.of(name, times, values, kind)
         symbol = self._symbol(name, "series")
@@ -171,7 +231,13 @@ class Problem:
         return symbol
 
     def dynamics(self, /, **by_state_name: Expression) -> None:
-        """The rate of change of each state; in discrete time, its next value."""
+        """The rate of change of each state; in discrete time, its next value.
+
+        Parameters
+        ----------
+        **by_state_name
+            One expression per state. They may be spread over several calls.
+        """
         states, given = [s.name for s in self._spec.states], dict(self._spec.dynamics)
         for name, expr in by_state_name.items():
             if name not in states:
@@ -182,11 +248,27 @@ class Problem:
         self._change(dynamics=given)
 
     def maximize(self, running: Expression = 0, terminal: Expression = 0) -> None:
-        """Maximise the discounted integral (or sum) of `running` plus the discounted `terminal`."""
+        """Maximise the discounted integral (or sum) of `running` plus the discounted `terminal`.
+
+        Parameters
+        ----------
+        running
+            The payoff per unit of time, or per step.
+        terminal
+            An expression of the final states and the final time.
+        """
         self._aim(1, running, terminal)
 
     def minimize(self, running: Expression = 0, terminal: Expression = 0) -> None:
-        """Minimise the discounted integral (or sum) of `running` plus the discounted `terminal`."""
+        """Minimise the discounted integral (or sum) of `running` plus the discounted `terminal`.
+
+        Parameters
+        ----------
+        running
+            The cost per unit of time, or per step.
+        terminal
+            An expression of the final states and the final time.
+        """
         self._aim(-1, running, terminal)
 
     def integral(
@@ -200,7 +282,14 @@ class Problem:
     ) -> None:
         """Limit the undiscounted integral (or sum) of `expr`.
 
-        With `per`, limit it over each period of that length; a limit may then list one value per period.
+        Parameters
+        ----------
+        name, expr
+            The name under which its shadow price is reported, and the integrand.
+        lower, upper, equal
+            Either `equal`, or one or both of the others. With `per`, each may list one value per period.
+        per
+            If given, the limits hold over each period of this length.
         """
         given: list[Any] = [lower, upper, equal]
         lists = {i: list(v) for i, v in enumerate(given) if isinstance(v, list | tuple) or is_vector(v)}
@@ -214,17 +303,39 @@ class Problem:
     def terminal(
         self, name: str, expr: Expression, lower: Limit = None, upper: Limit = None, equal: Limit = None
     ) -> None:
-        """Limit an expression of the final states and the final time."""
+        """Limit an expression of the final states and the final time.
+
+        Parameters
+        ----------
+        name, expr
+            The name under which its shadow price is reported, and the expression.
+        lower, upper, equal
+            Either `equal`, or one or both of the others.
+        """
         self._require(name, "terminal", expr, [[lower, upper, equal]])
 
     def path(
         self, name: str, expr: Expression, lower: Limit = None, upper: Limit = None, equal: Limit = None
     ) -> None:
-        """Limit an expression of states and controls at every time."""
+        """Limit an expression of states and controls at every time.
+
+        Parameters
+        ----------
+        name, expr
+            The name under which its shadow price is reported, and the expression.
+        lower, upper, equal
+            Either `equal`, or one or both of the others.
+        """
         self._require(name, "path", expr, [[lower, upper, equal]])
 
     def with_values(self, /, **values: Any) -> Problem:
-        """A copy with other parameter values, `horizon`, `steps` or `discount`."""
+        """A copy with other parameter values, `horizon`, `steps` or `discount`.
+
+        Parameters
+        ----------
+        **values
+            The new values, by name. All others are kept.
+        """
         other = copy.copy(self)
         length = "steps" if self._spec.discrete else "horizon"
         for name, value in values.items():
@@ -263,87 +374,6 @@ class Problem:
     def __repr__(self) -> str:
         states, controls = ([v.name for v in part] for part in (self._spec.states, self._spec.controls))
         return f"Problem({self.name!r}, states={states}, controls={controls})"
-
-    def __copy__(self) -> Problem:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
-        other._values, other._names = dict(self._values), dict(self._names)
-        other._symbols = dict(self._symbols)
-        return other
-
-    def __deepcopy__(self, memo: object) -> Problem:
-        return copy.copy(self)  # the symbols must stay the same objects, and all else is immutable
-
-    def __getstate__(self) -> bytes:
-        with ca.global_pickle_context():
-            return pickle.dumps({**self.__dict__, "_graph": [], "_symbols": {}})
-
-    def __setstate__(self, state: bytes) -> None:
-        with ca.global_unpickle_context():
-            self.__dict__.update(pickle.loads(state))
-        spec = self._spec
-        named = [spec.t, *spec.parameters.values(), *(symbol for symbol, _ in spec.series)]
-        for symbol in (*named, *(v.symbol for v in (*spec.states, *spec.controls))):
-            self._symbols[symbol.element_hash()] = (self._names[symbol.name()], symbol.name())
-        for delay in spec.delays:
-            self._symbols[delay.symbol.element_hash()] = ("delayed value", delay.symbol.name())
-
-    def _change(self, **fields: Any) -> None:
-        self._spec, self._graph = replace(self._spec, **fields), []
-
-    def _claim(self, name: str, kind: str) -> None:
-        if as_name(name, f"The name of a {kind}") in self._names:
-            raise ModelError(
-                f"Duplicate name {name!r}: it is already the name of the {self._names[name]} {name!r}. "
-                f"Give the {kind} another name."
-            )
-        self._names[name] = kind
-
-    def _symbol(self, name: str, kind: str) -> ca.SX:
-        self._claim(name, kind)
-        symbol = ca.SX.sym(name)
-        self._symbols[symbol.element_hash()] = (kind, name)
-        return symbol
-
-    def _expression(self, value: object, what: str, kinds: Collection[str] | None = None) -> ca.SX:
-        return expression(value, what, self._symbols, kinds)
-
-    def _history(self, name: str, value: object) -> ca.SX:
-        return self._expression(value, f"The history of {name!r}", ("parameter", "time"))
-
-    def _number(self, value: object, what: str) -> Number:
-        return Number.of(value, what, self._symbols)
-
-    def _range(self, what: str, lower: Limit, upper: Limit) -> Range:
-        bounds = Range(
-            what,
-            self._number(-math.inf if lower is None else lower, f"The lower bound of {what}"),
-            self._number(math.inf if upper is None else upper, f"The upper bound of {what}"),
-        )
-        bounds.at(self._values)
-        return bounds
-
-    def _aim(self, sense: int, running: Expression, terminal: Expression) -> None:
-        if self._spec.objective is not None:
-            raise ModelError("The objective is given twice. Pass running= and terminal= in one call.")
-        flow = self._expression(running, "The running part of the objective")
-        end = self._expression(terminal, "The terminal part of the objective", _AT_END)
-        self._change(objective=Objective(sense, flow, end))
-
-    def _require(
-        self, name: str, kind: str, expr: Expression, rows: list[list[Any]], per: Number | None = None
-    ) -> None:
-        what = f"{kind} constraint {as_name(name, 'The name of a constraint')!r}"
-        if any(r.name == name for r in self._spec.requirements):
-            raise ModelError(f"Duplicate name {name!r}: another constraint has it.")
-        ranges = []
-        for lower, upper, equal in rows:
-            if (equal is None) == (lower is None and upper is None):
-                raise ModelError(f"The {what} needs either equal=, or lower= or upper= or both.")
-            ranges.append(self._range(what, *((lower, upper) if equal is None else (equal, equal))))
-        checked = self._expression(expr, f"The {what}", _AT_END if kind == "terminal" else None)
-        added = Requirement(name, kind, checked, tuple(ranges), per)
-        self._change(requirements=(*self._spec.requirements, added))
 
 
 def freeze(problem: Problem) -> Model:

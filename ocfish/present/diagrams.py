@@ -40,7 +40,24 @@ def plot_bifurcations(
     states: Sequence[str] | None = None,
     pyplot: bool = True,
 ) -> Figure:
-    """The equilibria against `name`, with a panel for each of `states`: by default the first four."""
+    """The equilibria against `name`, with a panel for each state.
+
+    Parameters
+    ----------
+    problem
+        A model whose dynamics do not depend on time.
+    name
+        The parameter, which may be a lag, or the control to vary.
+    span
+        Its lowest and highest value. Both belong to the range.
+    controls
+        A constant value for each control but `name`.
+    states
+        The names of those to show. By default the first four.
+    pyplot
+        Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
+        for saving.
+    """
     shown = chosen(freeze(problem), states, 4)
     return bifurcation_figure(diagram(problem, name, span, controls), shown, pyplot)
 
@@ -86,7 +103,24 @@ def plot_yield(
     stocks: Sequence[str] | None = None,
     pyplot: bool = True,
 ) -> Figure:
-    """Sustainable catch and profit against effort, with the points that `reference_points` gives."""
+    """Sustainable catch and profit against effort, with the points that `reference_points` gives.
+
+    Parameters
+    ----------
+    problem
+        The model. Its running payoff, not discounted, is the profit.
+    catch
+        The name of an output.
+    effort
+        The name of a control or a state, which is held constant anywhere within its bounds.
+    controls
+        A constant value for each other control, by name.
+    stocks
+        The states that must be at rest: by default all but the effort. Any other keeps its initial value.
+    pyplot
+        Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
+        for saving.
+    """
     return yield_figure(Yields(problem, catch, effort, controls, stocks), pyplot)
 
 

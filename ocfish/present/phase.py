@@ -33,10 +33,24 @@ def plot_phase(
     trajectories: Sequence[Solution] = (),
     pyplot: bool = True,
 ) -> Figure:
-    """The plane of two `states`, by default the first two, with the equilibria and the given trajectories.
+    """The plane of two states, with the equilibria and the given trajectories.
 
     A model of two states also shows its nullclines, and its flow unless it is a map or has lags.
     For a model of one state, the plot is of its change against the state.
+
+    Parameters
+    ----------
+    problem
+        A model whose dynamics do not depend on time.
+    controls
+        A constant value for each control, by name.
+    states
+        The names of the two to show. By default the first two.
+    trajectories
+        Results of `simulate` or `solve`.
+    pyplot
+        Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
+        for saving.
     """
     steady = Steady(freeze(problem), controls)
     model, shown = steady.model, chosen(steady.model, states, 2)

@@ -18,7 +18,20 @@ _BIOMASS, _MORTALITY, _YELLOW = "B / Bmsy", "F / Fmsy", "#f0e442"
 
 
 def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
-    """B/Bmsy and F/Fmsy over time."""
+    """B/Bmsy and F/Fmsy over time.
+
+    Parameters
+    ----------
+    problem
+        A model of one stock B and one control. Bmsy and Fmsy follow from its parameters.
+    solution
+        A solution or simulation of it.
+    catch
+        The name of the output which, divided by B, is F.
+    pyplot
+        Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
+        for saving.
+    """
     t, biomass, mortality = status_ratios(problem, solution, catch)
     discrete = solution.problem.discrete
     made, (left, right) = canvas(2, pyplot, 2.4)
@@ -33,7 +46,20 @@ def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, p
 
 
 def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:
-    """The path of F/Fmsy against B/Bmsy over the four Kobe quadrants."""
+    """The path of F/Fmsy against B/Bmsy over the four Kobe quadrants.
+
+    Parameters
+    ----------
+    problem
+        A model of one stock B and one control. Bmsy and Fmsy follow from its parameters.
+    solution
+        A solution or simulation of it.
+    catch
+        The name of the output which, divided by B, is F.
+    pyplot
+        Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
+        for saving.
+    """
     t, biomass, mortality = status_ratios(problem, solution, catch)
     discrete = solution.problem.discrete
     made, (ax,) = canvas(1, pyplot, 3.8)

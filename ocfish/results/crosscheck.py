@@ -48,13 +48,25 @@ class Crosscheck:
         return max(verified, key=lambda solution: solution.problem.sense * solution.objective)
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
-        """Both solutions, overlaid. `names` picks among the states, controls and outputs."""
+        """Both solutions, overlaid.
+
+        Parameters
+        ----------
+        names
+            The states, controls and outputs to show. By default all.
+        """
         from ocfish.present.plots import figure
 
         return figure([self.direct, self.sweep], names)
 
     def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page: the policy, overlaid plots, the model and the comparison."""
+        """Write one self-contained HTML page: the policy, overlaid plots, the model and the comparison.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         from ocfish.present.report import write_crosscheck
 
         write_crosscheck(self, path)

@@ -31,7 +31,13 @@ def save(solution: Solution, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Solution:
-    """The `Solution` that `solution.save(path)` wrote. It needs no model, and runs no code from the file."""
+    """The `Solution` that `solution.save(path)` wrote. It needs no model, and runs no code from the file.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+    """
     text = read_text(path, MAX_BYTES)
     try:
         solution: Solution = decode(_unwrap(_parse(text), path), Solution, "solution")

@@ -18,7 +18,13 @@ class Fishery(Problem):
     """A problem with the stock `x`, the effort `E` and the output `catch`."""
 
     def symbol(self, name: str) -> ca.SX:
-        """The state, control, output or parameter of this name, to write further constraints with."""
+        """The state, control, output or parameter of this name, to write further constraints with.
+
+        Parameters
+        ----------
+        name
+            Such as `"x"`, `"E"`, `"catch"` or `"K"`.
+        """
         spec = self._spec
         known = {v.name: v.symbol for v in (*spec.states, *spec.controls)}
         known |= {o.name: o.expr for o in spec.outputs} | dict(spec.parameters)
@@ -43,24 +49,43 @@ class _Options:
 def schaefer(r: float, K: float, q: float, price: float, cost: float, **options: Any) -> Fishery:
     """x' = r x (1 - x/K) - q E x, with the payoff price q E x - cost E - quadratic_cost E^2 / 2.
 
-    Options, with their defaults: `horizon` (20), `discount` (0.05), `initial` stock (K), `max_effort`
-    (4 Emsy), `hold` for the effort, `floor` for the stock, `quota` for the catch in each period of length
-    `per` (1), and `quadratic_cost`. A list gives each period its own quota.
+    Parameters
+    ----------
+    r, K, q
+        The intrinsic growth rate, the carrying capacity and the catchability. All positive.
+    price, cost
+        Per unit of catch, and per unit of effort.
+    **options
+        With their defaults: `horizon` (20), `discount` (0.05), `initial` stock (K), `max_effort` (4 Emsy),
+        `hold` for the effort, `floor` for the stock, `quota` for the catch in each period of length `per`
+        (1), and `quadratic_cost`. A list gives each period its own quota.
     """
     return _fishery("Schaefer", lambda _, share: 1 - share, 1, r, K, q, price, cost, options)
 
 
 def fox(r: float, K: float, q: float, price: float, cost: float, **options: Any) -> Fishery:
-    """x' = r x log(K/x) - q E x. The payoff and the options are those of `schaefer`."""
+    """x' = r x log(K/x) - q E x, with the payoff of `schaefer`.
+
+    Parameters
+    ----------
+    r, K, q, price, cost, **options
+        As for `schaefer`.
+    """
     return _fishery("Fox", lambda _, share: -ca.log(share), 0, r, K, q, price, cost, options)
 
 
 def pella_tomlinson(
     r: float, K: float, q: float, price: float, cost: float, shape: float = 1, **options: Any
 ) -> Fishery:
-    """x' = r / shape x (1 - (x/K)^shape) - q E x. The payoff and the options are those of `schaefer`.
+    """x' = r / shape x (1 - (x/K)^shape) - q E x, with the payoff of `schaefer`.
 
-    A shape of 1 is Schaefer's model, and the limit at 0 is Fox's. Bmsy = K (1 + shape)^(-1/shape).
+    Parameters
+    ----------
+    r, K, q, price, cost, **options
+        As for `schaefer`.
+    shape
+        Above -1, and not 0. 1 gives Schaefer's model, and the limit at 0 is Fox's. Bmsy = K (1 +
+        shape)^(-1/shape).
     """
     if real(shape, "shape") <= -1 or shape == 0:
         raise ModelError(f"shape must be above -1 and not 0, but is {shape:g}. For 0, use ocfish.fox.")

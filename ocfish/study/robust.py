@@ -27,9 +27,17 @@ _LEVEL = "guaranteed payoff"
 def robust(problem: Problem, draws: CaseSource, aim: str = "mean") -> Problem:
     """The problem of one open-loop policy that meets the constraints in every draw.
 
-    `draws` is a list of dicts or a CSV path. The objective is the mean over the draws, or with
-    `aim="worst"` that of the worst one. Controls are shared. Draw k has its own states, outputs and
-    constraints, named `x[k]`. Parameters that the draws do not vary stay parameters.
+    Controls are shared. Draw k has its own states, outputs and constraints, named `x[k]`. Parameters
+    that the draws do not vary stay parameters.
+
+    Parameters
+    ----------
+    problem
+        The model.
+    draws
+        Values of its parameters: a list of dicts, or the path of a CSV file with a row for each draw.
+    aim
+        `"mean"` optimises the mean objective over the draws, and `"worst"` that of the worst draw.
     """
     return combined(drawn(problem, draws), aim)
 

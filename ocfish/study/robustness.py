@@ -24,6 +24,17 @@ def robustness(
     """Solve `robust(problem, draws, aim)` and the problem at the draws' mean, and replay both in each draw.
 
     Policies are replayed as functions of time, so neither reacts to the stock that it meets.
+
+    Parameters
+    ----------
+    problem
+        The model.
+    draws
+        Values of its parameters: a list of dicts, or the path of a CSV file with a row for each draw.
+    aim
+        `"mean"` optimises the mean objective over the draws, and `"worst"` that of the worst draw.
+    method, tol
+        As for `solve`, in both solves.
     """
     cases = drawn(problem, draws)
     whole = combined(cases, aim)

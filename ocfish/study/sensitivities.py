@@ -37,6 +37,13 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
     It is the derivative of the Lagrangian at fixed states, controls and multipliers: the discounted
     integral of dH/dp, plus each initial value, bound, limit, lag and time of a jump at its own price.
     A derivative that does not exist or cannot be had is NaN, with the reason in `.missing`.
+
+    Parameters
+    ----------
+    problem
+        The model, with the values at which it was solved.
+    solution
+        Its optimum, from `solve`.
     """
     model = freeze(problem)
     sample = _sample(model, solution)

@@ -28,10 +28,23 @@ def read_series(
 ) -> tuple[Array, Array]:
     """The times and values for `problem.series(name, times, values)`.
 
-    `column` and `time` are headings, needed only where the file leaves a choice. `origin` is the time in
-    the file, such as a calendar year, that is time 0 of the problem. With `horizon`, a series of this
-    `kind` must reach that long after the origin. Otherwise the problem checks that when it is solved,
-    and the times tell it the file, row and column to name.
+    Parameters
+    ----------
+    path
+        A CSV file.
+    column, time
+        The headings of the values and of the times, needed only where the file leaves a choice.
+    origin
+        The time in the file, such as a calendar year, that is time 0 of the problem.
+    horizon
+        If given, the series must reach this long after the origin. Otherwise the problem checks that when
+        it is solved, and the times tell it the file, row and column to name.
+    kind
+        `"linear"` between the points, or a `"step"` from each time on.
+    decimal
+        The decimal mark, `"."` or `","`, if the file leaves it in doubt.
+    encoding
+        Such as `"cp1251"`, if the file is neither Unicode nor Windows-1252.
     """
     for heading in (column, time):
         if not isinstance(heading, str | None):
