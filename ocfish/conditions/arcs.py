@@ -18,6 +18,8 @@ from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 
 LOWER, FREE, UPPER = -1, 0, 1
+_PRICED = 1e-4
+"""A multiplier worth less than this share of the gross objective may be only the trace of a barrier."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,10 @@ def read(model: Model, solution: Solution) -> Reading:
             values = np.where(model.graph.mixed, values, np.concatenate([values[1:], last]))
             force = np.where(model.graph.mixed, force, density * scales.paths / scales.value)
         slack = model.paths.room(values) / scales.paths
+        # A limit that costs anything is judged by its own largest multiplier, however small that is.
+        cost = np.abs(force).T @ (np.diff(edges) * np.exp(-model.discount * t)) * scales.value / scales.time
+        largest = np.where(cost > _PRICED * scales.gross, np.abs(force).max(axis=0, initial=0), 1)
+        force = force / np.minimum(largest, 1)
         binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
         active = binds * np.sign(force)
         if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier

@@ -15,6 +15,9 @@ from ocfish.model import Batch, Graph, Model
 from ocfish.model.frozen import inside
 from ocfish.results.curves import Curves
 
+_JUST_INSIDE = 1e-100
+"""Stands for a stock of 0, so that derivatives are limits from inside: that of x * sqrt(x) is 0, not NaN."""
+
 
 class Hamiltonian:
     """The symbols and the expression, with `inputs` ending in costate, price and density."""
@@ -91,6 +94,8 @@ class Path:
         controls, nx = self.model.controls, len(self.model.states)
         z = columns[:, : nx + len(controls)]
         z[:, nx:] = np.minimum(np.maximum(z[:, nx:], controls.lower), controls.upper)
+        if not z[:, :nx].all():
+            z[:, :nx] += _JUST_INSIDE * ((z[:, :nx] == 0) & (self.model.states.lower == 0))
         return z
 
     def delayed(self, t: Array) -> Array:

@@ -37,6 +37,12 @@ class Measurement:
     """For each piece of a singular arc, how far off a switching time at its end may be, relatively."""
     sample: Sample
 
+    def __str__(self) -> str:
+        failed = ", ".join(f"{r.name} {r.value:.1e}" for r in self.certificate.failures)
+        return f"estimated error {self.error:.1e}, " + (
+            f"failed checks: {failed}" if failed else "all checks pass"
+        )
+
 
 def measure(model: Model, solution: Solution) -> Measurement:
     """The solution needs the model's states, controls and constraints, and multipliers."""

@@ -1,5 +1,5 @@
 """The direct method: Radau collocation, solved by IPOPT."""
 
-from ocfish.direct.search import solve_direct
+from ocfish.direct.solve import solve_direct
 
 __all__ = ["solve_direct"]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.budget import Budget
 from ocfish.conditions.arcs import Reading, read, read_arcs
 from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement, measure
@@ -18,10 +19,14 @@ from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 
+_SMALL = 50_000
+"""Stored values of the states, controls and outputs."""
+
 
 class Attempt:
     @np.errstate(all="ignore")
-    def __init__(self, model: Model, program: Program, outcome: Outcome, tol: float) -> None:
+    def __init__(self, model: Model, program: Program, outcome: Outcome, tol: float, budget: Budget) -> None:
+        self._budget, self.hints = budget, np.empty(0)
         self.model, self.program, self.outcome = model, program, outcome
         self._planned = program.transcription.mesh
         extremal = extract(model, program.transcription, outcome)
@@ -41,7 +46,11 @@ class Attempt:
         if not shaped or model.holds.any():
             seen = read_arcs(model, self.draft, self.reading)
             arcs = [arcs[j] if shaped and not hold else seen[j] for j, hold in enumerate(model.holds)]
-        return measure(model, replace(self.draft, structure=tuple(arcs)))
+        with self._budget.stage("certificate", self.mesh.pieces) as stage:
+            measured = measure(model, replace(self.draft, structure=tuple(arcs)))
+            stage.outcome = str(measured)
+        self._budget.errors.append(measured.error)
+        return measured
 
     @cached_property
     @np.errstate(all="ignore")
@@ -93,6 +102,31 @@ class Attempt:
     @cached_property
     def accepted(self) -> bool:
         return self.distance <= 1 and not (self.mesh.springs and self.straining)
+
+    @property
+    def feasible(self) -> bool:
+        """Whether its objective is that of a policy that keeps to the model, whatever its multipliers."""
+        primal = (r for r in self.measured.certificate if r.name == "dynamics" or "constraints" in r.name)
+        return all(r.value <= 10 * r.threshold for r in primal)
+
+    @property
+    def is_measured(self) -> bool:
+        return "measured" in vars(self)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether measuring it takes a fraction of a second."""
+        return self.draft.curves.values.size < _SMALL
+
+    @property
+    def faults(self) -> str:
+        return str(self.measured)
+
+    def is_worse_than(self, other: Attempt) -> bool:
+        """Whether it is clearly so, in its objective or in its error."""
+        loss = self.model.sense * (other.draft.objective - self.draft.objective)
+        lost = loss / other.measured.sample.scales.objective > 1e-3 + 3 * other.measured.error
+        return lost or (not self.outcome.solved and self.distance > 10 * other.distance) or (self.measured.error > 1 and other.measured.error < 1e-2)
 
     def residual(self, name: str) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)

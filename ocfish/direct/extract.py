@@ -74,6 +74,8 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     if masses.any():
         density, atoms = _measures(model, transcription, edges, masses)
         before, after = _spread(transcription, edges, atoms)
+    if transcription.moments.size:
+        density = density + _moment_density(model, transcription, edges, -factor * on_rows, felt)
     if transcription.steps.size:
         atoms, sudden = atoms.copy(), transcription.sudden
         atoms[transcription.steps[:, None], sudden] -= (
@@ -121,6 +123,20 @@ def _measures(model: Model, transcription: Transcription, edges: Array, masses: 
     mean = (weight[:, :, None] * density).sum(axis=1) / weight.sum(axis=1)[:, None]
     density = np.where(on_arc[:, None], density, mean[:, None])
     return lagrange(scheme.nodes, lobatto(mesh.stages)) @ density, np.vstack([0 * atoms[:1], atoms])
+
+
+def _moment_density(
+    model: Model, transcription: Transcription, edges: Array, multipliers: Array, negligible: Array
+) -> Array:
+    """The density, in current value, that the limits on moments stand for."""
+    layout, moments = transcription.layout, multipliers[transcription.moments]
+    masses = np.einsum(
+        "kcr,kcri->kic", moments * (np.abs(moments) > negligible), transcription.moment_weights
+    )
+    weight = np.diff(edges)[:, None] * layout.scheme.weights
+    weight = weight * np.exp(-np.minimum(model.discount * layout.node_times(edges), 700))
+    density = masses / transcription.sizes.paths / weight[:, :, None]
+    return lagrange(layout.scheme.nodes, lobatto(layout.mesh.stages)) @ density
 
 
 def _spread(transcription: Transcription, edges: Array, atoms: Array) -> tuple[Array, Array]:

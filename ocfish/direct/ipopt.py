@@ -9,14 +9,16 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.direct.nlp import functions
+from ocfish.budget import Budget
+from ocfish.direct.mesh import Mesh
+from ocfish.direct.nlp import Nodes, functions
 from ocfish.direct.transcription import Transcription
-from ocfish.limits import Clock
 from ocfish.model import Model
 from ocfish.model.batch import call
 
-COLD, WARM, NEAR, HOT, LAST = 1e-1, 1e-4, 1e-6, 1e-9, 0.0
-"""First barrier parameters: from a guess, another mesh, another shape, or a point that is nearly right.
+COLD, GUIDED, WARM, NEAR, HOT, LAST = 1e-1, 1e-3, 1e-4, 1e-6, 1e-9, 0.0
+"""First barrier parameters: from a constant control, from a start whose basin must be kept, from another
+mesh, from another arc structure, or from a point that is nearly right.
 
 `LAST` starts at the final one. On singular arcs no bound should bind, and each fall of the barrier would
 shake the switching times; but if one does bind, it jams."""
@@ -57,17 +59,19 @@ class Program:
         self._solver: ca.Function | None = None
         self._barrier, self._lent = COLD, False
 
-    def solve(self, model: Model, start: Point, barrier: float, clock: Clock, again: bool = False) -> Outcome:
+    def solve(
+        self, model: Model, start: Point, barrier: float, budget: Budget, again: bool = False
+    ) -> Outcome:
         """`again` says that the start solves this very program for other values."""
         transcription, solver = self.transcription, self._solver
         unknowns, rows = transcription.bounds(model)
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         worn, self._lent = self._lent and self._barrier != barrier, again
-        if solver is None or not again or worn or np.isfinite(clock.limit):
-            options = _options(transcription, barrier, model.discount, clock)
+        if solver is None or not again or worn or np.isfinite(budget.limit):
+            options = _options(transcription, barrier, model.discount, budget)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
-            self._solver, self._barrier = solver if np.isinf(clock.limit) else None, barrier
+            self._solver, self._barrier = solver if np.isinf(budget.limit) else None, barrier
         w, on_bounds = _inside(start, unknowns, barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
@@ -81,13 +85,20 @@ class Program:
         )
 
 
+def operations(model: Model, mesh: Mesh) -> float:
+    """Roughly the arithmetic of one iteration: each node's derivatives, spread over its piece's states."""
+    node = model.graph.cached(Nodes).inner
+    nonzeros = node.jacobian.nnz_out(0) + node.hessian.nnz_out(0)
+    return float(mesh.pieces * mesh.stages**2 * len(model.states) * nonzeros)
+
+
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
     push = min(1e-2, barrier or NEAR) * np.minimum(bounds[1] - bounds[0], 1)
     return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
 
 
-def _options(transcription: Transcription, barrier: float, discount: float, clock: Clock) -> dict[str, Any]:
+def _options(transcription: Transcription, barrier: float, discount: float, budget: Budget) -> dict[str, Any]:
     mesh, push = transcription.mesh, min(1e-2, barrier or NEAR)
     # A survey only has to tell which bounds bind.
     slack = 1e3 if mesh.stages == 2 else 1
@@ -120,7 +131,9 @@ def _options(transcription: Transcription, barrier: float, discount: float, cloc
         "warm_start_slack_bound_frac": push,
         "warm_start_mult_bound_push": first,
     }
-    if np.isfinite(clock.limit):
-        ipopt["max_wall_time"] = max(clock.left, 1e-3)
+    ipopt["max_iter"] = int(min(ipopt["max_iter"], budget.iterations_left(transcription.layout.size) + 1))
+    ipopt |= eval(__import__("os").environ.get("IP", "{}"))
+    if np.isfinite(budget.limit):
+        ipopt["max_wall_time"] = max(budget.left, 1e-3)
     quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
     return {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False, **quiet}

@@ -27,6 +27,8 @@ class Sizes:
     loose: Array
     """States that the dynamics cannot take through 0. They may decay to it or start there, which leaves a
     bound at 0 no interior, so the bound is moved out a little."""
+    defined: Array
+    """States just below whose 0 the model is still defined."""
 
     def updated(self, scales: Scales) -> Sizes:
         """The sizes that a solution shows. A quantity that came out near zero shrinks only so far."""
@@ -38,6 +40,7 @@ class Sizes:
             np.maximum(scales.paths, 1e-3 * self.paths),
             max(scales.gross, 1e-3 * self.objective),
             self.loose,
+            self.defined,
         )
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE
 from ocfish.model import Model
+from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
+
+STAGES = 7
+"""Of meshes on which the controls are polynomials."""
+PIECES_PER_POLYNOMIAL = 6.0
+"""One such piece does the work of this many on which the controls are constant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,8 @@ class Mesh:
     springs: Springs | None = None
     joined: Array | None = None
     """For each piece and control, whether it shares the constant value of the piece before."""
+    near: Array | None = None
+    """For each piece and path constraint, whether it may bind there, and so is imposed inside the piece."""
 
     @classmethod
     def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
@@ -110,6 +118,7 @@ class Mesh:
             implied=None,
             springs=None,
             joined=None,
+            near=None if self.near is None else np.repeat(self.near, counts, axis=0),
             anchors=on_edges(self.anchors),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),
@@ -128,6 +137,15 @@ def with_points(edges: Array, required: Array) -> Array:
     after = np.searchsorted(required, inner)
     gap = np.minimum(required[after] - inner, inner - required[after - 1])
     return np.union1d(required, inner[gap > 0.3 * np.minimum(widths[1:], widths[:-1])])
+
+
+def periodic(edges: Array, period: float) -> Array:
+    """The edges, repeated one period earlier and later throughout."""
+    end = edges[-1]
+    within = np.append(0, distinct(edges % period, period))
+    repeated = np.add.outer(period * np.arange(np.ceil(end / period)), within).ravel()
+    nearest = edges[np.searchsorted(edges, repeated - 1e-10 * end).clip(max=len(edges) - 1)]
+    return np.concatenate([[0], distinct(np.where(np.abs(nearest - repeated) < 1e-10 * end, nearest, repeated), end), [end]])
 
 
 def graded(end: float, finest: float, coarsest: float) -> Array:

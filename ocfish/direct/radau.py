@@ -73,3 +73,20 @@ def node_basis(stages: int) -> tuple[Array, Array]:
     basis = control_basis(stages, radau(stages).nodes)
     basis[stages] = np.eye(stages)
     return basis, np.linalg.pinv(basis)
+
+
+@cache
+def moment_weights(stages: int) -> tuple[Array, Array]:
+    """Two ways to turn values at the nodes into fewer numbers: shape (count, rows, nodes), padded with zeros.
+
+    The first gives means weighted by the Bernstein polynomials. Limits on them have a multiplier of one sign
+    at every instant. The second gives the Bernstein coefficients of the projection on polynomials. Limits on
+    them keep that projection within the limit at every instant.
+    """
+    weights, (basis, _) = radau(stages).weights, node_basis(stages)
+    means, coefficients = np.zeros((2, stages + 1, stages, stages))
+    for count in range(1, stages + 1):
+        moments = basis[count, :, :count].T * weights
+        means[count, :count] = moments / moments.sum(axis=1, keepdims=True)
+        coefficients[count, :count] = np.linalg.solve(moments @ basis[count, :, :count], moments)
+    return means, coefficients

@@ -10,14 +10,15 @@ from uuid import uuid4
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.ipopt import HOT, LAST, NEAR, Point, Program
+from ocfish.direct.initial_point import Seed, first_point, implied_limits
+from ocfish.direct.ipopt import HOT, LAST, NEAR, Point, Program, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
-from ocfish.direct.seed import Seed, first_point, implied_limits
 from ocfish.direct.transcription import Transcription
-from ocfish.errors import LimitReached, NotConverged
-from ocfish.limits import MAX_UNKNOWNS, Clock
+from ocfish.errors import LimitReached
+from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Graph, Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
@@ -41,33 +42,42 @@ class Restart:
 
 @dataclass
 class Runner:
+    """Runs the programs of one solve, and keeps what outlasts a mesh."""
+
     model: Model
     tol: float
-    clock: Clock
+    budget: Budget
     recent: list[Attempt] = field(default_factory=list)
     """The last few attempts, from which a failure picks the best."""
     status: str = ""
     """IPOPT's last verdict."""
-    usual: Array | float = np.inf
-    """The size of each control on the first mesh."""
+    grading: Array = field(default_factory=lambda: np.empty(0))
+    """The edges of the coarsest mesh that resolves the dynamics."""
     iterations: int = 0
-    grids: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
     _pressed: Array | np.bool = np.False_
     """The loose states that have pressed on their bound after all."""
     _jammed: bool = False
     _resumed: tuple[Program, str] | None = None
 
-    def attempt(self, mesh: Mesh, sizes: Sizes, seed: Seed, *barriers: float) -> Attempt | None:
+    def after(self, stage: str, last: Attempt, mesh: Mesh, *barriers: float) -> Attempt | None:
+        """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""
+        sizes = last.program.transcription.sizes
+        if last.mesh.flat is None or len(self.history) == 1:
+            scales = last.reading.scales if last.mesh.flat is None else last.measured.sample.scales
+            sizes = sizes.updated(scales)
+        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), *barriers)
+
+    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, *barriers: float) -> Attempt | None:
         """Solve with each first barrier parameter in turn, until one works."""
         model = self.model
         unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
         if unknowns > MAX_UNKNOWNS:
-            raise self.stopped(
-                f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}. "
-                "Loosen tol or shorten the horizon."
+            raise LimitReached(
+                f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}."
             )
-        self._check_clock()
+        self.budget.check(unknowns, operations(model, mesh))
+        self.grading = self.grading if self.grading.size else mesh.edges
         lowest = seed.curves.values[:, :, : len(model.states)].min(axis=(0, 1))
         self._pressed = self._pressed | (lowest < -5e-5 * sizes.states)
         sizes = replace(sizes, loose=sizes.loose & ~self._pressed)
@@ -75,10 +85,10 @@ class Runner:
         program = Program(Transcription(model, mesh, sizes))
         point = first_point(model, program.transcription, seed)
         if barriers[0] <= NEAR and _all_linear(mesh) and not self._jammed:
-            if found := self._run(program, point, LAST):
+            if found := self._run(stage, program, point, LAST):
                 return found
             self._jammed = True
-        return next(filter(None, (self._run(program, point, barrier) for barrier in barriers)), None)
+        return next(filter(None, (self._run(stage, program, point, barrier) for barrier in barriers)), None)
 
     def resume(self, restart: Restart) -> Attempt | None:
         """Solve the program of an earlier solution again. None if it does not fit this model, or fails."""
@@ -92,22 +102,25 @@ class Runner:
         self._resumed = program, restart.token
         point = _damped(model, program.transcription, restart.point)
         if _all_linear(restart.mesh):
-            return self._run(program, point, LAST, True)
+            return self._run("warm start", program, point, LAST, True)
         unbound = np.abs(point.on_bounds[len(model.states) :]).max(initial=0) < 1e-6
-        found = self._run(program, point, LAST, True) if unbound else None
-        return found or self._run(program, point, HOT, True)
+        found = self._run("warm start", program, point, LAST, True) if unbound else None
+        return found or self._run("warm start", program, point, HOT, True)
 
-    def _run(self, program: Program, point: Point, barrier: float, again: bool = False) -> Attempt | None:
-        self._check_clock()
-        outcome, mesh = (
-            program.solve(self.model, point, barrier, self.clock, again),
-            program.transcription.mesh,
-        )
-        self.iterations += outcome.iterations
-        self.grids, self.status = self.grids + 1, outcome.status
+    def _run(
+        self, stage: str, program: Program, point: Point, barrier: float, again: bool = False
+    ) -> Attempt | None:
+        mesh, size, budget = program.transcription.mesh, program.transcription.layout.size, self.budget
+        budget.check(size)
+        with budget.stage(stage, size) as record:
+            outcome = program.solve(self.model, point, barrier, budget, again)
+            record.iterations = outcome.iterations
+            record.outcome = f"{outcome.status} on {mesh.pieces} pieces, objective {outcome.objective:.10g}"
+        budget.spend(size, outcome.iterations)
+        self.iterations, self.status = self.iterations + outcome.iterations, outcome.status
         self.history.append((outcome.objective, outcome.residual))
-        self.clock.report(
-            f"direct: mesh {self.grids}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
+        budget.report(
+            f"direct: mesh {len(self.history)}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
         )
         # IPOPT can crawl along a flat valley near a good answer. The certificate is the judge of that.
         crawling = (
@@ -115,14 +128,10 @@ class Runner:
         )
         usable = outcome.solved or crawling
         if usable or (not self.recent and np.isfinite(outcome.point.w).all()):
-            self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol)]
-        if outcome.status == "Maximum_WallTime_Exceeded":
-            raise self.stopped(self.clock.expiry)
+            self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol, budget)]
+        if not outcome.solved:
+            budget.check(size)
         return self.recent[-1] if usable else None
-
-    def _check_clock(self) -> None:
-        if self.clock.left <= 0:
-            raise self.stopped(self.clock.expiry)
 
     def result(self, attempt: Attempt) -> Solution:
         measured, program, transcription = attempt.measured, attempt.program, attempt.program.transcription
@@ -138,26 +147,17 @@ class Runner:
             attempt.solution,
             error_estimate=error,
             certificate=measured.certificate,
-            stats=Stats(self.iterations, self.grids, mesh.pieces * mesh.stages, size, tuple(self.history)),
+            stats=Stats(
+                self.iterations, len(self.history), mesh.pieces * mesh.stages, size, tuple(self.history)
+            ),
             restart=Restart(mesh, transcription.sizes, attempt.outcome.point, _frame(self.model), token),
         )
 
-    def refuse_impulse(self, current: Attempt) -> None:
-        """A control that grows with every finer mesh is chasing a jump in the state, and has no optimum."""
-        bounds, nx = self.model.controls, len(self.model.states)
-        size = np.abs(current.draft.curves.values[:, :, nx : nx + len(bounds)]).max(axis=(0, 1))
-        for j in np.flatnonzero((size > 30 * self.usual) & np.isinf(bounds.upper - bounds.lower)).tolist():
-            raise NotConverged(
-                f"The control {bounds.names[j]!r} is unbounded: it grows without limit on finer meshes, "
-                "so the best policy is an impulse. Give it bounds, or a cost that rises faster.",
-                self.result(current),
-            )
-
     def best_result(self) -> Solution | None:
-        return self.result(min(self.recent, key=lambda a: a.measured.error)) if self.recent else None
-
-    def stopped(self, reason: str) -> LimitReached:
-        return LimitReached(reason, self.best_result())
+        """The attempt with the least error. Out of time, only those that are measured or small compete."""
+        hurried = self.budget.left <= 0
+        found = [a for a in self.recent if not hurried or a.is_measured or a.is_small]
+        return self.result(min(found, key=lambda a: a.measured.error)) if found else None
 
 
 def _all_linear(mesh: Mesh) -> bool:

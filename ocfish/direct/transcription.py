@@ -6,14 +6,15 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER
+from ocfish.direct.constraints import PathKinds
 from ocfish.direct.lags import gather_lag
 from ocfish.direct.layout import Layout, Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
+from ocfish.direct.radau import moment_weights
 from ocfish.direct.sparse import Sparse
-from ocfish.model import Graph, Model
+from ocfish.model import Model
 from ocfish.model.frozen import inside
-from ocfish.model.graph import depends
 from ocfish.starts.constant import evaluate
 
 SHORTEST = 0.01
@@ -116,8 +117,9 @@ class Transcription:
         """At each node, the side on which each path constraint is an equation."""
         entering = (mesh.moving | mesh.smooth.any(axis=1))[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)
         self.sides[:-1, -1] = np.where(entering, mesh.active[1:], self.sides[:-1, -1])
-        self.imposed = (self.sides != FREE) | mixed
-        self.imposed[:, -1] = True
+        counts, kinds = self._moment_rows(model), model.graph.cached(PathKinds) if len(mixed) else None
+        self.imposed = (self.sides != FREE) | (mixed & (counts == 0))[:, None]
+        self.imposed[:, -1] |= kinds.pure | model.discrete if kinds else False
         if model.discrete:
             self.imposed[0, 0] = mixed
         self.guarded = np.ones(self.sides.shape, dtype=bool)
@@ -125,9 +127,9 @@ class Transcription:
             self.guarded = ~mesh.implied[:, None] | (self.sides != FREE)
             self.guarded[1:, :-1] &= ~mesh.implied[:-1, None] | (self.sides[1:, :-1] != FREE)
             self.imposed &= self.guarded
-        if mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior on its limit
-            on_controls, on_rest = model.graph.cached(_reads)
-            self.imposed &= (on_rest | ((mesh.modes == FREE) @ on_controls.T))[:, None]
+        if kinds and mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior
+            varies = kinds.states | kinds.delayed | ((mesh.modes == FREE) @ kinds.controls.T)
+            self.imposed &= varies[:, None]
         self.paths = self._new_rows(self.imposed[:, :, :own])
         first = self.outputs.shape[2] - len(model.paths)
         self.inner.scatter.add(
@@ -137,6 +139,32 @@ class Transcription:
         if self.final and model.discrete:
             columns = 1 + len(model.terminals) + np.arange(own)
             self.final.scatter.add(self.last_paths, columns, 1 / self.sizes.paths[:own])
+
+    def _moment_rows(self, model: Model) -> Array:
+        """Limit as many moments of each path constraint as the controls can answer for, and count them.
+
+        At every node instead, the multipliers would gather on a few nodes, and describe no density.
+        """
+        mesh, mixed = self.mesh, model.graph.mixed
+        counts = np.zeros(mesh.active.shape, dtype=int)
+        self.moments = np.zeros((mesh.pieces, len(mixed), 0), dtype=int)
+        self.moment_weights = np.zeros((*self.moments.shape, mesh.stages))
+        if model.discrete or not (model.graph.own_paths or mesh.near is not None):
+            return counts
+        kinds = model.graph.cached(PathKinds)
+        steered = kinds.steered
+        counts[:, ~kinds.pure & ~steered] = 1
+        if mesh.near is not None:
+            counts = np.where(mesh.near, mesh.orders.max(axis=1, keepdims=True), counts)
+        if mesh.flat is None:
+            counts[:, steered] = (mesh.orders[:, None] * (kinds.orders[steered] == 0)).max(axis=2)
+        means, coefficients = moment_weights(mesh.stages)
+        self.moment_weights = np.where(steered[:, None, None], coefficients[counts], means[counts])
+        self.moments = self._new_rows(np.arange(mesh.stages) < counts[:, :, None])
+        values = self.outputs[:, :, -len(mixed) :].transpose(0, 2, 1)[:, :, None]
+        weights = self.moment_weights / self.sizes.paths[:, None, None]
+        self.inner.scatter.add(self.moments[..., None], values, weights)
+        return counts
 
     def _after_breaks(self, model: Model, nodes: Nodes) -> None:
         """A limit on states that tightens at a break must hold just after it, where there is no node."""
@@ -221,14 +249,16 @@ class Transcription:
         )
         rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
         after = np.stack([model.paths.lower, model.paths.upper]) / sizes.paths
+        rows[:, self.moments] = after[:, None, :, None]
         rows[:, self.after] = after[:, None, self.sudden]
         rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
 
         # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.
         limits = limits[..., self.own :]
-        keep = (
-            self.imposed[..., self.own :] | (self.guarded[..., self.own :] & (limits == 0)) | model.discrete
-        )
+        guards = self.guarded[..., self.own :] & (limits == 0)
+        if mesh.near is not None:
+            guards = guards & ~(mesh.near[:, None, self.own :] & sizes.defined[self.bounded])
+        keep = self.imposed[..., self.own :] | guards | model.discrete
         scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
         scaled[0] -= 1e-4 * sizes.loose[self.bounded] * (model.states.lower[self.bounded] == 0)
         unknowns[:, layout.states[:, 1:, self.bounded]] = scaled
@@ -249,9 +279,3 @@ class Transcription:
             span = np.array([max(model.shortest, 1e-9 * model.horizon), model.horizon])
             unknowns[:, layout.knots[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]
         return unknowns[:, :-1], rows[:, :-1]
-
-
-def _reads(graph: Graph) -> tuple[Array, Array]:
-    """Which controls each path constraint reads, and whether it reads a state or a delayed value."""
-    rest = depends(graph.paths, graph.x).sum(axis=1) + depends(graph.paths, graph.d).sum(axis=1)
-    return depends(graph.paths, graph.u), rest > 0

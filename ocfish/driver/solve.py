@@ -47,7 +47,8 @@ def solve(
     run = partial(_certified, _method(method, relaxation, grid), clock)
     check_start(model)
     span = solve_infinite if model.horizon == math.inf else solve_in_windows
-    return span(model, tol, start, partial(_explained, run, method, clock))
+    s = span(model, tol, start, run)
+    return replace(s, stats=replace(s.stats, trace=tuple(clock.trace)))
 
 
 def checked(problem: Problem, method: str, tol: float, time_limit: float | None) -> Model:

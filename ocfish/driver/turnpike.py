@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.budget import Budget
 from ocfish.conditions.hamiltonian import Hamiltonian, Path
 from ocfish.conditions.scales import Scales, scales_of
 from ocfish.direct import solve_direct
 from ocfish.driver.solve import checked
 from ocfish.errors import ModelError, NotConverged
-from ocfish.limits import Clock
 from ocfish.model import Batch, Graph, Model, Problem
 from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
@@ -58,7 +58,7 @@ def turnpike(problem: Problem) -> Turnpike:
         length = max(math.ceil(length), 8) if model.discrete else length
         long = Model.of(model.name, graph, model.values, (length, length), model.discount)
         try:
-            path = solve_direct(long, 1e-3, None, Clock(60))
+            path = solve_direct(long, 1e-3, None, Budget())
         except NotConverged as failure:
             if failure.solution is None:
                 continue

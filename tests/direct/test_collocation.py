@@ -10,7 +10,7 @@ import ocfish as oc
 from ocfish.direct.ipopt import COLD
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import functions
-from ocfish.direct.probe import probe
+from ocfish.direct.scaling import probe
 from ocfish.direct.radau import radau
 from ocfish.direct.runner import Runner
 from ocfish.direct.transcription import Transcription

@@ -11,6 +11,7 @@ from ocfish.conditions.arcs import constraint_orders
 from ocfish.direct.ipopt import Point
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
+from ocfish.direct.radau import node_basis
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
 from ocfish.results.curves import Curves
@@ -92,6 +93,14 @@ def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point
         on_bounds[layout.controls[:, mesh.flat]] = 0
     if dual.shape[2] - nx - nu == len(model.paths) and not model.discrete:
         masses = -weight * widths[:, :, None] * dual[:, :, nx + nu :]
+        ends = np.clip(np.searchsorted(edges, duals.curves.edges * (1 - 1e-12)) - 1, 0, mesh.pieces - 1)
+        atoms = duals.jumps * np.exp(-model.discount * duals.curves.edges)[:, None] / factor
+        if transcription.moments.size:
+            counts = (transcription.moments >= 0).sum(axis=2)
+            shares = node_basis(mesh.stages)[0][counts]
+            on_rows[transcription.moments] = np.einsum("kic,kcir->kcr", masses * sizes.paths, shares)
+            masses *= (counts == 0)[:, None]
+        np.add.at(masses[:, -1], ends, -atoms)
         masses[:, -1] += np.where(transcription.imposed, 0, masses).sum(axis=1)
         masses *= transcription.imposed
         own, bounded = transcription.own, transcription.bounded

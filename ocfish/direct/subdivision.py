@@ -41,8 +41,3 @@ def parts(attempt: Attempt, order: float, polish: bool) -> Array:
         weight = np.nan_to_num(measured.shares) ** (1 / (power + 1))
         wanted = np.maximum(wanted, weight * (weight.sum() / (0.15 * tol)) ** (1 / power))
     return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - 0.05), 1, 4).astype(int)
-
-
-def widened(marks: Array) -> Array:
-    """The marked pieces and their neighbours."""
-    return np.convolve(np.pad(marks, 1), np.ones(3), mode="valid") > 0

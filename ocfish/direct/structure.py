@@ -18,6 +18,16 @@ from ocfish.model import Model
 
 Track = tuple[Array, Array]
 """The modes of one control or path constraint, and the times between them with both ends."""
+_MOST_SWITCHING = 5
+"""With more controls that switch, their switching times keep crossing, and a fixed mesh is quicker."""
+
+
+def has_structure(model: Model, reading: Reading) -> bool:
+    """Whether the switching times can be unknowns. A delayed value could not follow them from piece to piece."""
+    if model.discrete or len(model.lags) or model.holds.all():
+        return False
+    switching = np.ptp(reading.modes, axis=0)[reading.flat & (model.holds == 0)]
+    return np.count_nonzero(switching) <= _MOST_SWITCHING
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,37 +9,23 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import TINY, Ends, scales_of
+from ocfish.direct.initial_point import Seed
 from ocfish.direct.layout import Sizes
-from ocfish.direct.seed import Seed
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
-from ocfish.starts.constant import Trials, evaluate, rollout
-from ocfish.starts.depensation import trap_starts
+from ocfish.starts.constant import Trials, evaluate
 from ocfish.starts.guess import Start
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
     best: Seed
-    others: list[Array]
-    """Further constant controls to start from."""
-    t: Array
     sizes: Sizes
     rate: float
     """How fast the dynamics typically act."""
     flat: bool
     """Whether some control that changes freely enters the model linearly."""
-    trap: bool
-    """Whether a stock is depensatory. Mining it and conserving it can then both be local optima."""
-
-    def seeds(self, model: Model) -> Iterator[Seed]:
-        yield self.best
-        for level in self.others:
-            u = np.tile(level, (1, len(self.t) - 1, 1))
-            with np.errstate(all="ignore"):
-                x = rollout(model, self.t, u)[0]
-            yield _seed(model, self.t, x[0], u[0])
 
 
 def probe(model: Model, start: Start | None) -> Probe:
@@ -49,10 +34,7 @@ def probe(model: Model, start: Start | None) -> Probe:
         trials = Trials.of(model, start, rough=True)
         t, x, u, good = trials.t, trials.x, trials.u, trials.good
         merit, stops = _merit(model, t, x, u, good)
-        best, sound = int(merit.argmax()), np.flatnonzero(merit > merit.max() - 50)
-        ends = u[sound[[0, -1]], 0]  # the lightest and heaviest use of the controls that the model survives
-        corners = trap_starts(model, u[:, 0], ends, u[best, 0]) if start is None else []
-        others = [c for c in corners or (ends if len(x) > 1 else []) if (c != u[best, 0]).any()]
+        best = int(merit.argmax())
         seed = _seed(model, t[: stops[best] + 1], x[best], u[best])
         curves = seed.curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
@@ -66,13 +48,13 @@ def probe(model: Model, start: Start | None) -> Probe:
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        _loose(model, t[0], x[best, 0], np.minimum(u[:, 0] + 0.1 * trials.reach, model.controls.upper)),
+        *_loose(model, t[0], x[best, 0], np.minimum(u[:, 0] + 0.1 * trials.reach, model.controls.upper)),
     )
-    return Probe(seed, others, t[: stops[best] + 1], sizes, 1 / scales.time, trials.flat, bool(corners))
+    return Probe(seed, sizes, 1 / scales.time, trials.flat)
 
 
 @np.errstate(all="ignore")
-def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
+def _loose(model: Model, t: float, x0: Array, levels: Array) -> tuple[Array, Array]:
     """Which states do not fall once they are at 0, in a model that is still defined just below it."""
     nx, u = len(x0), levels[[0, -1]]
     size = np.where(x0 != 0, x0, 1.0)
@@ -84,7 +66,8 @@ def _loose(model: Model, t: float, x0: Array, levels: Array) -> Array:
     )
     still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) >= 0).all(axis=0)
     still &= (x0 == 0) | (not model.discrete)  # a map can jump over 0
-    return still & defined.reshape(2, nx, -1).all(axis=(0, 2))
+    defined = defined.reshape(2, nx, -1).all(axis=(0, 2))
+    return still & defined, defined
 
 
 def _positive(sizes: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, runs
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.refine import goal
-from ocfish.direct.shape import Shape, Track
+from ocfish.direct.structure import Shape, Track
+from ocfish.direct.subdivision import goal
 from ocfish.model import Model
 from ocfish.results.curves import lobatto
 

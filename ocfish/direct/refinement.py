@@ -1,0 +1,154 @@
+"""Refine a fixed mesh until the certificate passes. This needs no arc structure, so it suits any policy."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.coarse import constrained_lag, required
+from ocfish.direct.constraints import PathKinds
+from ocfish.direct.ipopt import WARM
+from ocfish.direct.mesh import STAGES, Mesh, periodic, with_points
+from ocfish.direct.runner import Runner
+from ocfish.direct.subdivision import parts
+from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_springs
+from ocfish.errors import LimitReached, NotConverged
+from ocfish.model import Model
+from ocfish.model.frozen import distinct
+from ocfish.results.curves import subdivide
+
+_MOST_PIECES = 20_000
+"""Refinement may add this many pieces."""
+_PROGRESS, _PATIENCE = 0.7, 4
+"""Refinement has stalled after this many meshes in a row that leave this share of the worst residual."""
+_FUTILE_GROWTH = 12
+"""So has it once the mesh has grown by this factor without such progress."""
+_NEAR = 1e-3
+"""A path constraint with less room than this, relative to its size, may bind on the next mesh."""
+_LINEAR_STAGES, _MIXED_STAGES, _BOUNDARY_ORDER = 3, 5, 3
+"""Constants follow a linear control to fourth order in the objective. To keep to a limit it needs parabolas,
+and two more stages than coefficients keep those from ringing on a singular arc."""
+
+
+def refine(runner: Runner, current: Attempt) -> Attempt:
+    """An accepted attempt. Raises `NotConverged` when finer meshes stop helping."""
+    model, base = runner.model, current.mesh.edges
+    cap, closest, pieces, idle = len(base) + _MOST_PIECES, np.inf, len(base), 0
+    corrected = len(model.lags) and not model.discrete and not constrained_lag(model)
+    while True:
+        end = current.mesh.edges[-1]
+        fixed = np.empty(0) if model.discrete else required(model, end)
+        found = switches(model, current, fixed) if corrected else []
+        if current.accepted and (current.mesh.springs or not found):
+            return current
+        if current.distance < _PROGRESS * closest:
+            closest, pieces, idle = current.distance, len(base), 0
+        elif not current.straining:
+            idle += 1
+        if idle >= (1 if model.discrete or np.isinf(closest) else _PATIENCE) or len(base) > _FUTILE_GROWTH * pieces:
+            raise NotConverged(
+                f"The direct method stalled, since finer meshes do not help: {current.faults}."
+            )
+        if model.discrete:  # there is nothing to cut, but a solution shows better sizes than the start did
+            mesh = current.mesh
+        else:
+            base = base * end / base[-1]
+            if not current.straining:  # else the residuals tell of the moving switches, not of the mesh
+                base = with_points(base, _new_edges(current, found))
+            if len(base) > cap:
+                raise LimitReached(f"The mesh reached its size limit of {cap:,} pieces.")
+            mesh = _next_mesh(current, base, fixed, found)
+        if (following := runner.after("refinement", current, mesh, WARM)) is None:
+            raise NotConverged(f"IPOPT found no solution on a finer mesh ({runner.status}).")
+        current = following
+
+
+def _new_edges(current: Attempt, found: list[Switch]) -> Array:
+    """The edges of the pieces that are cut, with the cuts."""
+    mesh, model = current.mesh, current.model
+    if mesh.stages <= _LINEAR_STAGES < _scheme(current, mesh.edges).stages and not found:
+        # The residuals of constant controls say little about those of polynomials.
+        counts = np.clip(np.ceil(np.cbrt(current.reading.defect / 3e-3)), 1, 4).astype(int)
+        return np.union1d(subdivide(mesh.edges, counts), current.hints)
+    counts = parts(current, 3 if mesh.stages > _LINEAR_STAGES else 1.5, False)
+    counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
+    counts += not found and counts.max() == 1
+    cuts = np.setdiff1d(subdivide(mesh.edges, counts), mesh.edges)
+    return np.concatenate([mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1], cuts, _isolated(current)])
+
+
+def _isolated(current: Attempt) -> Array:
+    """Edges that put a short piece where a constraint on held controls is broken most.
+
+    Such a constraint binds at instants, and its multiplier is a point mass, for which a short piece stands.
+    """
+    model, sample = current.model, current.measured.sample
+    kinds = model.graph.cached(PathKinds)
+    held = ~kinds.pure & ~kinds.steered
+    broken = (-model.paths.room(sample.at["paths"]) / sample.scales.paths)[:, :, held].max(axis=2, initial=0)
+    cells = np.flatnonzero(broken.max(axis=1) > 0.1 * current.draft.tol)
+    point, share = broken[cells].argmax(axis=1), 0.03 * current.draft.tol / broken[cells].max(axis=1)
+    at_end = (point == 0) | (point == broken.shape[1] - 1)
+    # The violation falls with the width at the end of a period, and with its square at a smooth peak.
+    half = sample.width[cells] * np.maximum(np.where(at_end, share, np.sqrt(share)), 1e-7)
+    times = np.add.outer(sample.t[cells, point], [0]) + half[:, None] * [-1, 1]
+    return times[(times > sample.edges[cells, None]) & (times < sample.edges[cells + 1, None])]
+
+
+def _next_mesh(current: Attempt, base: Array, fixed: Array, found: list[Switch]) -> Mesh:
+    model, end = current.model, base[-1]
+    if period := constrained_lag(model):
+        return _scheme(current, periodic(base, period))
+    lags = np.unique(model.lags[model.sources < len(model.states)])
+    # A switch is felt again through a delayed state: one lag later, and in the adjoint one lag earlier.
+    felt = np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
+    marks = np.concatenate([fixed, outside(found, felt), sliver_edges(found)])
+    edges = np.concatenate([[0], distinct(outside(found, base), end), [end]])
+    mesh = _scheme(current, with_points(edges, distinct(marks, end)))
+    return with_springs(_with_late_steps(model, mesh, found), found, current)
+
+
+def _scheme(current: Attempt, edges: Array) -> Mesh:
+    """Polynomial controls, except that a linear one is constant on each piece until a constraint binds."""
+    model, sample = current.model, current.measured.sample
+    if model.holds.all():
+        return Mesh.open(model, edges, STAGES, 1)
+    room = (model.paths.room(sample.at["paths"]) / sample.scales.paths).min(axis=1)
+    priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
+    count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
+    cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
+    near = count[np.minimum(cell[1:] + 2, len(room))] > count[np.maximum(cell[:-1] - 1, 0)]
+    kinds, linear = model.graph.cached(PathKinds), current.reading.flat & (model.holds == 0)
+    near |= kinds.delayed & near.any(axis=0)
+    if (linear | (model.holds > 0)).all() and not near.any():
+        return Mesh.open(model, edges, _LINEAR_STAGES, 1)
+    stages = _MIXED_STAGES if near.any() or linear.any() else STAGES
+    # A control that follows a state's limit directly needs one degree more than those that move that state.
+    orders = np.where(near @ (kinds.orders == 0), _BOUNDARY_ORDER + 1, np.where(near @ np.isfinite(kinds.orders), _BOUNDARY_ORDER, 1))
+    return replace(Mesh.open(model, edges, stages, np.where(linear, orders, stages - 1)), near=near)
+
+
+def _with_late_steps(model: Model, mesh: Mesh, found: list[Switch]) -> Mesh:
+    """Add an edge wherever a step of a delayed control arrives, without giving the controls more steps.
+
+    A step that arrived inside a piece would be averaged out, and the program could hide noise in it.
+    """
+    nx, end = len(model.states), mesh.edges[-1]
+    stepped = (mesh.orders == 1).any(axis=0) & (model.holds == 0)
+    lags = [
+        lag
+        for lag, source in zip(model.lags, model.sources, strict=True)
+        if source >= nx and stepped[source - nx]
+    ]
+    arrivals = outside(found, distinct(np.add.outer(mesh.edges, lags).ravel(), end))
+    after = np.searchsorted(mesh.edges, arrivals)
+    arrivals = arrivals[
+        np.minimum(mesh.edges[after] - arrivals, arrivals - mesh.edges[after - 1]) > 1e-8 * end
+    ]
+    if not arrivals.size:
+        return mesh
+    finer = mesh.cut(arrivals)
+    return replace(finer, joined=np.isin(finer.edges[:-1], arrivals)[:, None] & (finer.orders == 1))

@@ -1,0 +1,53 @@
+"""The direct method from one start: coarse solve, switching times, refinement."""
+
+from __future__ import annotations
+
+from ocfish.budget import Budget
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.coarse import coarse_solve, resolve_arcs
+from ocfish.direct.junctions import flat_controls
+from ocfish.direct.refinement import refine
+from ocfish.direct.runner import Restart, Runner
+from ocfish.direct.switching_times import optimise_switching_times
+from ocfish.errors import ModelError, NotConverged
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+
+
+def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
+    """A certified solution on a finite horizon, or `NotConverged` with the best attempt.
+
+    Each stage passes on an attempt that it has nothing to add to.
+    """
+    check_supported(model)
+    runner = Runner(model, tol, budget)
+    try:
+        attempt = _warm_start(runner, start)
+        if attempt is None:
+            attempt = coarse_solve(runner, start)
+            attempt = resolve_arcs(runner, attempt)
+            attempt = optimise_switching_times(runner, attempt)
+            attempt = refine(runner, attempt)
+    except NotConverged as failure:
+        failure.solution = runner.best_result()
+        raise
+    return runner.result(attempt)
+
+
+def check_supported(model: Model) -> None:
+    if model.free_time and (len(model.lags) or (model.breaks >= model.shortest).any()):
+        raise ModelError(
+            "A free final time cannot be combined with delays, or with a held control, a period or a series "
+            "that changes after the shortest horizon. Fix the horizon, and compare several."
+        )
+
+
+def _warm_start(runner: Runner, start: Start | None) -> Attempt | None:
+    """The answer on the mesh and the arc structure of a neighbouring solution, if they still fit."""
+    restart = start and start.solution and start.solution.restart
+    found = runner.resume(restart) if isinstance(restart, Restart) else None
+    if found and found.mesh.flat is not None:
+        same = (found.mesh.flat == flat_controls(found.measured.sample)).all()
+        found = optimise_switching_times(runner, found) if same else None
+    return found if found and found.accepted else None

@@ -1,0 +1,140 @@
+"""Impose the arc structure and optimise the switching times, with polynomials of high degree on each arc.
+
+This is exact and small where it works. Where it does not, the fixed mesh is handed on to be refined.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.direct.attempt import Attempt
+from ocfish.direct.ipopt import HOT, NEAR, WARM
+from ocfish.direct.junctions import touches
+from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
+from ocfish.direct.runner import Runner
+from ocfish.direct.structure import Shape, has_structure, with_orders
+from ocfish.direct.structure_update import repaired
+from ocfish.direct.subdivision import parts, roughness
+from ocfish.model import Model
+
+_MOST_ROUNDS = 14
+"""Each round changes the arcs or the mesh. The known problems need up to 5."""
+_LARGE = 4000
+"""Past this many unknowns, an accepted solution is not refined further for the sake of its multipliers."""
+_PATIENCE = 3
+"""Rounds in a row without progress, after which the arc structure is given up."""
+
+
+class _Standing(NamedTuple):
+    """How far an attempt is from finished. Less is better, and earlier fields count first."""
+
+    rejected: bool
+    arcs_change: bool
+    residual: float
+
+
+def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
+    """An accepted attempt, or else the one to refine."""
+    if coarse.mesh.flat is not None:
+        return _iterate(runner, coarse)
+    if not has_structure(runner.model, coarse.reading):
+        return coarse
+    structure, unclear = Shape.of(runner.model, coarse.reading)
+    if np.count_nonzero(np.diff(unclear.astype(int)) > 0) > 2 + len(structure.times) / 20:
+        return coarse  # arcs keep appearing at the width of a piece, as under chattering or many touch points
+    mesh = structure.mesh(runner.model, coarse.mesh.edges, _piece_counts(runner, coarse), STAGES)
+    first = runner.after("switching times", coarse, mesh, NEAR, WARM)
+    if first is None or (not first.outcome.solved and first.measured.error > 0.1):
+        return coarse
+    found = _iterate(runner, first)
+    if found.accepted:
+        return found
+    if found.feasible:
+        coarse.hints = found.anchors * coarse.mesh.edges[-1] / found.anchors[-1]
+    return coarse
+
+
+def _piece_counts(runner: Runner, coarse: Attempt) -> Array:
+    """How many pieces of polynomials each coarse piece calls for.
+
+    Never fewer than the first mesh's grading asks. The coarse defect, which falls as the cube of the width,
+    tells where the states change fast.
+    """
+    edges, grading = coarse.mesh.edges, runner.grading
+    index = np.interp(edges, grading * edges[-1] / grading[-1], np.arange(len(grading)))
+    for_defect = 0.7 * runner.tol ** (-0.75 / (STAGES + 1)) * np.cbrt(coarse.reading.defect)
+    return np.fmax(np.diff(index) / PIECES_PER_POLYNOMIAL, for_defect)
+
+
+def _iterate(runner: Runner, found: Attempt) -> Attempt:
+    """Update the arcs and the mesh from the residuals, and return the best attempt."""
+    model, best, idle = runner.model, found, -1
+    record = _Standing(True, True, np.inf)
+    for _ in range(_MOST_ROUNDS):
+        rough = float(roughness(found).max())
+        large = found.program.transcription.layout.size > _LARGE
+        settled = found.accepted and found.still and (rough <= 1 or large)
+        structure = None if len(model.lags) or model.holds.all() else repaired(model, found, settled)
+        steady = structure is None and found.still
+        if steady and settled:
+            return found
+        now = _Standing(not found.accepted, found.accepted and not steady, max(found.distance, rough))
+        idle += 1
+        if now < record:
+            idle = 0 if now[:2] < record[:2] or now.residual < 0.5 * record.residual else idle
+            best, record = found, now
+        if idle >= (_PATIENCE if record.rejected or record.arcs_change else 1):
+            break
+
+        points = np.append(
+            _kinks(model, found), touches(found.measured.sample, found.mesh) if found.still else []
+        )
+        counts = parts(found, found.mesh.stages - 1, True)
+        if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < 1e-3:
+            counts[:] = 1  # the arc structure is wrong, so refining would not help
+        kinked = np.searchsorted(found.mesh.edges[1:-1], points)
+        counts[kinked] = np.minimum(counts[kinked], 2)
+        mesh = _finer(found.mesh, counts).moved(found.anchors)
+        if structure is not None:
+            mesh = structure.mesh(model, mesh.edges, np.ones(mesh.pieces), mesh.stages)
+        mesh = with_orders(model, mesh.aligned(points), thrifty=False)
+        if idle and mesh.pieces > 2 * best.mesh.pieces:
+            break  # residuals that are spread over the whole mesh, and do not fall, come from the arcs
+        barrier = HOT if found.measured.error < 1e-4 and structure is None and not len(points) else NEAR
+        following = runner.after("switching times", found, mesh, barrier, WARM)
+        if following is None or following.is_worse_than(best):
+            break
+        found = following
+    return best
+
+
+def _finer(mesh: Mesh, counts: Array) -> Mesh:
+    """Raise the order of a control where that is low, and cut the other marked pieces."""
+    assert mesh.flat is not None
+    low = (counts > 1)[:, None] & mesh.flat & (mesh.orders > 0) & (mesh.orders < mesh.stages - 1)
+    orders = np.where(low, np.minimum(mesh.orders + 2, mesh.stages - 1), mesh.orders)
+    return replace(mesh, orders=orders).split(np.where(low.any(axis=1), 1, counts))
+
+
+def _kinks(model: Model, found: Attempt) -> Array:
+    """Where controls that make no phases meet their bounds."""
+    assert found.mesh.flat is not None
+    smooth = ~found.mesh.flat & (model.holds == 0)
+    pairs = (pair for j in np.flatnonzero(smooth).tolist() for pair in pairwise(found.solution.structure[j]))
+    times = [before.end for before, after in pairs if "boundary" not in (before.kind, after.kind)]
+    # A kink that misses its edge by e costs about e^3, so at first near ones of several controls share one.
+    gap = (
+        (found.measured.error > found.draft.tol)
+        * found.draft.tol ** (1 / 3)
+        * found.measured.sample.scales.time
+    )
+    kept: list[float] = []
+    for time in sorted(times):
+        if not kept or time - kept[-1] > gap:
+            kept.append(time)
+    return np.array(kept)
