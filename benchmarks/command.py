@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks import ROOT, machine
 from benchmarks.cases import CASES
+from benchmarks.fisheries import KINDS
 from benchmarks.parts import ON_REQUEST, PARTS, QUICK
 from benchmarks.peers.contestant import PEERS, REQUIREMENTS, install
 from benchmarks.report import METHODS, Options, Report, fill
@@ -31,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         seeds=seeds,
         methods=tuple(args.method or METHODS),
         cases=tuple(args.case),
+        kinds=tuple(args.kind),
+        jobs=args.jobs,
     )
     options.out.mkdir(parents=True, exist_ok=True)
     for peer in args.install:
@@ -85,13 +88,15 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--python", action="append", default=[], type=_peer_python, metavar="PEER=PATH", help="use this one")
     add("--method", action="append", choices=METHODS, help="for cases and fisheries; by default both")
     add("--case", action="append", default=[], choices=list(CASES), metavar="NAME", help="only this case")
-    add("--count", type=int, help="how many random fisheries (default 200)")
+    add("--kind", action="append", default=[], choices=KINDS, help="only this kind of random fishery")
+    add("--jobs", type=int, help="processes for the random fisheries (default one for each core)")
+    add("--count", type=int, help="how many random fisheries of each kind (default 200)")
     add("--first-seed", type=int, default=0, metavar="SEED", help="the seed of the first")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.parts if name not in PARTS]:
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
-    if args.docs and (args.quick or args.method or args.case):
-        parser.error("--docs needs a full run; leave out --quick, --method and --case")
-    if args.first_seed < 0 or (args.count is not None and args.count < 1):
-        parser.error("--count must be positive, and --first-seed not negative")
+    if args.docs and (args.quick or args.method or args.case or args.kind):
+        parser.error("--docs needs a full run; leave out --quick, --method, --case and --kind")
+    if args.first_seed < 0 or any(n is not None and n < 1 for n in (args.count, args.jobs)):
+        parser.error("--count and --jobs must be positive, and --first-seed not negative")
     return args

@@ -28,6 +28,10 @@ class Options:
     """Those that solve the cases and the random fisheries."""
     cases: tuple[str, ...] = ()
     """The names of the cases to run, if not all."""
+    kinds: tuple[str, ...] = ()
+    """The kinds of random fishery to draw, if not all."""
+    jobs: int | None = None
+    """Processes for the random fisheries, by default one for each core."""
 
     @property
     def repeats(self) -> int:

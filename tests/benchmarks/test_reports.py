@@ -58,7 +58,18 @@ def test_the_page_has_a_place_for_every_part():
         fill(page, "other", "")
 
 
-@pytest.mark.parametrize("arguments", ["acuracy", "--quick --docs", "--python yapss=none", "--count 0"])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "acuracy",
+        "--quick --docs",
+        "--python yapss=none",
+        "--count 0",
+        "--jobs 0",
+        "--kind=x",
+        "--kind=ages --docs",
+    ],
+)
 def test_bad_input(arguments):
     with pytest.raises(SystemExit, match="2"):
         command.main(arguments.split())

@@ -1,4 +1,4 @@
-"""Seeded random fisheries, judged by a closed form where there is one and by the other method elsewhere."""
+"""One to three competing stocks with surplus production, and Clark's closed form where it holds."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
 import ocfish as oc
+from benchmarks.fisheries.draw import Draw
 
-TOL = 1e-6
 GROWTH = ("logistic", "fox", "pella-tomlinson", "depensation")
 
 
@@ -163,32 +163,7 @@ class Fishery:
         return -min(best.fun, loss(grid[k])) * s.worth * self.money
 
 
-def judge(seed: int) -> dict[str, str]:
-    """The verdict on each method: solved, local, wrong, failed or infeasible; and who judged.
-
-    "local" is a verified optimum of a depensatory fishery that the other method beats by more than any
-    error of discretisation could explain. It does not count as solved.
-    """
+def surplus(seed: int) -> Draw:
     fishery = Fishery.draw(seed)
-    answers: dict[str, float | str] = {}
-    for method in ("direct", "sweep"):
-        try:
-            answers[method] = oc.solve(fishery.problem(), method, TOL, time_limit=60).objective
-        except oc.Infeasible:
-            answers[method] = "infeasible"
-        except oc.NotConverged:
-            answers[method] = "failed"
-    exact, values = fishery.closed_form(), [a for a in answers.values() if not isinstance(a, str)]
-    verdicts = {
-        "judge": "closed form" if exact is not None else "other method" if len(values) == 2 else "none"
-    }
-    for method, answer in answers.items():
-        if isinstance(answer, str):
-            verdicts[method] = "wrong" if answer == "infeasible" and values else answer
-            continue
-        truth, allowed = (exact, TOL) if exact is not None else (max(values), 2 * TOL)
-        agrees = abs(answer - truth) <= allowed * max(abs(truth), 1e-4 * fishery.money)
-        several = exact is None and any(s.growth == "depensation" for s in fishery.stocks)
-        local = several and truth - answer > 100 * TOL * abs(truth)
-        verdicts[method] = "solved" if agrees else "local" if local else "wrong"
-    return verdicts
+    fastest = max(s.r * (1 + s.most) for s in fishery.stocks)
+    return Draw(fishery.problem(), fishery.money, fastest, exact=fishery.closed_form())
