@@ -19,7 +19,7 @@ OTHER_KINDS = {
 
 @pytest.mark.parametrize("seed", [*range(7), 13])
 def test_both_methods_solve_it_and_agree_with_the_judge(seed):
-    verdict = judge(seed).verdicts
+    verdict = judge(seed, searches=False).verdicts
     assert (verdict["direct"], verdict["sweep"]) == EXPECTED.get(seed, ("solved", "solved"))
 
 

@@ -83,7 +83,7 @@ class _Table:
         return Policy.piecewise(self.edges, np.array(levels))
 
     def _transition(self, k: int, x: Array, u: Array) -> tuple[Array, ...]:
-        """The next stock, the payoff in revenues, the share of the quota used, and the worst path's breach."""
+        """The next stock, the payoff in revenues, the share of the quota used, and the worst breach."""
         simulator, model = self.simulator, self.simulator.model
         data = np.column_stack(np.broadcast_arrays(self.edges[k], self.edges[k + 1] - self.edges[k], u))
         following, gains, paths = call(self._maps[len(x)], [x, data.ravel()])

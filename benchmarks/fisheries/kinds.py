@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 import ocfish as oc
-from benchmarks.fisheries.draw import Draw, Event
+from benchmarks.fisheries.records import Draw, Event
 from benchmarks.fisheries.surplus import surplus
 
 _DAY = 1 / 365
@@ -171,7 +171,7 @@ def _stiff(b: _Builder) -> Draw:
 
 
 def _returns(b: _Builder) -> Draw:
-    """A unit cost that falls with effort, so that pulses pay. Effort is yearly: otherwise it would chatter."""
+    """A unit cost that falls with effort, so that pulses pay. Effort is yearly, or it would chatter."""
     years, discrete = b.whole(6, 16), b.pick(True, False)
     b.begin(**{"steps" if discrete else "horizon": years})
     r, x = b.between(0.3, 1.2), b.stock("x", b.between(0.2, 1))

@@ -82,7 +82,7 @@ class _Program:
         return found.fun, found.x
 
     def polish(self, z: Array) -> float | None:
-        """The objective, once the limits have been tightened enough for the replay to keep to the true ones."""
+        """The objective, once the limits are tight enough for the replay to keep to the true ones."""
         simulator, limits, shift = self.simulator, self._limits.copy(), np.zeros(len(self.rows))
         equation = limits[0] == limits[1]
         for _ in range(_ROUNDS):

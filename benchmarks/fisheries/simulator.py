@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 import ocfish as oc
-from benchmarks.fisheries.draw import Draw
+from benchmarks.fisheries.records import Draw
 from ocfish.arrays import Array
 from ocfish.model import freeze
 from ocfish.model.batch import call
@@ -149,7 +149,7 @@ class Simulator:
         return ca.Function("fine", [x, ca.vertcat(t, h, first, middle, last)], [y, gains, paths])
 
     def _paths_after(self, t: ca.SX, x: ca.SX, u: ca.SX, before: ca.SX) -> ca.SX:
-        """In discrete time a control does not act on the next states, so mixed constraints stay as they were."""
+        """In discrete time a control does not act on the next states, so mixed rows stay as they were."""
         after = self._paths(t, x, u)
         for row in np.flatnonzero(self.model.graph.mixed & self.model.discrete).tolist():
             after[row] = before[row]

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
 import ocfish as oc
-from benchmarks.fisheries.draw import Draw
+from benchmarks.fisheries.records import Draw
 
 GROWTH = ("logistic", "fox", "pella-tomlinson", "depensation")
 

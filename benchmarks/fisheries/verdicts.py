@@ -37,25 +37,30 @@ class Judgement:
 
 
 def judge(
-    seed: int, kind: str = "surplus", methods: Sequence[str] = METHODS, time_limit: float = 60
+    seed: int,
+    kind: str = "surplus",
+    methods: Sequence[str] = METHODS,
+    time_limit: float = 60,
+    searches: bool = True,
 ) -> Judgement:
-    """Solve one draw by each method, within `time_limit` seconds each, and judge the answers."""
+    """Solve one draw by each method, within `time_limit` seconds each, and judge the answers.
+
+    Without `searches`, the value iteration and the random starts are left out, which is quicker.
+    """
     simulator, answers = Simulator(draw(seed, kind)), dict[str, Answer]()
     for method in methods:
         try:
             answers[method] = oc.solve(simulator.draw.problem, method, TOL, time_limit=time_limit)
         except oc.OcfishError as error:
             answers[method] = error
-    return compare(simulator, answers, outside(simulator))
+    return compare(simulator, answers, outside(simulator, searches))
 
 
-def outside(simulator: Simulator) -> dict[str, float]:
+def outside(simulator: Simulator, searches: bool = True) -> dict[str, float]:
     """What the judges attain without ocfish."""
-    found = {
-        "closed form": simulator.draw.exact,
-        "value iteration": dynamic_programme(simulator),
-        "random starts": random_starts(simulator),
-    }
+    found = {"closed form": simulator.draw.exact}
+    if searches:
+        found |= {"value iteration": dynamic_programme(simulator), "random starts": random_starts(simulator)}
     return {name: float(value) for name, value in found.items() if value is not None}
 
 

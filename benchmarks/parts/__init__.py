@@ -12,7 +12,7 @@ PARTS = {
     "startup": "the cost of imports",
     "refusal": "problems past the size limits",
     "cases": "fifty models from elsewhere, by both methods",
-    "fisheries": "random fisheries",
+    "fisheries": "random fisheries of nine kinds, with outside judges",
 }
 ON_REQUEST = ("fisheries",)
 QUICK = ("accuracy", "cases", "startup", "refusal")

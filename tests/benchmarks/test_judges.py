@@ -8,8 +8,8 @@ import pytest
 
 import ocfish as oc
 from benchmarks.fisheries import KINDS, Draw, Judgement, draw
-from benchmarks.fisheries.draw import Event
 from benchmarks.fisheries.dynamic_programme import dynamic_programme
+from benchmarks.fisheries.records import Event
 from benchmarks.fisheries.shooting import random_starts
 from benchmarks.fisheries.simulator import Simulator
 from benchmarks.fisheries.verdicts import compare
