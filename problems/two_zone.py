@@ -53,6 +53,9 @@ def two_zone_full() -> oc.Problem:
         p=alpha * (A / p - catch) / epsilon,
     )
     problem.maximize(catch)
+    nu1, nu2 = k / (k + k_prime), k_prime / (k + k_prime)
+    capacity = (nu1 * r1 + nu2 * r2) / (r1 * nu1**2 / k1 + r2 * nu2**2 / k2)
+    problem.terminal("recovery", n - capacity / 2, lower=0)
     return problem
 
 

@@ -28,6 +28,8 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
         costates = at["costate"]
         slope = model.discount * costates - at["gradient"][:, :, :nx]
         strays = costates[:, :1] + sample.width[:, None, None] * (sample.rule.integrate @ slope) - costates
+        if sample.stiff:
+            strays = sample.filtered(strays, adjoint=True)
         defects, inner = strays[:, -1].copy(), (np.abs(strays) * unit).max(axis=(1, 2))
         defects[:-1] += costates[:-1, -1] + drop[:-1] - costates[1:, 0]
         last = costates[-1, -1]

@@ -71,6 +71,8 @@ def measure(model: Model, solution: Solution) -> Measurement:
         shares = blame + best.gain / size
         if slackness and slackness[0].local is not None:
             shares += slackness[0].local / len(shares)
+        if len(model.paths):
+            shares += constraints.restoration(sample) / size
         pieces = len(solution.curves.values)
         excess, stationarity, slip = np.zeros((3, pieces))
         for check in checks:
@@ -100,8 +102,8 @@ def measure(model: Model, solution: Solution) -> Measurement:
 
 def _blame(sample: Sample, replay: Replay) -> Array:
     """Each cell's part in the gap between the claimed and the re-integrated objective, up to a factor."""
-    strays = np.abs(replay.x - sample.at["x"]) / sample.scales.states
-    gaps = np.abs(replay.gaps / sample.scales.states).sum(axis=1)
+    strays = np.abs(replay.errors) / sample.scales.states
+    gaps = np.abs((replay.defects if sample.stiff else replay.gaps) / sample.scales.states).sum(axis=1)
     # The roughness of the payoff shows where the method's own quadrature was poor.
     flow = sample.at["running"][:, :, 0] * np.exp(-sample.model.discount * sample.t)
     rough = np.abs(flow @ _highest_mode(len(sample.rule.points))) * sample.width / sample.scales.gross

@@ -12,6 +12,7 @@ from ocfish.conditions.scales import Ends
 from ocfish.model.frozen import Bounds
 
 _PASSES = 4
+"""Of Picard's iteration. What is left after them is still counted, as `slack`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +28,25 @@ class Replay:
     """What the integrated states still miss of their equation, at each point."""
     gaps: Array
     """The integrated state at the end of each cell, less the solution's at the start of the next."""
+    errors: Array
+    """How far the solution's states are from the true ones, at each point."""
+    defects: Array
+    """That error at the end of each cell, with the gap to the next."""
 
     @classmethod
     def of(cls, sample: Sample) -> Replay:
         at, x, rule, width = sample.at, sample.at["x"], sample.rule, sample.width[:, None, None]
         following = np.concatenate([x[1:, 0], sample.path.primal.values[-1:, -1, : x.shape[2]]])
         if sample.model.discrete:
-            return cls(at, x, np.zeros_like(x), at["dynamics"][:, 0] - following)
+            gaps = at["dynamics"][:, 0] - following
+            return cls(at, x, np.zeros_like(x), gaps, np.zeros_like(x), gaps)
         start, slope = x[:, :1], rule.differentiate @ x / width
+        if sample.stiff:
+            errors = sample.filtered(start + width * (rule.integrate @ at["dynamics"]) - x)
+            gaps = x[:, -1] - following
+            return cls(at, x, at["dynamics"] - slope, gaps, errors, gaps + errors[:, -1])
         enough, previous = 0.01 * sample.solution.tol**0.75 * sample.scales.states, slope
-        for _ in range(_PASSES if sample.resolved else 0):  # Picard's iteration for Gauss collocation
+        for _ in range(_PASSES):  # Picard's iteration for Gauss collocation
             slope = at["dynamics"]
             moved = start + width * (rule.integrate @ slope)
             if at is not sample.at and (np.abs(moved - x) < enough).all():
@@ -51,7 +61,8 @@ class Replay:
                 slope = rule.differentiate @ x / width
                 break
             at = {name: a.reshape(*sample.t.shape, a.shape[1]) for name, a in found.items()}
-        return cls(at, x, at["dynamics"] - slope, x[:, -1] - following)
+        slack, gaps = at["dynamics"] - slope, x[:, -1] - following
+        return cls(at, x, slack, gaps, x - sample.at["x"], gaps + width[:, 0] * (rule.weights @ slack))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +141,24 @@ class Constraints:
         slopes = ends["slope"][0].reshape(-1, len(model.states) + 1)
         return cls(integrals, terminals, paths, masses, jumps, float(ends["value"][0, 0]), slopes)
 
+    def restoration(self, sample: Sample) -> Array:
+        """What it would cost to undo each cell's violations, at the multipliers of the pieces around it.
+
+        A multiplier that sits beside the violation, not on it, leaves no trace in complementary slackness.
+        """
+        worst = np.maximum(-sample.least_room[0], 0) * sample.scales.paths
+        if sample.model.discrete or not worst.any():
+            return np.zeros(len(worst))
+        masses = np.abs(self.paths.weight.sum(axis=1)) + np.abs(self.masses.weight)
+        first = np.flatnonzero(np.diff(sample.piece, prepend=-1))
+        by_piece = np.pad(np.maximum.reduceat(worst, first), ((1, 1), (0, 0)))
+        nearby = np.maximum(np.maximum(by_piece[:-2], by_piece[2:]), by_piece[1:-1])
+        return (masses * nearby[np.searchsorted(sample.piece[first], sample.piece)]).sum(axis=1) / 2
+
 
 def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> list[Check]:
     model, scales, x = sample.model, sample.scales, sample.at["x"]
-    defects = replay.gaps + sample.width[:, None] * (sample.rule.weights @ replay.slack)
-    inner = (np.abs(replay.x - x) / scales.states).max(axis=(1, 2))
+    defects, inner = replay.defects, (np.abs(replay.errors) / scales.states).max(axis=(1, 2))
     nx, end = len(model.states), sample.path.end
     stored = sample.path.primal.values[:, :, nx : nx + len(model.controls)]
     outside = Standing.of(stored, model.controls, scales.controls, np.zeros(1)).violation
@@ -155,8 +179,7 @@ def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> lis
                 Check(f"{kind} constraints", float(standing.violation.max()), sample.first_order_tol)
             )
     if len(model.paths):
-        worst = Standing.of(sample.at["paths"], model.paths, scales.paths, np.zeros(1)).violation.max(axis=1)
-        worst = np.maximum(worst, constraints.masses.violation) * sample.focus[:, None]
+        worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.focus[:, None]
         checks.append(sample.worst("path constraints", worst, sample.first_order_tol))
     return checks
 

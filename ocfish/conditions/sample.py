@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
-from ocfish.conditions.scales import Scales, scales_of
+from ocfish.conditions.scales import Scales, Slopes, scales_of
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import antiderivative, derivative, gauss, lagrange, subdivide
@@ -22,8 +22,12 @@ FADED = 17.0
 """The discount rate times the time by which they have faded too far to vouch for the policy."""
 _REACH = 2.0
 """The most that a cell's width times the rate of the dynamics may be."""
-_MOST_VALUES = 200_000
+_STIFF_CELLS, _STIFF_RATIO = 1000, 6
+"""Dynamics that would need more cells than this, in all and for each piece, are treated as stiff."""
+_ZOOMS, _ZOOM_POINTS = 3, -np.cos(np.linspace(0, np.pi, 41))
+"""The search for a constraint's worst point in a cell, which places it within 1e-3 of the cell's width."""
 _WINDOWS = 50
+"""Defects are summed over at least one part in this many of the horizon."""
 
 
 class Rule(NamedTuple):
@@ -67,8 +71,8 @@ class Sample:
     piece: Array
     """The piece of the solution that holds each cell."""
     rule: Rule
-    resolved: bool
-    """False if the dynamics are too fast for cells of the usual size to fit in memory."""
+    stiff: bool
+    """Whether the cells are long beside the fastest dynamics, which then cannot be integrated explicitly."""
     inputs: list[Array]
     at: dict[str, Array]
     t: Array
@@ -87,9 +91,9 @@ class Sample:
         path = Path(model, curves, duals.curves, duals.integrals, end)
         scales = scales_of(path, solution.objective)
         if model.discrete:
-            edges, rule, resolved = curves.edges[:-1], _rule(0), True
+            edges, rule, stiff = curves.edges[:-1], _rule(0), False
         else:
-            edges, resolved = _cells(path, scales)
+            edges, stiff = _cells(path, scales)
             rule = _rule(max(5, curves.values.shape[1] - 1))
         width = np.diff(edges)
         piece = curves.piece(edges[:-1] + width / 2)
@@ -114,7 +118,7 @@ class Sample:
             edges,
             piece,
             rule,
-            resolved,
+            stiff,
             inputs,
             at,
             t,
@@ -132,6 +136,65 @@ class Sample:
     def second_order_tol(self) -> float:
         """The threshold for what enters the objective at second order, as at any optimum."""
         return min(3 * float(np.sqrt(self.solution.tol)), 0.1)
+
+    @cached_property
+    def least_room(self) -> tuple[Array, Array]:
+        """For each cell and path constraint, the least distance to its limit over its size, and the time of it.
+
+        A state can dip past its limit between two points. The interpolant shows where, and the model how far.
+        """
+        limits, values, size = self.model.paths, self.at["paths"], self.scales.paths
+        room = limits.room(values) / size
+        least, when = room.min(axis=1), np.take_along_axis(self.t, room.argmin(axis=1), axis=1)
+        cell, c = np.nonzero(least < np.ptp(room, axis=1))
+        if not cell.size or self.model.discrete:
+            return least, when
+        place, half = np.full((len(cell), 1), 0.5), 0.5
+        for _ in range(_ZOOMS):
+            grid = np.clip(place + half * _ZOOM_POINTS, 0, 1)
+            along = (
+                lagrange(self.rule.points, grid.ravel()).reshape(*grid.shape, -1) @ values[cell, :, c, None]
+            )
+            gaps = np.minimum(along[..., 0] - limits.lower[c, None], limits.upper[c, None] - along[..., 0])
+            place, half = np.take_along_axis(grid, gaps.argmin(axis=1)[:, None], axis=1), half / 12
+        lower = gaps.min(axis=1) / size[c] < np.minimum(least[cell, c], 0) - 1e-3 * self.solution.tol
+        if lower.any():
+            cell, c = cell[lower], c[lower]
+            t = self.edges[cell] + self.width[cell] * place[lower, 0]
+            inputs = self.path.inputs(t, self.piece[cell], self.edges[cell] + self.width[cell] / 2)
+            found = (limits.room(self.model.graph.values(*inputs[:6])["paths"]) / size)[np.arange(len(c)), c]
+            when[cell, c] = np.where(found < least[cell, c], t, when[cell, c])
+            least[cell, c] = np.minimum(found, least[cell, c])
+        return least, when
+
+    def filtered(self, defects: Array, adjoint: bool = False) -> Array:
+        """The errors of the states, or of the costates, that defects of shape (cells, points, states) cause.
+
+        Stiff dynamics wipe out a defect in a fast direction, and leave one in a slow direction as it is. One
+        step of the implicit Euler method does the same: (I - width * df/dx)^-1 times the defect.
+        """
+        from scipy.sparse import csc_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        (cells, points, nx), slopes = defects.shape, self.model.graph.cached(Slopes)
+        middle = [a[points // 2 :: points] if a.ndim == 2 else a for a in self.inputs[:6]]
+        own = (slopes.rows < nx) & (slopes.columns < nx)
+        values = (
+            np.nan_to_num(slopes.batch(*middle)["slopes"][:, own], posinf=0, neginf=0) * self.width[:, None]
+        )
+        rows, columns = (
+            np.add.outer(nx * np.arange(cells), i[own]).ravel() for i in (slopes.rows, slopes.columns)
+        )
+        matrix = eye_array(cells * nx, format="csc") - csc_array(
+            (values.ravel(), (rows, columns)), shape=(cells * nx,) * 2
+        )
+        try:
+            solved = splu(matrix).solve(
+                defects.transpose(0, 2, 1).reshape(-1, points), "T" if adjoint else "N"
+            )
+        except RuntimeError:  # singular
+            return defects
+        return solved.reshape(cells, nx, points).transpose(0, 2, 1)
 
     def worst(self, name: str, values: Array, threshold: float) -> Check:
         """The largest of `values`, whose first axis is the cell."""
@@ -165,8 +228,8 @@ def _cells(path: Path, scales: Scales) -> tuple[Array, bool]:
     model, own = path.model, path.primal.edges
     counts = np.ceil(np.diff(own) * scales.rates / _REACH)
     counts = np.maximum(np.nan_to_num(counts, nan=1, posinf=1), 1)
-    budget = max(_MOST_VALUES / len(model.states), 2 * len(counts))
-    edges = subdivide(own, np.ceil(counts * min(1, budget / counts.sum())).astype(int))
+    stiff = bool(counts.sum() > max(_STIFF_CELLS, _STIFF_RATIO * len(counts)))
+    edges = subdivide(own, (np.minimum(counts, 2) if stiff else counts).astype(int))
     # Whatever jumps at an edge is felt one lag later, and through the adjoint one lag earlier.
     extra = np.concatenate([model.breaks, *(own + sign * lag for lag in model.lags for sign in (1, -1))])
     if extra.size:
@@ -174,4 +237,4 @@ def _cells(path: Path, scales: Scales) -> tuple[Array, bool]:
         after = np.searchsorted(edges, extra)
         apart = np.minimum(edges[after] - extra, extra - edges[after - 1]) > 1e-11 * path.end
         edges = np.union1d(edges, extra[apart])
-    return edges, bool(counts.sum() <= budget)
+    return edges, stiff

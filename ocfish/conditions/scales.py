@@ -14,6 +14,9 @@ from ocfish.model import Batch, Graph
 TINY = 1e-150
 _FLOOR = 1e-4
 """An objective counts as near zero below this share of the gross flows that make it up."""
+_STIFF = 500
+"""Dynamics that could act this many times faster than any state moves are stiff. Their rate then says
+nothing of how fast things change."""
 
 
 class Ends:
@@ -33,7 +36,9 @@ class Ends:
         return {"value": np.zeros((count, 1)), "slope": np.zeros((count, self._width))}
 
 
-class _Slopes:
+class Slopes:
+    """The nonzeros of the Jacobian of `Graph.instant` in the states, controls and delayed values."""
+
     def __init__(self, graph: Graph) -> None:
         jacobian = ca.jacobian(graph.instant, ca.vertcat(graph.x, graph.u, graph.d))
         self.rows, self.columns = (np.array(i, dtype=int) for i in jacobian.sparsity().get_triplet())
@@ -70,7 +75,7 @@ def scales_of(path: Path, objective: float) -> Scales:
     widths = np.diff(edges)[:count]
     t = edges[:count] + (0 if model.discrete else widths / 2)
     inputs = path.inputs(t, np.arange(count))
-    found = model.graph.cached(_Slopes)
+    found = model.graph.cached(Slopes)
     at = found.batch(*inputs[:6])
     slopes = magnitude(at["slopes"])
 
@@ -86,7 +91,9 @@ def scales_of(path: Path, objective: float) -> Scales:
 
     own = (found.rows < nx) & ((found.columns < nx) | (found.columns >= nx + nu))
     rates = (_group(effects[:, own], found.rows[own], nx) / size[:nx]).max(axis=1) + model.discount
-    time = 1.0 if model.discrete else path.end / max(1.0, float(rates @ widths))
+    motion = np.abs(np.diff(inputs[1], axis=0)).sum(axis=0) / size[:nx]
+    turns = min(float(rates @ widths), _STIFF * max(1.0, motion.max()))
+    time = 1.0 if model.discrete else path.end / max(1.0, turns)
 
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
     moved = [inputs[0], inputs[1] + 0.1 * size[:nx], inputs[2] + 0.1 * size[nx:], *inputs[3:6]]
@@ -107,6 +114,9 @@ def scales_of(path: Path, objective: float) -> Scales:
     terms = _group(effects * multipliers[:, found.rows], found.columns, len(sizes))
     np.add.at(terms.T, model.sources, terms[:, nx + nu :].T.copy())
     terms = terms[:, nx : nx + nu] + _FLOOR * usual + TINY
+    for j in np.flatnonzero(model.holds).tolist():  # a held control feels the mean over its period
+        period = (t / model.holds[j]).astype(int)
+        terms[:, j] = np.bincount(period, widths * terms[:, j])[period] / np.bincount(period, widths)[period]
     worth = (np.abs(path.dual.values[:count, :, :nx]).max(axis=1) * size[:nx]).max(axis=1)
     worth = np.maximum(worth, max(1e-2 * usual * time, TINY))
     # The price of an exhausted stock or a fixed quota rises with the discount, and must not set the scale.

@@ -26,7 +26,7 @@ _SMALL = 50_000
 class Attempt:
     @np.errstate(all="ignore")
     def __init__(self, model: Model, program: Program, outcome: Outcome, tol: float, budget: Budget) -> None:
-        self._budget, self.hints = budget, np.empty(0)
+        self._budget, self._change, self.hints = budget, np.inf, np.empty(0)
         self.model, self.program, self.outcome = model, program, outcome
         self._planned = program.transcription.mesh
         extremal = extract(model, program.transcription, outcome)
@@ -93,11 +93,25 @@ class Attempt:
         allowed = 0.01 * self.draft.tol**0.5 * self.measured.sample.scales.time
         return not self.straining and bool(self._drift.max() <= allowed)
 
+    def confirm(self, coarser: Attempt) -> None:
+        """Note how far the objective has moved since a mesh whose error was already within the tolerance."""
+        if coarser.measured.error <= self.draft.tol:
+            self._change = abs(self.draft.objective - coarser.draft.objective)
+
+    @property
+    def _margin(self) -> float:
+        """For the error of the estimate: as much again, unless the objective is seen to have settled."""
+        return min(self.measured.error, self._change / self.measured.sample.scales.objective)
+
     @cached_property
     def distance(self) -> float:
         """How far it is from being accepted."""
         ratios = [r.value / r.threshold for r in self.measured.certificate.residuals]
-        return np.inf if np.isnan(sum(ratios)) else max(*ratios, 2 * self.measured.error / self.draft.tol)
+        return (
+            np.inf
+            if np.isnan(sum(ratios))
+            else max(*ratios, (self.measured.error + self._margin) / self.draft.tol)
+        )
 
     @cached_property
     def accepted(self) -> bool:
@@ -125,8 +139,14 @@ class Attempt:
     def is_worse_than(self, other: Attempt) -> bool:
         """Whether it is clearly so, in its objective or in its error."""
         loss = self.model.sense * (other.draft.objective - self.draft.objective)
-        lost = loss / other.measured.sample.scales.objective > 1e-3 + 3 * other.measured.error
-        return lost or (not self.outcome.solved and self.distance > 10 * other.distance) or (self.measured.error > 1 and other.measured.error < 1e-2)
+        lost = (
+            other.feasible and loss / other.measured.sample.scales.objective > 1e-3 + 3 * other.measured.error
+        )
+        return (
+            lost
+            or (not self.outcome.solved and self.distance > 10 * other.distance)
+            or (self.measured.error > 1 and other.measured.error < 1e-2)
+        )
 
     def residual(self, name: str) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)

@@ -88,7 +88,9 @@ def first_edges(model: Model, probe: Probe, polynomial: bool = False) -> Array:
     if period := constrained_lag(model):
         width = min(np.diff(edges).max(), period / 2)
         edges = np.append(np.linspace(0, period, int(np.ceil(period / width)) + 1), end)
-        return periodic(with_points(np.unique(edges.clip(max=end)), np.append(model.breaks, end % period)), period)
+        return periodic(
+            with_points(np.unique(edges.clip(max=end)), np.append(model.breaks, end % period)), period
+        )
     return with_points(edges, required(model, end))
 
 

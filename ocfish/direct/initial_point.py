@@ -16,7 +16,7 @@ from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals, Solution
-from ocfish.starts.constant import evaluate
+from ocfish.starts.stepping import evaluate
 
 
 @dataclass(frozen=True, eq=False)

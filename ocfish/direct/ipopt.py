@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,12 +16,29 @@ from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
 from ocfish.model.batch import call
 
-COLD, GUIDED, WARM, NEAR, HOT, LAST = 1e-1, 1e-3, 1e-4, 1e-6, 1e-9, 0.0
-"""First barrier parameters: from a constant control, from a start whose basin must be kept, from another
-mesh, from another arc structure, or from a point that is nearly right.
 
-`LAST` starts at the final one. On singular arcs no bound should bind, and each fall of the barrier would
-shake the switching times; but if one does bind, it jams."""
+class Startup(NamedTuple):
+    """How IPOPT begins, which depends on how near the start is to the answer."""
+
+    barrier: float
+    """The first barrier parameter; 0 stands for the final one."""
+    iterations: int
+    line_search: bool = True
+    """Near the answer full steps are best: the line search crawls along the valleys of singular arcs."""
+
+
+COLD = Startup(1e-1, 400)
+"""From a constant control."""
+GUIDED = Startup(1e-3, 400)
+"""From a start whose basin a larger barrier would erase."""
+WARM = Startup(1e-4, 200)
+"""From another mesh."""
+NEAR = Startup(1e-6, 50, False)
+"""From another arc structure."""
+HOT = Startup(1e-9, 50, False)
+"""From a point that is nearly right."""
+LAST = Startup(0.0, 25, False)
+"""On singular arcs no bound should bind, and each fall of the barrier would shake the switching times."""
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
@@ -57,22 +74,22 @@ class Program:
             t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest
         )
         self._solver: ca.Function | None = None
-        self._barrier, self._lent = COLD, False
+        self._startup, self._lent = COLD, False
 
     def solve(
-        self, model: Model, start: Point, barrier: float, budget: Budget, again: bool = False
+        self, model: Model, start: Point, startup: Startup, budget: Budget, again: bool = False
     ) -> Outcome:
         """`again` says that the start solves this very program for other values."""
         transcription, solver = self.transcription, self._solver
         unknowns, rows = transcription.bounds(model)
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
-        worn, self._lent = self._lent and self._barrier != barrier, again
+        worn, self._lent = self._lent and self._startup != startup, again
         if solver is None or not again or worn or np.isfinite(budget.limit):
-            options = _options(transcription, barrier, model.discount, budget)
+            options = _options(transcription, startup, model.discount, budget)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
-            self._solver, self._barrier = solver if np.isinf(budget.limit) else None, barrier
-        w, on_bounds = _inside(start, unknowns, barrier) if not again else (start.w, start.on_bounds)
+            self._solver, self._startup = solver if np.isinf(budget.limit) else None, startup
+        w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
         w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
@@ -94,17 +111,19 @@ def operations(model: Model, mesh: Mesh) -> float:
 
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
-    push = min(1e-2, barrier or NEAR) * np.minimum(bounds[1] - bounds[0], 1)
+    push = min(1e-2, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
     return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
 
 
-def _options(transcription: Transcription, barrier: float, discount: float, budget: Budget) -> dict[str, Any]:
-    mesh, push = transcription.mesh, min(1e-2, barrier or NEAR)
+def _options(
+    transcription: Transcription, startup: Startup, discount: float, budget: Budget
+) -> dict[str, Any]:
+    mesh, push = transcription.mesh, min(1e-2, startup.barrier or NEAR.barrier)
     # A survey only has to tell which bounds bind.
     slack = 1e3 if mesh.stages == 2 else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
     final = max(1e-10 * slack * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
-    first = barrier or final / 11
+    first = startup.barrier or final / 11
     ipopt = {
         "print_level": 0,
         "sb": "yes",
@@ -119,10 +138,11 @@ def _options(transcription: Transcription, barrier: float, discount: float, budg
         "constr_viol_tol": 1e-10 * slack,
         "acceptable_tol": 1e-7 * slack,
         "acceptable_iter": 8,
-        "max_iter": 1000 if barrier > WARM else 200 if barrier > NEAR else 50 if barrier else 25,
+        "max_iter": startup.iterations,
         "diverging_iterates_tol": 1e12,
-        # Near the answer full steps are best: the line search crawls along the valleys of singular arcs.
-        "accept_every_trial_step": "no" if barrier > NEAR else "yes",
+        "accept_every_trial_step": "no" if startup.line_search else "yes",
+        # By default the filter lets the defects grow 10,000 times, and the iterates leave the model behind.
+        "theta_max_fact": 1.0 if startup.line_search else 1e4,
         "mu_init": first,
         "warm_start_init_point": "yes",
         "warm_start_bound_push": 1e-9,

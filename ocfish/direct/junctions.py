@@ -13,6 +13,9 @@ from ocfish.direct.mesh import Mesh
 from ocfish.model import Model
 from ocfish.results.records import Arc
 
+_FAR = 0.5
+"""A Newton step for a junction that is longer than this share of its trust region is not to be trusted."""
+
 
 def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
     """The arcs that a shaped mesh imposes on each control."""
@@ -75,24 +78,29 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
     if edge.size:
         at, cell = sample.at, np.searchsorted(sample.piece, edge)
         peak = at["u"] - at["gradient"][:, :, len(sample.model.states) :] / at["curvature"]
-        held = holders(sample.model, mesh.modes, mesh.active)[sample.piece, None] >= 0
-        peak = np.where(held, at["u"], peak)
+        holder = holders(sample.model, mesh.modes, mesh.active)
+        peak = np.where(holder[sample.piece, None] >= 0, at["u"], peak)
         left, right, slope = peak[cell - 1, :, j], peak[cell, :, j], sample.rule.differentiate
         closing = left @ slope[-1] / sample.width[cell - 1] - right @ slope[0] / sample.width[cell]
         step = np.nan_to_num((right[:, 0] - left[:, -1]) / closing)
         lengths, index = np.diff(edges[mesh.anchors]), np.cumsum(mesh.anchors)[edge] - 1
         room = np.minimum(0.499 * lengths[[index - 1, index]], np.maximum(widths[edge - 1], widths[edge]))
+        # Far from the junction the slope in that step can vanish or have either sign. The constraint tells
+        # the direction: the arc off the limit is too long if it breaks the limit, and too short if not.
+        entering = holder[edge, j] >= 0
+        limit = np.where(entering, holder[edge, j], holder[edge - 1, j])
+        beside = np.where(entering[:, None], at["paths"][cell - 1, -2], at["paths"][cell, 1])
+        broken = sample.model.paths.room(beside)[np.arange(len(edge)), limit] < 0
+        far = (np.abs(step) > _FAR * room.min(axis=0)) & (entering != (holder[edge - 1, j] >= 0))
+        step = np.where(far, np.abs(step) * np.where(entering != broken, 1, -1), step)
         edges[edge] += np.clip(step, -room[0], room[1])
     return edges[mesh.anchors]
 
 
 def touches(sample: Sample, mesh: Mesh) -> Array:
     """Where a path constraint is broken most, in each piece that breaks one off its arcs."""
-    limits, values = sample.model.paths, sample.at["paths"]
-    broken = np.maximum(values - limits.upper, limits.lower - values) / sample.scales.paths
-    broken = np.where(mesh.active[sample.piece, None] == FREE, broken, 0).max(axis=2, initial=0)
-    cells = np.flatnonzero(broken.max(axis=1) > 0.1 * sample.solution.tol)
-    return sample.t[cells, broken[cells].argmax(axis=1)]
+    room, when = sample.least_room
+    return when[(room < -0.1 * sample.solution.tol) & (mesh.active[sample.piece] == FREE)]
 
 
 def _beyond(model: Model, j: int, u: Array, at: dict[str, Array]) -> Array:

@@ -145,7 +145,9 @@ def periodic(edges: Array, period: float) -> Array:
     within = np.append(0, distinct(edges % period, period))
     repeated = np.add.outer(period * np.arange(np.ceil(end / period)), within).ravel()
     nearest = edges[np.searchsorted(edges, repeated - 1e-10 * end).clip(max=len(edges) - 1)]
-    return np.concatenate([[0], distinct(np.where(np.abs(nearest - repeated) < 1e-10 * end, nearest, repeated), end), [end]])
+    return np.concatenate(
+        [[0], distinct(np.where(np.abs(nearest - repeated) < 1e-10 * end, nearest, repeated), end), [end]]
+    )
 
 
 def graded(end: float, finest: float, coarsest: float) -> Array:

@@ -28,6 +28,8 @@ _FUTILE_GROWTH = 12
 """So has it once the mesh has grown by this factor without such progress."""
 _NEAR = 1e-3
 """A path constraint with less room than this, relative to its size, may bind on the next mesh."""
+_PRICED = 1e-5
+"""Unless its multiplier is worth less than this share of the objective, as where a stock merely decays to 0."""
 _LINEAR_STAGES, _MIXED_STAGES, _BOUNDARY_ORDER = 3, 5, 3
 """Constants follow a linear control to fourth order in the objective. To keep to a limit it needs parabolas,
 and two more stages than coefficients keep those from ringing on a singular arc."""
@@ -48,7 +50,10 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
             closest, pieces, idle = current.distance, len(base), 0
         elif not current.straining:
             idle += 1
-        if idle >= (1 if model.discrete or np.isinf(closest) else _PATIENCE) or len(base) > _FUTILE_GROWTH * pieces:
+        if (
+            idle >= (1 if model.discrete or np.isinf(closest) else _PATIENCE)
+            or len(base) > _FUTILE_GROWTH * pieces
+        ):
             raise NotConverged(
                 f"The direct method stalled, since finer meshes do not help: {current.faults}."
             )
@@ -63,6 +68,7 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
             mesh = _next_mesh(current, base, fixed, found)
         if (following := runner.after("refinement", current, mesh, WARM)) is None:
             raise NotConverged(f"IPOPT found no solution on a finer mesh ({runner.status}).")
+        following.confirm(current)
         current = following
 
 
@@ -88,14 +94,14 @@ def _isolated(current: Attempt) -> Array:
     model, sample = current.model, current.measured.sample
     kinds = model.graph.cached(PathKinds)
     held = ~kinds.pure & ~kinds.steered
-    broken = (-model.paths.room(sample.at["paths"]) / sample.scales.paths)[:, :, held].max(axis=2, initial=0)
-    cells = np.flatnonzero(broken.max(axis=1) > 0.1 * current.draft.tol)
-    point, share = broken[cells].argmax(axis=1), 0.03 * current.draft.tol / broken[cells].max(axis=1)
-    at_end = (point == 0) | (point == broken.shape[1] - 1)
+    room, when = sample.least_room
+    cells, c = np.nonzero((room < -0.1 * current.draft.tol) & held)
+    t, share = when[cells, c, None], 0.03 * current.draft.tol / -room[cells, c, None]
+    start, end = sample.edges[cells, None], sample.edges[cells + 1, None]
     # The violation falls with the width at the end of a period, and with its square at a smooth peak.
-    half = sample.width[cells] * np.maximum(np.where(at_end, share, np.sqrt(share)), 1e-7)
-    times = np.add.outer(sample.t[cells, point], [0]) + half[:, None] * [-1, 1]
-    return times[(times > sample.edges[cells, None]) & (times < sample.edges[cells + 1, None])]
+    at_end = np.minimum(t - start, end - t) < 1e-9 * (end - start)
+    times = t + (end - start) * np.maximum(np.where(at_end, share, np.sqrt(share)), 1e-7) * [-1, 1]
+    return times[(times > start) & (times < end)]
 
 
 def _next_mesh(current: Attempt, base: Array, fixed: Array, found: list[Switch]) -> Mesh:
@@ -116,8 +122,9 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
     model, sample = current.model, current.measured.sample
     if model.holds.all():
         return Mesh.open(model, edges, STAGES, 1)
-    room = (model.paths.room(sample.at["paths"]) / sample.scales.paths).min(axis=1)
+    room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
+    priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
     near = count[np.minimum(cell[1:] + 2, len(room))] > count[np.maximum(cell[:-1] - 1, 0)]
@@ -127,7 +134,11 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
         return Mesh.open(model, edges, _LINEAR_STAGES, 1)
     stages = _MIXED_STAGES if near.any() or linear.any() else STAGES
     # A control that follows a state's limit directly needs one degree more than those that move that state.
-    orders = np.where(near @ (kinds.orders == 0), _BOUNDARY_ORDER + 1, np.where(near @ np.isfinite(kinds.orders), _BOUNDARY_ORDER, 1))
+    orders = np.where(
+        near @ (kinds.orders == 0),
+        _BOUNDARY_ORDER + 1,
+        np.where(near @ np.isfinite(kinds.orders), _BOUNDARY_ORDER, 1),
+    )
     return replace(Mesh.open(model, edges, stages, np.where(linear, orders, stages - 1)), near=near)
 
 

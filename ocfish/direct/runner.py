@@ -13,7 +13,7 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.initial_point import Seed, first_point, implied_limits
-from ocfish.direct.ipopt import HOT, LAST, NEAR, Point, Program, operations
+from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.transcription import Transcription
@@ -60,15 +60,15 @@ class Runner:
     _jammed: bool = False
     _resumed: tuple[Program, str] | None = None
 
-    def after(self, stage: str, last: Attempt, mesh: Mesh, *barriers: float) -> Attempt | None:
+    def after(self, stage: str, last: Attempt, mesh: Mesh, *startups: Startup) -> Attempt | None:
         """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""
         sizes = last.program.transcription.sizes
         if last.mesh.flat is None or len(self.history) == 1:
             scales = last.reading.scales if last.mesh.flat is None else last.measured.sample.scales
             sizes = sizes.updated(scales)
-        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), *barriers)
+        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), *startups)
 
-    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, *barriers: float) -> Attempt | None:
+    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, *startups: Startup) -> Attempt | None:
         """Solve with each first barrier parameter in turn, until one works."""
         model = self.model
         unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
@@ -84,11 +84,11 @@ class Runner:
         mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
         program = Program(Transcription(model, mesh, sizes))
         point = first_point(model, program.transcription, seed)
-        if barriers[0] <= NEAR and _all_linear(mesh) and not self._jammed:
+        if not startups[0].line_search and _all_linear(mesh) and not self._jammed:
             if found := self._run(stage, program, point, LAST):
                 return found
             self._jammed = True
-        return next(filter(None, (self._run(stage, program, point, barrier) for barrier in barriers)), None)
+        return next(filter(None, (self._run(stage, program, point, startup) for startup in startups)), None)
 
     def resume(self, restart: Restart) -> Attempt | None:
         """Solve the program of an earlier solution again. None if it does not fit this model, or fails."""
@@ -108,12 +108,12 @@ class Runner:
         return found or self._run("warm start", program, point, HOT, True)
 
     def _run(
-        self, stage: str, program: Program, point: Point, barrier: float, again: bool = False
+        self, stage: str, program: Program, point: Point, startup: Startup, again: bool = False
     ) -> Attempt | None:
         mesh, size, budget = program.transcription.mesh, program.transcription.layout.size, self.budget
         budget.check(size)
         with budget.stage(stage, size) as record:
-            outcome = program.solve(self.model, point, barrier, budget, again)
+            outcome = program.solve(self.model, point, startup, budget, again)
             record.iterations = outcome.iterations
             record.outcome = f"{outcome.status} on {mesh.pieces} pieces, objective {outcome.objective:.10g}"
         budget.spend(size, outcome.iterations)
@@ -124,7 +124,7 @@ class Runner:
         )
         # IPOPT can crawl along a flat valley near a good answer. The certificate is the judge of that.
         crawling = (
-            outcome.status == "Maximum_Iterations_Exceeded" and mesh.moving[:-1].any() and barrier != LAST
+            outcome.status == "Maximum_Iterations_Exceeded" and mesh.moving[:-1].any() and startup != LAST
         )
         usable = outcome.solved or crawling
         if usable or (not self.recent and np.isfinite(outcome.point.w).all()):

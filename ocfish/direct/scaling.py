@@ -14,8 +14,9 @@ from ocfish.direct.layout import Sizes
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
-from ocfish.starts.constant import Trials, evaluate
+from ocfish.starts.constant import Trials
 from ocfish.starts.guess import Start
+from ocfish.starts.stepping import evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ def probe(model: Model, start: Start | None) -> Probe:
         float(_positive(np.array(scales.gross))),
         *_loose(model, t[0], x[best, 0], np.minimum(u[:, 0] + 0.1 * trials.reach, model.controls.upper)),
     )
-    return Probe(seed, sizes, 1 / scales.time, trials.flat)
+    return Probe(seed, sizes, max(1 / scales.time, float(scales.rates.mean())), trials.flat)
 
 
 @np.errstate(all="ignore")

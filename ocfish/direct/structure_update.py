@@ -5,12 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE, LOWER, UPPER, runs
+from ocfish.conditions.arcs import FREE, LOWER, UPPER, constraint_orders, runs
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.structure import Shape, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
 from ocfish.results.curves import lobatto
+
+_CONTACT = 1e-5
+"""A state this near its limit all along a piece, relative to its size, rests on it."""
+_BRIEF = 0.05
+"""Unless the piece is shorter than this share of the time scale, as beside a touch point."""
 
 
 def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
@@ -132,7 +137,8 @@ def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
 
     force = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
     signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)
-    signs &= found.residual("multiplier signs") > floor
+    # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
+    signs &= found.residual("multiplier signs") > sample.second_order_tol
     slack = model.paths.room(at["paths"]) / scales.paths
     atoms = model.sense * sample.duals.jumps * scales.paths / scales.value
     both = np.where(
@@ -140,7 +146,13 @@ def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
     )  # a piece pinned at each end
     force = force + both[sample.piece, None] * focus
     binds = (active == FREE) & (np.abs(force) > 10 * floor) & (slack < 1e-3)
-    active = np.where(signs, FREE, np.where(binds, np.sign(force), active)).astype(int)
+    # For the same reason, a state that rests on its limit is on a boundary arc whatever the density.
+    resting = (np.abs(slack).max(axis=1, keepdims=True) < _CONTACT) & (active == FREE)
+    resting &= model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
+    resting &= np.abs(sample.duals.paths) * scales.paths > _CONTACT * scales.objective
+    resting &= (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
+    side = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
+    active = np.where(signs, FREE, np.where(binds | resting, side, active)).astype(int)
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
 
 

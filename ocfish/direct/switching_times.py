@@ -49,7 +49,7 @@ def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
         return coarse  # arcs keep appearing at the width of a piece, as under chattering or many touch points
     mesh = structure.mesh(runner.model, coarse.mesh.edges, _piece_counts(runner, coarse), STAGES)
     first = runner.after("switching times", coarse, mesh, NEAR, WARM)
-    if first is None or (not first.outcome.solved and first.measured.error > 0.1):
+    if first is None or (not first.outcome.solved and first.measured.error > 1e-2):
         return coarse
     found = _iterate(runner, first)
     if found.accepted:

@@ -15,7 +15,7 @@ from ocfish.direct.radau import moment_weights
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Model
 from ocfish.model.frozen import inside
-from ocfish.starts.constant import evaluate
+from ocfish.starts.stepping import evaluate
 
 SHORTEST = 0.01
 """A phase may shrink to this share of its length. One that does has collapsed."""

@@ -13,7 +13,8 @@ from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.records import Certificate
 from ocfish.results.solution import Solution
-from ocfish.starts.constant import Trials, evaluate
+from ocfish.starts.constant import Trials
+from ocfish.starts.stepping import evaluate
 
 
 def check_start(model: Model) -> None:

@@ -14,8 +14,8 @@ from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Objective, Output, Range, Requirement, Spec
 from ocfish.results.solution import Solution
-from ocfish.starts.constant import evaluate
 from ocfish.starts.guess import Start
+from ocfish.starts.stepping import evaluate
 
 Run = Callable[[Model, float, Start | None], Solution]
 _OPEN = Range("", Number("", -math.inf), Number("", math.inf))

@@ -22,8 +22,9 @@ from ocfish.model.expressions import Number
 from ocfish.model.spec import Range, Requirement
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
-from ocfish.starts.constant import control_levels, evaluate
+from ocfish.starts.constant import control_levels
 from ocfish.starts.guess import Start
+from ocfish.starts.stepping import evaluate
 
 _FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
 """In units of 1/discount: the first horizon, the part kept for the ending, and the longest horizon."""

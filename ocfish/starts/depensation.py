@@ -9,7 +9,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.model.graph import depends
-from ocfish.starts.constant import evaluate
+from ocfish.starts.stepping import evaluate
 
 
 @np.errstate(all="ignore")

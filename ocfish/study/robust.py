@@ -17,7 +17,7 @@ from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import Number, used
 from ocfish.model.graph import column
 from ocfish.model.spec import Declared, Requirement
-from ocfish.starts.constant import evaluate
+from ocfish.starts.stepping import evaluate
 from ocfish.study.table import CaseSource, read_cases
 
 _AIMS = ("mean", "worst")
