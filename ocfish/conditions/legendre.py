@@ -10,14 +10,16 @@ from ocfish.conditions.sample import Sample
 from ocfish.model import Batch, Graph
 
 
-def kelley(sample: Sample, cells: Array) -> Array:
+def kelley(sample: Sample, cells: Array, shift: Array | float = 0.0) -> Array:
     """d/du of d2/dt2 dH/du in the middle of these cells, times the sense: shape (cells, controls, controls).
 
     At an optimum it is positive semidefinite in the controls that are singular (Kelley's condition).
+    `shift` is added to the costates.
     """
     points, nu = len(sample.rule.points), len(sample.model.controls)
     rows = cells * points + points // 2
     inputs = [a[rows] if a.ndim == 2 else a for a in sample.inputs]
+    inputs[6] = inputs[6] + shift
     matrix = sample.model.graph.cached(_build)(*inputs, inputs[0] * 0 + sample.model.discount)["matrix"]
     matrix = matrix.reshape(-1, nu, nu)
     return sample.model.sense * (matrix + matrix.transpose(0, 2, 1)) / 2

@@ -69,7 +69,7 @@ def optimality(sample: Sample) -> Optimality:
         if len(model.lags):
             notes += ["The Legendre-Clebsch condition is not checked with delays."] * bool(free.any())
         elif free.any():
-            checks.append(_legendre_clebsch(sample, cells, matrix * free[:, None] * free[:, :, None], size))
+            checks.append(_legendre_clebsch(sample, cells, matrix, free, size))
         # Goh's transformation: an error s in the switching function costs s'^2 / (2 R), with a margin of 4.
         stiffness = np.einsum("kjj->kj", matrix)[:, None]
         rate = sample.rule.differentiate @ H_u[cells] / sample.width[cells, None, None]
@@ -120,11 +120,18 @@ def on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:
     return found
 
 
-def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, size: Array) -> Check:
-    unit = np.sqrt(sample.scales.controls / size) * sample.scales.time
-    values = np.linalg.eigvalsh(np.nan_to_num(matrix * unit * unit[:, None], nan=-1.0))
-    local = np.zeros(len(sample.width))
-    local[cells] = np.maximum(-values[:, 0], 0) / (np.abs(values).max() + 1e-2)
+def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, size: Array) -> Check:
+    scales = sample.scales
+    unit = free * np.sqrt(scales.controls / size) * scales.time
+    unit = unit[:, None] * unit[:, :, None]
+    values = np.linalg.eigvalsh(np.nan_to_num(matrix * unit, nan=-1.0))
+    local, terms = np.zeros(len(sample.width)), np.abs(values).max() + 1e-2
+    if sample.stiff and -values[:, 0].min() > sample.second_order_tol * terms:
+        # The matrix is then a small difference of terms that grow as the square of the fast rate. Each is
+        # proportional to a costate, and so is known no better than the adjoint equation is checked.
+        for shift in np.diag(np.abs(sample.at["costate"]).max(axis=(0, 1))):
+            terms = terms + np.abs((kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
+    local[cells] = np.maximum(-values[:, 0], 0) / terms
     return sample.worst("Legendre-Clebsch", local * sample.focus, sample.second_order_tol)
 
 

@@ -14,7 +14,7 @@ from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.direct.extract import extract
 from ocfish.direct.ipopt import Outcome, Program
-from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks
+from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks, without_slivers
 from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
 from ocfish.results.solution import Solution
@@ -56,10 +56,15 @@ class Attempt:
     @np.errstate(all="ignore")
     def solution(self) -> Solution:
         sample = self.measured.sample
-        if self.mesh.flat is None:
+        if self.model.discrete:
             return sample.solution
-        smooth, arcs = ~self.mesh.flat & (self.model.holds == 0), sample.solution.structure
-        found = (with_kinks(sample, j, own) if smooth[j] else own for j, own in enumerate(arcs))
+        fixed, found = self.mesh.flat is None, list(sample.solution.structure)
+        linear = self.reading.flat if self.mesh.flat is None else self.mesh.flat
+        for j in np.flatnonzero(self.model.holds == 0).tolist():
+            if not linear[j] and (not fixed or self.mesh.orders[:, j].min() > 1):
+                found[j] = with_kinks(sample, j, found[j])
+            elif linear[j] and fixed:
+                found[j] = without_slivers(sample, j, found[j])
         return replace(sample.solution, structure=tuple(found))
 
     @cached_property

@@ -13,6 +13,8 @@ from ocfish.direct.mesh import Mesh
 from ocfish.model import Model
 from ocfish.results.records import Arc
 
+SLIVER = 1e-2
+"""An arc shorter than this share of the model's time scale must earn something to be kept."""
 _FAR = 0.5
 """A Newton step for a junction that is longer than this share of its trust region is not to be trusted."""
 
@@ -66,6 +68,30 @@ def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]
         modes[crossed != (beyond[0, i] > 0)] = side
     held = np.array([arc.kind == "boundary" for arc in arcs])[np.searchsorted([a.end for a in arcs], middle)]
     return _arcs(*runs(np.where(held, 2, modes), cuts), False)
+
+
+def without_slivers(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
+    """Drop the arcs of a linear control that only show how a fixed mesh blurs a switch.
+
+    They are very short, and the switching function on them is too small to tell them from their neighbours.
+    """
+    middle, kept = sample.edges[:-1] + sample.width / 2, list[Arc]()
+    slope = np.abs(sample.at["gradient"][:, :, len(sample.model.states) + j]).max(axis=1)
+    for arc, after in zip(arcs, [*arcs[1:], None], strict=True):
+        first, stop = np.searchsorted(middle, arc[1:])
+        faint = slope[first : stop + 1].max(initial=0) < sample.second_order_tol * sample.scales.switching[j]
+        blur = (
+            kept
+            and after
+            and (arc.kind not in ("lower", "upper") or kept[-1].kind == after.kind == "singular")
+        )
+        if blur and faint and arc.end - arc.start < SLIVER * sample.scales.time:
+            kept[-1] = kept[-1]._replace(end=(arc.start + arc.end) / 2)
+        elif kept and kept[-1].kind == arc.kind:
+            kept[-1] = kept[-1]._replace(end=arc.end)
+        else:
+            kept.append(arc._replace(start=kept[-1].end) if kept else arc)
+    return tuple(kept)
 
 
 def retimed(sample: Sample, mesh: Mesh) -> Array:

@@ -83,7 +83,13 @@ def _new_edges(current: Attempt, found: list[Switch]) -> Array:
     counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
     counts += not found and counts.max() == 1
     cuts = np.setdiff1d(subdivide(mesh.edges, counts), mesh.edges)
-    return np.concatenate([mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1], cuts, _isolated(current)])
+    kept = np.append(mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1])
+    return np.concatenate(
+        [
+            with_points(np.union1d(np.append(kept, cuts), mesh.edges[[0, -1]]), current.hints),
+            _isolated(current),
+        ]
+    )
 
 
 def _isolated(current: Attempt) -> Array:
@@ -124,7 +130,8 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
         return Mesh.open(model, edges, STAGES, 1)
     room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
-    priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
+    least = np.clip(current.measured.error, _PRICED, 100 * _PRICED)
+    priced &= np.abs(sample.duals.paths) * sample.scales.paths > least * sample.scales.objective
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
     near = count[np.minimum(cell[1:] + 2, len(room))] > count[np.maximum(cell[:-1] - 1, 0)]

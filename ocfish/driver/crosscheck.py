@@ -21,7 +21,9 @@ from ocfish.results.records import Residual
 from ocfish.results.solution import Solution
 
 
-def crosscheck(problem: Problem, tol: float = 1e-6, time_limit: float | None = None) -> Crosscheck:
+def crosscheck(
+    problem: Problem, tol: float = 1e-6, time_limit: float | None = None, *, search: str = "auto"
+) -> Crosscheck:
     """Run the direct method and the sweep, each from its own start, and compare them.
 
     A method that does not converge gives a failed cross-check that holds its best attempt. With no attempt

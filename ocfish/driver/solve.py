@@ -31,6 +31,7 @@ def solve(
     guess: Guess | None = None,
     time_limit: float | None = None,
     *,
+    search: str = "auto",
     relaxation: float = 0.5,
     grid: int = 1000,
 ) -> Solution:

@@ -67,6 +67,12 @@ class Solution:
     stats: Stats = field(default_factory=Stats)
     restart: Any = None
     """Plain data from which the same method starts a neighbouring problem quickly. Not saved."""
+    optimality: str = "stationary"
+    """How far the evidence goes: "global", "local" (a second-order check passed) or "stationary"."""
+    evidence: str = ""
+    """The reason for `optimality`, as the rest of a sentence that starts with it."""
+    rivals: tuple[float, ...] = ()
+    """The objectives of the other local optima that were met, best first."""
 
     @property
     def final_time(self) -> float:

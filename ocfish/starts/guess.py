@@ -12,6 +12,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model
 from ocfish.model.expressions import real
+from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 
 Guess = Solution | Mapping[str, float | Callable[[float], float]]
@@ -19,11 +20,26 @@ Guess = Solution | Mapping[str, float | Callable[[float], float]]
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A checked guess: an earlier solution, or rules for some of the controls."""
+    """A checked guess: an earlier solution, rules for some of the controls, or a table of them all."""
 
     model: Model
     solution: Solution | None
     rules: Mapping[str, Any]
+    table: Curves | None = None
+    """The controls. Its last edge is also where a free final time starts."""
+
+    @classmethod
+    def of_steps(cls, model: Model, edges: Array, controls: Array) -> Start:
+        """Controls of shape (pieces, controls), constant between the edges."""
+        return cls(model, None, {}, Curves(edges.copy(), controls[:, None].copy()))
+
+    @property
+    def final_time(self) -> float | None:
+        """Where a free final time starts, if the guess says."""
+        if self.solution is None and self.table is None:
+            return None
+        end = self.solution.final_time if self.solution else self.table.edges[-1]  # type: ignore[union-attr]
+        return float(np.clip(end, self.model.shortest, self.model.horizon))
 
     @classmethod
     def of(cls, model: Model, guess: Guess) -> Start:
@@ -50,6 +66,8 @@ class Start:
         if self.solution is not None:
             nx = len(self.model.states)
             u = self.solution.curves(np.minimum(t, self.solution.final_time))[:, nx : nx + len(bounds)]
+        if self.table is not None:
+            u = self.table(t)
         for name, rule in self.rules.items():
             given = [rule(s) for s in t.tolist()] if callable(rule) else [rule]
             u[:, bounds.names.index(name)] = [real(v, f"The guess for {name!r}") for v in given]
