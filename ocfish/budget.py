@@ -19,12 +19,14 @@ from ocfish.results.records import Stage
 
 log = logging.getLogger("ocfish")
 
-BASE_WORK = 1e7
-"""Several times what the hardest solvable model of the benchmark needs."""
-FIRST_GRID_ITERATIONS = 3000
+BASE_WORK = 4e6
+"""About twice what the hardest small model of the benchmark needs."""
+FIRST_GRID_ITERATIONS = 1500
 """A large model is allowed this many further iterations of the size of its first grid."""
 ITERATION_OVERHEAD = 100
 """An iteration of any size costs as much as this many more unknowns."""
+OPERATIONS_PER_UNIT = 6000
+"""Of dense arithmetic, in the time of one unit of work."""
 OPERATIONS_PER_SECOND = 2e9
 """What sparse factorisations reach on one core of a modest processor."""
 
@@ -48,19 +50,21 @@ class Budget(Clock):
         self.errors: list[float] = []
         """The estimated error after each grid, which tells whether more time would have helped."""
         self._allowance = BASE_WORK if time_limit is None else math.inf
-        self._share, self._sized = 1.0, False
+        self._ceiling, self._sized = math.inf, False
+        self.exhausted = False
+        """Whether the whole allowance has been used."""
 
-    def iterations_left(self, unknowns: int) -> float:
+    def iterations_left(self, unknowns: float) -> float:
         """How many iterations of this size the allowance still covers. The first size asked raises it."""
         if not self._sized:
             self._allowance, self._sized = self._allowance + FIRST_GRID_ITERATIONS * unknowns, True
-        return (self._share * self._allowance - self.spent) / (unknowns + ITERATION_OVERHEAD)
+        return (min(self._ceiling, self._allowance) - self.spent) / (unknowns + ITERATION_OVERHEAD)
 
     def spend(self, unknowns: float, iterations: float = 1) -> None:
         """Count work that was done. It never raises, so that the result of that work is not lost."""
         self.spent += iterations * (unknowns + ITERATION_OVERHEAD)
 
-    def check(self, unknowns: int | None = None, operations: float = 0) -> None:
+    def check(self, unknowns: float | None = None, operations: float = 0) -> None:
         """Raise `LimitReached` unless there is room for one more iteration.
 
         `unknowns` is its size, and `operations` its arithmetic, which nothing can interrupt.
@@ -73,16 +77,28 @@ class Budget(Clock):
                 f"grid would take about {seconds:.1f} s."
             )
         if unknowns is not None and self.iterations_left(unknowns) < 1:
+            self.exhausted = self._allowance <= self._ceiling
             raise LimitReached("The work limit was reached.")
 
     @contextmanager
-    def share(self, share: float) -> Iterator[None]:
-        """Within this block, work stops at this share of the allowance. The rest is kept for later."""
-        before, self._share = self._share, min(share, self._share)
+    def at_most(self, work: float) -> Iterator[None]:
+        """Within this block, no more than this much work."""
+        before, self._ceiling = self._ceiling, min(self._ceiling, self.spent + work)
         try:
             yield
         finally:
-            self._share = before
+            self._ceiling = before
+
+    @contextmanager
+    def extra(self, work: float) -> Iterator[None]:
+        """Within this block, this much work or a fifth of all so far, even if the allowance is used up."""
+        work = max(work, self.spent / 5)
+        before, self._allowance = (self._allowance, self.exhausted), math.inf
+        try:
+            with self.at_most(work):
+                yield
+        finally:
+            self._allowance, self.exhausted = before
 
     @contextmanager
     def stage(self, name: str, size: int = 0) -> Iterator[OpenStage]:

@@ -8,26 +8,57 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.measure import measure
+from ocfish.conditions.sample import MOST_INFEASIBLE
+from ocfish.conditions.second_order import second_variation
 from ocfish.errors import ModelError
 from ocfish.model import Model, Problem, freeze
+from ocfish.model.expressions import real
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.curves import Curves
 from ocfish.results.records import Certificate, Quantity
 from ocfish.results.solution import Duals, Solution
 
 
-def verify(problem: Problem, solution: Solution) -> Certificate:
-    """Measure Pontryagin's conditions from the model and the solution alone.
+def verify(problem: Problem, solution: Solution, tol: float | None = None) -> Certificate:
+    """Measure Pontryagin's conditions and the second variation, from the model and the solution alone.
 
-    The thresholds follow from the tolerance that the solution claims. A pass shows that the necessary
-    conditions hold; it does not show that no other local optimum is better.
+    A pass shows that the necessary conditions hold; it does not show that no other local optimum is better.
+
+    Parameters
+    ----------
+    problem
+        The model to hold the solution against. It needs the same states and controls.
+    solution
+        From any method, or loaded from a file.
+    tol
+        Sets the thresholds. By default it is the tolerance that the solution claims.
     """
     model = freeze(problem)
-    certificate = measure(model, aligned(model, solution)).certificate
+    claimed = aligned(model, solution)
+    if tol is not None:
+        if not 0 < real(tol, "tol") < 1:
+            raise ModelError(f"tol must lie between 0 and 1, not {tol:g}.")
+        claimed = replace(claimed, tol=tol)
+    certificate = certify(model, claimed)
     if solution.duals is None:
         note = "The solution has no costates or multipliers, so they were taken as zero."
         return replace(certificate, notes=(*certificate.notes, note))
     return certificate
+
+
+def certify(model: Model, solution: Solution) -> Certificate:
+    """Every check, of first and second order."""
+    measured = measure(model, solution)
+    curvature = second_variation(measured.sample, infinite=model.horizon == np.inf)
+    return curvature.added_to(measured.certificate, measured.sample)
+
+
+def is_feasible(attempt: Solution) -> bool:
+    """Whether an attempt is seen to keep to the model and to earn about what it claims, optimal or not."""
+    primal = [
+        r for r in attempt.certificate or () if r.name in ("dynamics", "objective") or "constraints" in r.name
+    ]
+    return bool(primal) and all(r.value <= MOST_INFEASIBLE for r in primal)
 
 
 def aligned(model: Model, solution: Solution) -> Solution:

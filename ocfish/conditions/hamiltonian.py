@@ -31,7 +31,8 @@ class Hamiltonian:
         nx, nu = graph.x.numel(), graph.u.numel()
         z = ca.vertcat(graph.x, graph.u, graph.d)
         self.gradient = ca.gradient(self.expr, z)
-        self.curvature = ca.diag(ca.jacobian(self.gradient[nx:, 0], z[nx:, 0])) if nu else ca.SX(0, 1)
+        hessian = ca.jacobian(self.gradient[nx:, 0], z[nx:, 0]) if nu else ca.SX(0, 0)
+        self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if nu else ca.SX(0, 1)
         self.batch = Batch(
             self.inputs,
             {

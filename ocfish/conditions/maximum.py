@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.hamiltonian import Hamiltonian
+from ocfish.conditions.control_search import search_controls
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
-from ocfish.model import Graph
-from ocfish.model.expressions import NONSMOOTH, operations, used
 
-_TRIALS = 9
 _COUPLING = 30
 """A margin for switches that gain more by moving together than each does alone."""
 
@@ -49,7 +46,7 @@ def optimality(sample: Sample) -> Optimality:
     between = model.controls.room(u) > 1e-6 * scales.controls
     soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
     weight = sample.present * (sample.focus > 0)[:, None]
-    distant = weight.sum(axis=1) * _distant_gain(sample)
+    distant = weight.sum(axis=1) * search_controls(sample).gain
     missed = _missed_switches(sample, H_u, room * (flat & ~between & (model.holds == 0)))
     shares = (np.maximum((weight * soft.sum(axis=2)).sum(axis=1), distant) + missed) / scales.objective
     checks = [
@@ -133,44 +130,3 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, 
             terms = terms + np.abs((kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
     local[cells] = np.maximum(-values[:, 0], 0) / terms
     return sample.worst("Legendre-Clebsch", local * sample.focus, sample.second_order_tol)
-
-
-def _distant_gain(sample: Sample) -> Array:
-    """What H gains in the middle of each cell from values across each control's whole range.
-
-    A Hamiltonian that is not concave can be stationary at a point that is not its maximum. The principle
-    asks for the maximum only in continuous time, and of controls that act at once and change freely.
-    """
-    model, points = sample.model, len(sample.rule.points)
-    best = np.zeros(len(sample.width))
-    late = np.isin(len(model.states) + np.arange(len(model.controls)), model.sources)
-    if model.discrete:
-        return best
-    plain = model.graph.cached(_parabolic) & (model.sense * sample.at["curvature"] <= 0).all(axis=(0, 1))
-    for j in np.flatnonzero(~plain & (model.holds == 0) & ~late).tolist():
-        inputs = [
-            np.repeat(a[points // 2 :: points], _TRIALS + 1, axis=0) if a.ndim == 2 else a
-            for a in sample.inputs
-        ]
-        u = inputs[2].reshape(len(best), _TRIALS + 1, -1)[:, :, j]
-        reach = 4 * sample.scales.controls[j]
-        low, high = model.controls.lower[j], model.controls.upper[j]
-        ends = (low if np.isfinite(low) else -reach, high if np.isfinite(high) else reach)
-        u[:, 1:] = np.linspace(*ends, _TRIALS)
-        at = model.graph.values(*inputs[:6])
-        value = at["running"][:, 0] + (inputs[6] * at["dynamics"]).sum(axis=1)
-        value = model.sense * (value - (inputs[7] * at["integrands"]).sum(axis=1))
-        inside = (at["paths"] >= model.paths.lower) & (at["paths"] <= model.paths.upper)
-        allowed = ((inside | ~model.graph.mixed).all(axis=1) & np.isfinite(value)).reshape(u.shape)
-        value = value.reshape(u.shape)
-        best = np.maximum(best, np.where(allowed, value - value[:, :1], 0).max(axis=1))
-    return best
-
-
-def _parabolic(graph: Graph) -> Array:
-    """Which controls enter the model smoothly, and as a parabola at most."""
-    hamiltonian, controls = graph.cached(Hamiltonian), graph.spec.controls
-    if operations(graph.instant) & NONSMOOTH:
-        return np.zeros(len(controls), dtype=bool)
-    varying = used(hamiltonian.curvature)
-    return np.array([control.symbol.element_hash() not in varying for control in controls])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.sample import Check, Sample
+from ocfish.conditions.sample import MOST_INFEASIBLE, Check, Sample
 from ocfish.conditions.scales import Ends
 from ocfish.model.frozen import Bounds
 
@@ -181,7 +181,7 @@ def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> lis
     if len(model.paths):
         worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.focus[:, None]
         checks.append(sample.worst("path constraints", worst, sample.first_order_tol))
-    return checks
+    return [check._replace(threshold=min(check.threshold, MOST_INFEASIBLE)) for check in checks]
 
 
 def earned(sample: Sample, replay: Replay, constraints: Constraints) -> float:

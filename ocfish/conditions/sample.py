@@ -20,6 +20,8 @@ VISIBLE = 1e-6
 """Residuals are judged in current value until the discount factor falls to this, and fade with it after."""
 FADED = 17.0
 """The discount rate times the time by which they have faded too far to vouch for the policy."""
+MOST_INFEASIBLE = 1e-3
+"""However loose the tolerance, no threshold of feasibility is larger."""
 _REACH = 2.0
 """The most that a cell's width times the rate of the dynamics may be."""
 _STIFF_CELLS, _STIFF_RATIO = 1000, 6

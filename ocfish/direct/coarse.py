@@ -43,7 +43,7 @@ def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
     model = runner.model
     with runner.budget.stage("scaling"):
         probed = probe(model, start)
-    barrier = COLD if start is None else GUIDED
+    barrier = COLD if start is None else GUIDED if start.solution is None else WARM
     found = runner.attempt("coarse solve", first_mesh(model, probed), probed.sizes, probed.best, barrier)
     if found is None:
         raise NotConverged(f"IPOPT found no solution on the first mesh ({runner.status}).")

@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.budget import Budget
+from ocfish.budget import OPERATIONS_PER_UNIT, Budget
+from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Nodes, functions
 from ocfish.direct.transcription import Transcription
@@ -68,12 +69,14 @@ class Outcome:
 class Program:
     """A transcription with its derivatives, and the last solver made for it."""
 
-    def __init__(self, transcription: Transcription) -> None:
-        self.transcription = t = transcription
+    def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
+        self.transcription = t = Transcription(model, mesh, sizes)
         self._program, self._derivatives = functions(
             t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest
         )
         self._solver: ca.Function | None = None
+        self.work = max(t.layout.size, operations(model, t.mesh.pieces, t.mesh.stages) / OPERATIONS_PER_UNIT)
+        """Of one iteration."""
         self._startup, self._lent = COLD, False
 
     def solve(
@@ -86,7 +89,8 @@ class Program:
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         worn, self._lent = self._lent and self._startup != startup, again
         if solver is None or not again or worn or np.isfinite(budget.limit):
-            options = _options(transcription, startup, model.discount, budget)
+            affordable = int(min(startup.iterations, budget.iterations_left(self.work) + 1))
+            options = _options(transcription, startup._replace(iterations=affordable), model.discount, budget)
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
             self._solver, self._startup = solver if np.isinf(budget.limit) else None, startup
         w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
@@ -102,11 +106,17 @@ class Program:
         )
 
 
-def operations(model: Model, mesh: Mesh) -> float:
+def operations(model: Model, pieces: float, stages: int) -> float:
     """Roughly the arithmetic of one iteration: each node's derivatives, spread over its piece's states."""
     node = model.graph.cached(Nodes).inner
     nonzeros = node.jacobian.nnz_out(0) + node.hessian.nnz_out(0)
-    return float(mesh.pieces * mesh.stages**2 * len(model.states) * nonzeros)
+    return 3.0 * pieces * stages**2 * len(model.states) * nonzeros
+
+
+def iteration_work(model: Model, pieces: float, stages: int) -> float:
+    """In the budget's units. Where many states are coupled, the arithmetic outweighs the unknowns."""
+    unknowns = pieces * stages * (len(model.states) + len(model.controls))
+    return max(unknowns, operations(model, pieces, stages) / OPERATIONS_PER_UNIT)
 
 
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
@@ -151,8 +161,6 @@ def _options(
         "warm_start_slack_bound_frac": push,
         "warm_start_mult_bound_push": first,
     }
-    ipopt["max_iter"] = int(min(ipopt["max_iter"], budget.iterations_left(transcription.layout.size) + 1))
-    ipopt |= eval(__import__("os").environ.get("IP", "{}"))
     if np.isfinite(budget.limit):
         ipopt["max_wall_time"] = max(budget.left, 1e-3)
     quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}

@@ -13,7 +13,7 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.initial_point import Seed, first_point, implied_limits
-from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, operations
+from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.transcription import Transcription
@@ -76,13 +76,15 @@ class Runner:
             raise LimitReached(
                 f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}."
             )
-        self.budget.check(unknowns, operations(model, mesh))
+        self.budget.check(
+            iteration_work(model, mesh.pieces, mesh.stages), operations(model, mesh.pieces, mesh.stages)
+        )
         self.grading = self.grading if self.grading.size else mesh.edges
         lowest = seed.curves.values[:, :, : len(model.states)].min(axis=(0, 1))
         self._pressed = self._pressed | (lowest < -5e-5 * sizes.states)
         sizes = replace(sizes, loose=sizes.loose & ~self._pressed)
         mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
-        program = Program(Transcription(model, mesh, sizes))
+        program = Program(model, mesh, sizes)
         point = first_point(model, program.transcription, seed)
         if not startups[0].line_search and _all_linear(mesh) and not self._jammed:
             if found := self._run(stage, program, point, LAST):
@@ -96,7 +98,7 @@ class Runner:
         if restart.frame != _frame(model):
             return None
         program = getattr(model.graph.cached(_kept), "programs", {}).get(restart.token)
-        program = program or Program(Transcription(model, restart.mesh, restart.sizes))
+        program = program or Program(model, restart.mesh, restart.sizes)
         if program.transcription.rows != len(restart.point.on_rows):
             return None  # another model that merely has the same names
         self._resumed = program, restart.token
@@ -111,12 +113,12 @@ class Runner:
         self, stage: str, program: Program, point: Point, startup: Startup, again: bool = False
     ) -> Attempt | None:
         mesh, size, budget = program.transcription.mesh, program.transcription.layout.size, self.budget
-        budget.check(size)
+        budget.check(program.work)
         with budget.stage(stage, size) as record:
             outcome = program.solve(self.model, point, startup, budget, again)
             record.iterations = outcome.iterations
             record.outcome = f"{outcome.status} on {mesh.pieces} pieces, objective {outcome.objective:.10g}"
-        budget.spend(size, outcome.iterations)
+        budget.spend(program.work, outcome.iterations)
         self.iterations, self.status = self.iterations + outcome.iterations, outcome.status
         self.history.append((outcome.objective, outcome.residual))
         budget.report(
@@ -130,7 +132,7 @@ class Runner:
         if usable or (not self.recent and np.isfinite(outcome.point.w).all()):
             self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol, budget)]
         if not outcome.solved:
-            budget.check(size)
+            budget.check(program.work)
         return self.recent[-1] if usable else None
 
     def result(self, attempt: Attempt) -> Solution:

@@ -33,13 +33,15 @@ def probe(model: Model, start: Start | None) -> Probe:
     nx = len(model.states)
     with np.errstate(all="ignore"):
         trials = Trials.of(model, start, rough=True)
-        t, x, u, good = trials.t, trials.x, trials.u, trials.good
-        merit, stops = _merit(model, t, x, u, good)
+        t, x, u = trials.t, trials.x, trials.u
+        merit, stops = _merit(model, trials, model.free_time and not (start and start.final_time))
         best = int(merit.argmax())
         seed = _seed(model, t[: stops[best] + 1], x[best], u[best])
         curves = seed.curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
         scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seed.end), 0.0)
+    if start and start.solution and start.solution.final_time == seed.end:
+        seed = Seed.of(start.solution)
     seen = np.abs(x[best]).max(axis=0)
     usual = np.median(np.abs(x).max(axis=1), axis=0)
     sizes = Sizes(
@@ -75,13 +77,14 @@ def _positive(sizes: Array) -> Array:
     return np.where(np.isfinite(sizes) & (sizes > 1e20 * TINY), sizes, 1.0)
 
 
-def _merit(model: Model, t: Array, x: Array, u: Array, good: Array) -> tuple[Array, Array]:
+def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Array]:
     """Each trial's objective, from 0 to 1, less its violations; and the step at which it should stop."""
+    t, x, u, good = simulated.t, simulated.x, simulated.u, simulated.good
     trials, steps = u.shape[:2]
     at = evaluate(model, np.tile(t[:-1], trials), x[:, :-1].reshape(trials * steps, -1), np.vstack(list(u)))
     at = {name: a.reshape(trials, steps, a.shape[1]) for name, a in at.items()}
     stops = np.array([steps])
-    if model.free_time:
+    if choose_end:
         stops = np.flatnonzero(t >= max(model.shortest, t[1]))
         stops = stops[np.unique(np.geomspace(1, len(stops), 24).round().astype(int) - 1)]
     end = np.tile(t[stops], trials)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.coarse import coarse_solve, resolve_arcs
+from ocfish.direct.explore import shoot
+from ocfish.direct.ipopt import iteration_work
 from ocfish.direct.junctions import flat_controls
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
@@ -13,6 +15,11 @@ from ocfish.errors import ModelError, NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
+
+_MANY_STATES = 12
+"""For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
+_SAVED_ITERATIONS = 10
+"""Of IPOPT, by a start at the optimum. Shooting may cost as much as those."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
@@ -25,7 +32,7 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
     try:
         attempt = _warm_start(runner, start)
         if attempt is None:
-            attempt = coarse_solve(runner, start)
+            attempt = coarse_solve(runner, _shot(runner, start))
             attempt = resolve_arcs(runner, attempt)
             attempt = optimise_switching_times(runner, attempt)
             attempt = refine(runner, attempt)
@@ -33,6 +40,22 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
         failure.solution = runner.best_result()
         raise
     return runner.result(attempt)
+
+
+def solve_coarsely(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
+    """The optimum on the first mesh, uncertified."""
+    return coarse_solve(Runner(model, tol, budget), start).draft
+
+
+def _shot(runner: Runner, start: Start | None) -> Start | None:
+    """The start after shooting, where the states are so many that this costs less than the iterations it saves."""
+    model = runner.model
+    if len(model.states) < _MANY_STATES * len(model.controls) or (start and start.solution):
+        return start
+    pieces, stages = (model.horizon, 1) if model.discrete else (30, 2)
+    work = _SAVED_ITERATIONS * iteration_work(model, pieces, stages)
+    found = shoot(model, runner.tol, [start], None, work, runner.budget)
+    return Start(model, found[0], {}) if found else start
 
 
 def check_supported(model: Model) -> None:

@@ -2,19 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ocfish.arrays import Array
+from ocfish.budget import Budget
+from ocfish.conditions.certificate import certify, is_feasible
+from ocfish.conditions.scales import Ends
 from ocfish.driver.feasibility import Run, unreachable
-from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
+from ocfish.driver.unbounded import may_be_impulse, unbounded
+from ocfish.errors import Infeasible, LimitReached, ModelError, NotConverged, OcfishError
 from ocfish.model import Model
-from ocfish.model.frozen import Bounds
-from ocfish.results.records import Certificate
 from ocfish.results.solution import Solution
 from ocfish.starts.constant import Trials
+from ocfish.starts.guess import Start
 from ocfish.starts.stepping import evaluate
+
+Witness = Callable[[bool, Budget, Model, float, Start | None], Solution]
+"""Solves the auxiliary problems of a diagnosis; its first argument says whether to search for other optima."""
+
+_DIAGNOSIS_WORK = 6e5
+"""About two seconds' worth, or a fifth of what the solve itself took if that is more."""
+_SOUND = 1e-3
+"""An attempt whose residuals are all below this has no fault but its accuracy."""
+_IMPROVING = 0.7
+"""The last two grids must have cut the error to this share, for more time to be worth advising."""
+_LOOSEST_ADVISED = 1e-2
+_QUICK = 200_000
+"""An attempt with fewer stored values is certified again in a fraction of a second."""
 
 
 def check_start(model: Model) -> None:
@@ -34,21 +53,70 @@ def check_start(model: Model) -> None:
         )
 
 
-def diagnose(model: Model, failure: NotConverged, run: Run) -> OcfishError | None:
-    """A more telling error than `failure`, if there is evidence for one."""
-    certificate = failure.solution and failure.solution.certificate
-    residuals = certificate.residuals if isinstance(certificate, Certificate) else ()
-    if residuals and all(r.value < 1e-3 for r in residuals):
-        return None  # sound, only not accurate enough
-    primal = [r.value < 1e-5 for r in residuals if r.name.endswith("constraints")]
-    feasible = primal and all(primal) and all(r.value < 0.03 for r in residuals if r.name == "dynamics")
-    trials = Trials.of(model, None)
-    steps: list[Callable[[], OcfishError | None]] = [
-        lambda: _undefined(model, trials),
-        lambda: _unbounded(model, trials, failure.solution, run),
-        lambda: None if feasible else unreachable(model, run),
-    ]
-    return next(filter(None, (step() for step in steps)), None)
+def explained(
+    run: Run, witness: Witness, budget: Budget, model: Model, tol: float, start: Start | None
+) -> Solution:
+    """The answer of `run`, or else the most telling error that there is evidence for."""
+    try:
+        solution = run(model, tol, start)
+    except NotConverged as failure:
+        cause = None
+        if budget.left > 0 and (budget.exhausted or not isinstance(failure, LimitReached)):
+            with budget.extra(_DIAGNOSIS_WORK):
+                cause = _cause(model, failure, witness, budget)
+        raise cause or _advised(model, failure, budget) from None
+    if may_be_impulse(solution):
+        with budget.extra(_DIAGNOSIS_WORK):
+            if impulse := unbounded(model, solution, partial(witness, False, budget)):
+                raise impulse
+        if budget.left <= 0:
+            raise LimitReached(
+                f"{budget.expiry} A spike of a control had yet to be told from an impulse.", solution
+            )
+    return solution
+
+
+def _cause(model: Model, failure: NotConverged, witness: Witness, budget: Budget) -> OcfishError | None:
+    attempt = failure.solution
+    certificate = attempt and attempt.certificate
+    if certificate and all(r.value < _SOUND for r in certificate) and not may_be_impulse(attempt):
+        return None  # only not accurate enough
+    with budget.stage("diagnosis") as stage:
+        undefined = _undefined(model, Trials.of(model, None))
+        stage.outcome = (
+            "the model turns NaN" if undefined else "the model is defined along a constant control"
+        )
+    return (
+        undefined
+        or unbounded(model, attempt, partial(witness, False, budget))
+        or (None if attempt and is_feasible(attempt) else unreachable(model, partial(witness, True, budget)))
+    )
+
+
+def _advised(model: Model, failure: NotConverged, budget: Budget) -> NotConverged:
+    """The failure, with what would help, if anything is seen to."""
+    advice, errors, attempt = [], budget.errors, failure.solution
+    improving = len(errors) < 3 or min(errors[-2:]) < _IMPROVING * min(errors[:-2])
+    if isinstance(failure, LimitReached) and improving:
+        if budget.exhausted:
+            advice.append("Give a time_limit, which replaces it.")
+        elif "time limit" in str(failure):
+            advice.append("Raise time_limit.")
+    if (
+        attempt is not None
+        and attempt.error_estimate < _LOOSEST_ADVISED
+        and attempt.curves.values.size < _QUICK
+    ):
+        looser = 10.0 ** math.ceil(math.log10(max(2 * attempt.error_estimate, 1.1 * attempt.tol)))
+        for tol in (looser, 10 * looser, 100 * looser):
+            if (
+                tol <= _LOOSEST_ADVISED
+                and not may_be_impulse(attempt)
+                and certify(model, replace(attempt, tol=tol)).passed
+            ):
+                advice.append(f"Loosen tol: the best attempt passes at tol={tol:g}.")
+                break
+    return type(failure)(" ".join([str(failure), *advice]), attempt)
 
 
 def _undefined(model: Model, trials: Trials) -> ModelError | None:
@@ -59,7 +127,7 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
     labels += [f"The constraint {r.name!r}" for kind in ("integral", "path") for r in spec.constraints(kind)]
     found = []
     for x, u, good in zip(trials.x, trials.u, trials.good, strict=True):
-        steps = min(int(good.sum()), len(t) - 1)
+        steps, x_end = min(int(good.sum()), len(t) - 1), x[-1]
         with np.errstate(all="ignore"):
             times, x, u = t[:steps], x[:steps], u[:steps]
             if not good.all():  # the step that failed: look along it
@@ -73,6 +141,9 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
         )
         if not bad.any():
             growth = np.abs(x[steps - 1] / np.where(model.x0 != 0, model.x0, np.inf))
+            if good.all() and (label := _undefined_end(model, x_end)):
+                found.append((t[-1], label, x_end))
+                continue
             if good.all() or growth.max() < 10 or (x[-1] * x[steps - 1] < 0).any():
                 return None
             bad[-1, growth.argmax()] = True  # it blows up
@@ -86,35 +157,13 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
     )
 
 
-def _unbounded(model: Model, trials: Trials, best: Solution | None, run: Run) -> NotConverged | None:
-    """Cap the controls that lack a bound, ever higher, and watch the optimum."""
-    bounds = model.controls
-    if np.isfinite([bounds.lower, bounds.upper]).all():
-        return None
-    values: list[float] = []
-    for level in (10, 100, 1000):
-        cap = level * trials.reach + np.abs(np.clip(0, bounds.lower, bounds.upper))
-        lower, upper = (np.where(np.isinf(b), np.sign(b) * cap, b) for b in (bounds.lower, bounds.upper))
-        try:
-            capped = run(replace(model, controls=Bounds(bounds.names, lower, upper)), 1e-3, None)
-        except NotConverged as failure:
-            if failure.solution is None or not values or not failure.solution.error_estimate < 0.1:
-                break
-            capped = failure.solution
-        pressed = [
-            (name, side)
-            for j, name in enumerate(bounds.names)
-            for side, sign, bound in (("upper", 1, bounds.upper[j]), ("lower", -1, bounds.lower[j]))
-            if np.isinf(bound) and (sign * capped[name]).max() > 0.3 * cap[j]
-        ]
-        if not pressed:
-            return None
-        values.append(model.sense * capped.objective)
-    if len(values) < 2:
-        return None
-    (name, side), gains = pressed[0], np.diff(values)
-    if gains[-1] > (0.7 * gains[0] if len(gains) > 1 else abs(values[0])):
-        verdict = f"The problem is unbounded: the objective improves without limit as {name!r} does."
-    else:
-        verdict = f"The control {name!r} is unbounded at the optimum: the best policy is an impulse."
-    return NotConverged(f"{verdict} Bound {name!r} with {side}=, or give it a cost that rises faster.", best)
+@np.errstate(all="ignore")
+def _undefined_end(model: Model, x: Array) -> str:
+    """The terminal expression that is NaN or infinite at these final states, if any."""
+    end = np.array([model.horizon])
+    values = model.graph.cached(Ends).batch(end, x, model.known(end)[0], model.p)["value"][0]
+    labels = [
+        "The terminal part of the objective",
+        *(f"The terminal constraint {n!r}" for n in model.terminals.names),
+    ]
+    return next((label for label, value in zip(labels, values, strict=True) if not np.isfinite(value)), "")

@@ -9,7 +9,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ocfish.errors import Infeasible, NotConverged
+from ocfish.errors import Infeasible, LimitReached, NotConverged
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Objective, Output, Range, Requirement, Spec
@@ -60,6 +60,8 @@ def _solve(model: Model, spec: Spec, run: Run) -> Solution | None:
     for tol in (1e-7, 1e-3):
         try:
             return run(other, tol, None)
+        except LimitReached:
+            break
         except NotConverged as failure:
             if failure.solution is None or not failure.solution.error_estimate < 0.1:
                 break

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocfish.conditions import second_order
 from ocfish.conditions.assemble import path_prices
 from ocfish.conditions.describe import describe
 from ocfish.conditions.measure import measure
@@ -21,6 +22,7 @@ from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Range, Requirement
 from ocfish.results.curves import Curves
+from ocfish.results.records import Certificate
 from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
 from ocfish.starts.guess import Start
@@ -41,7 +43,7 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
         if model.discrete and length > MAX_STEPS:
             raise LimitReached(
                 f"With a discount of {model.discount:g}, the infinite horizon needs more than the size limit "
-                f"of {MAX_STEPS:,} steps. Loosen tol, or use a finite horizon.",
+                f"of {MAX_STEPS:,} steps. Use a finite horizon.",
                 best,
             )
         finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
@@ -143,6 +145,14 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
             for arcs in whole.structure
         ),
         tail=later,
+        rivals=tuple(rival - dropped + later for rival in whole.rivals),
         settled=model.graph.autonomous and doubt * math.exp(model.discount * end) <= math.sqrt(tol) * size,
     )
-    return replace(solution, certificate=measure(model, solution).certificate), doubt / size
+    # The second variation was checked on the whole horizon, which allows every variation of a part.
+    assert whole.certificate is not None
+    first = measure(model, solution).certificate
+    second = tuple(r for r in whole.certificate if r.name == second_order.NAME)
+    notes = first.notes + tuple(
+        note for note in whole.certificate.notes if note.startswith(second_order.NOTE)
+    )
+    return replace(solution, certificate=Certificate(first.residuals + second, notes)), doubt / size

@@ -50,14 +50,17 @@ class Trials:
 
         If `rough`, a horizon that is short beside the dynamics gets only a few of Euler's steps.
         """
-        levels, reach, rate, flat = control_levels(model, model.horizon)
-        steps = model.horizon if model.discrete else max(2 * rate * model.horizon, BLOCK)
+        end = (start and model.free_time and start.final_time) or model.horizon
+        levels, reach, rate, flat = control_levels(model, end)
+        steps = end if model.discrete else max(2 * rate * end, BLOCK)
+        if start and start.table and not model.discrete:
+            steps = max(steps, min(2 * len(start.table.values), _MOST_EXPLICIT))
         if stiff := not model.discrete and steps > _MOST_EXPLICIT:
             steps = _IMPLICIT if model.graph.autonomous else _MOST_EXPLICIT
         short = not model.discrete and not model.free_time and model.graph.autonomous and model.x0.all()
-        if rough and short and start is None and rate * model.horizon <= EULER_STEPS / 2:
+        if rough and short and start is None and rate * end <= EULER_STEPS / 2:
             steps = EULER_STEPS
-        t = np.linspace(0, model.horizon, int(steps) + 1)
+        t = np.linspace(0, end, int(steps) + 1)
         u = np.repeat(levels[:, None], len(t) - 1, axis=1)
         if start is not None:
             given = start.controls(t[:-1] if model.discrete else (t[:-1] + t[1:]) / 2)

@@ -1,0 +1,95 @@
+"""First and second derivatives of the Lagrangian on one cell of a grid, as dense matrices."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.sample import Sample
+from ocfish.model import Batch, Graph
+
+
+class Expansion(NamedTuple):
+    """At each point: the outputs, their Jacobian, and the Hessian of their weighted sum."""
+
+    values: Array
+    jacobian: Array
+    hessian: Array
+
+
+class _Expander:
+    def __init__(self, inputs: list[ca.SX], varying: ca.SX, outputs: ca.SX) -> None:
+        weights = ca.SX.sym("weights", outputs.numel())
+        matrices = ca.jacobian(outputs, varying), ca.hessian(ca.dot(weights, outputs), varying)[0]
+        self._places = [(m.shape, *m.sparsity().get_triplet()) for m in matrices]
+        self._batch = Batch(
+            [*inputs, weights], {"values": outputs, "J": matrices[0].nz[:], "H": matrices[1].nz[:]}
+        )
+
+    def __call__(self, *inputs: Array) -> Expansion:
+        found, matrices = self._batch(*inputs), []
+        for name, (shape, rows, columns) in zip("JH", self._places, strict=True):
+            matrices.append(np.zeros((len(found[name]), *shape)))
+            matrices[-1][:, rows, columns] = found[name]
+        return Expansion(found["values"], *matrices)
+
+
+def _cell(graph: Graph, timed: bool = False) -> _Expander:
+    width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
+    flows = width * ca.vertcat(graph.dynamics, ca.exp(-discount * graph.t) * graph.running, graph.integrands)
+    varying = ca.vertcat(graph.x, graph.u, graph.d, *([graph.t, width] if timed else []))
+    return _Expander([*graph.inputs, width, discount], varying, ca.vertcat(flows, graph.paths))
+
+
+def _timed_cell(graph: Graph) -> _Expander:
+    return _cell(graph, timed=True)
+
+
+def _end(graph: Graph) -> _Expander | None:
+    if not graph.terminals.numel() and graph.terminal.is_zero():
+        return None
+    discount = ca.SX.sym("discount")
+    outputs = ca.vertcat(ca.exp(-discount * graph.t) * graph.terminal, graph.terminals)
+    return _Expander([graph.t, graph.x, graph.k, graph.p, discount], ca.vertcat(graph.x, graph.t), outputs)
+
+
+def on_cells(sample: Sample, inputs: list[Array], widths: Array, masses: Array) -> Expansion:
+    """Of width * (dynamics, discounted payoff, integrands) and the path constraints, in present value.
+
+    `inputs` are the Hamiltonian's, and `masses` the path multipliers of each cell. The variables are the
+    states, controls and delayed values and, with a free final time, the time and the width.
+    """
+    model = sample.model
+    factor = np.exp(-model.discount * inputs[0])
+    weights = np.column_stack([factor * inputs[6], np.ones(len(widths)), -factor * inputs[7], -masses])
+    expand = model.graph.cached(_timed_cell if model.free_time else _cell)
+    return expand(*inputs[:6], widths[:, None], np.array([model.discount]), weights)
+
+
+def at_end(sample: Sample, x: Array) -> Expansion | None:
+    """Of the discounted terminal payoff and the terminal constraints, in the states and the time."""
+    model, end = sample.model, np.array([sample.path.end])
+    if (expand := model.graph.cached(_end)) is None:
+        return None
+    known = model.known(end if model.discrete else end * (1 - 1e-12))[0]
+    return expand(end, x, known, model.p, np.array([model.discount]), np.append(1, -sample.duals.terminals))
+
+
+def path_masses(sample: Sample, edges: Array) -> Array:
+    """The present value of each path multiplier between these edges, and then at the final time."""
+    duals, discount, count = sample.duals, sample.model.discount, len(sample.model.paths)
+    own, masses = duals.curves.edges, np.zeros((len(edges), count))
+    if sample.model.discrete:
+        density = duals.curves.values[:, 0, duals.curves.values.shape[2] - count :]
+        density = np.vstack([density[:-1], density[-1] * ~sample.model.graph.mixed])
+        return density * np.exp(-discount * own[:-1, None])
+    if sample.at["density"].any():
+        spread = (sample.present[:, :, None] * sample.at["density"]).reshape(-1, count)
+        np.add.at(masses, np.searchsorted(edges[1:-1], sample.t.ravel()), spread)
+    np.add.at(
+        masses, np.searchsorted(edges[1:], own * (1 + 1e-12)), duals.jumps * np.exp(-discount * own[:, None])
+    )
+    return masses

@@ -1,0 +1,202 @@
+"""Cheap local solves from many starts, by shooting. They need no feasible start, and are not certified."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.budget import Budget
+from ocfish.conditions.assemble import Extremal, assemble
+from ocfish.conditions.distance import SAME_BASIN, state_distance
+from ocfish.direct.coarse import first_edges
+from ocfish.direct.lbfgs import Lbfgs
+from ocfish.direct.passes import Step
+from ocfish.direct.scaling import Probe, probe
+from ocfish.direct.shooting import Evaluation, Shooting
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _REVIEW = 24, 320, 8
+"""With less work than the first, shooting is not begun. The runs are compared after every `_REVIEW`."""
+_INSTRUCTIONS_PER_UNIT = 800
+"""Of CasADi's virtual machine, in the time of one unit of work."""
+_STEP_RATE = 0.7
+"""A step's length times the rate of the start's dynamics. A heavy control may triple that and stay stable."""
+_SEGMENT_GROWTH, _MOST_SEGMENTS = 30, 16
+"""The factor by which one segment may amplify a change of its first state."""
+_FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 4.0, 1e5
+_FEASIBLE, _STATIONARY = 1e-3, 3e-4
+"""The scaled violation and projected gradient at which a run has converged."""
+
+
+def shoot(
+    model: Model,
+    tol: float,
+    starts: Sequence[Start | None],
+    known: Solution | None,
+    work: float,
+    budget: Budget,
+) -> list[Solution] | None:
+    """The distinct points that the starts lead to, other than `known`; None if shooting does not apply.
+
+    It does not with delays, or where the dynamics are too stiff for this much `work`. A run that has not
+    converged has an infinite `error_estimate`. `None` stands for the best constant control.
+    """
+    if len(model.lags):
+        return None
+    anchor = None if known is None else Start(model, known, {})
+    probed = probe(model, anchor)
+    edges = _edges(model, probed)
+    stretch = min(model.horizon / edges[-1], 4) if len(starts) > 1 else 1
+    substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else probed.rate) / _STEP_RATE).clip(1)
+    cost = substeps.sum() * step_cost(model)
+    if cost * _FEWEST_ITERATIONS * (len(starts) + bool(known)) > work:
+        return None
+    with budget.stage("shooting", len(starts)) as stage, np.errstate(all="ignore"):
+        grid = _grid(model, probed, edges, substeps.astype(int))
+        runs = _Runs(grid, probed, [anchor] * bool(known) + list(starts), known)
+        ceiling = budget.spent + work
+        while runs.active.any() and stage.iterations < _MOST_ITERATIONS and budget.spent < ceiling:
+            rows = np.flatnonzero(runs.active)
+            for _ in range(_REVIEW):
+                budget.check()
+                runs.optimiser.step(rows)
+            budget.spend(cost * len(rows), _REVIEW + 1)
+            stage.iterations += _REVIEW
+            runs.review(rows)
+        found = runs.solutions(tol)
+        stage.outcome = f"{len(found)} new, on {grid.steps} steps in {grid.segments} segment(s)"
+    return found
+
+
+def step_cost(model: Model) -> float:
+    """The work of one step, forward and back."""
+    step = model.graph.cached(Step)
+    return (step.forward.n_instructions() + step.backward.n_instructions() + 200) / _INSTRUCTIONS_PER_UNIT
+
+
+def _edges(model: Model, probed: Probe) -> Array:
+    if model.holds.all() and not model.discrete and not model.free_time and model.graph.autonomous:
+        return np.union1d(np.concatenate([[0], model.breaks, [model.horizon]]), [])
+    return first_edges(model, probed)
+
+
+def _grid(model: Model, probed: Probe, edges: Array, substeps: Array) -> Shooting:
+    """In as many segments as the growth of the costates along the first start calls for."""
+    grid = Shooting(model, edges, substeps, probed.sizes)
+    seed = probed.best.curves
+    z = grid.unknowns(
+        seed(grid.middles)[:, len(model.states) :][:, : len(model.controls)],
+        seed(grid.times)[:, :0],
+        edges[-1],
+    )
+    costates = grid.evaluate(z[None], np.zeros((1, grid.constraints)), np.ones(1)).costates[0]
+    growth = np.abs(costates * probed.sizes.states).max() / probed.sizes.objective
+    segments = np.log(max(growth, 1)) / np.log(_SEGMENT_GROWTH) if np.isfinite(growth) else _MOST_SEGMENTS
+    segments = int(min(np.ceil(segments), _MOST_SEGMENTS, grid.steps / 2))
+    return grid if segments < 3 else Shooting(model, edges, substeps, probed.sizes, segments)
+
+
+class _Runs:
+    """One augmented Lagrangian for each start. If an optimum is known, the first run starts from it."""
+
+    def __init__(
+        self, grid: Shooting, probed: Probe, starts: list[Start | None], known: Solution | None
+    ) -> None:
+        model, nx = grid.model, len(grid.model.states)
+        self.grid, self.known = grid, known
+        self.multipliers = np.tile(grid.multipliers(known and known.duals), (len(starts), 1))
+        self.penalty = np.full(len(starts), _FIRST_PENALTY)
+        x, u = probed.best.curves(grid.times)[:, :nx], probed.best.curves(grid.middles)[:, nx:]
+        safe = grid.unknowns(u[:, : len(model.controls)], x, grid.edges[-1])
+        ends = [(s and model.free_time and s.final_time) or grid.edges[-1] for s in starts]
+        z = np.array(
+            [
+                safe if s is None else grid.unknowns(s.controls(grid.middles * end / grid.edges[-1]), x, end)
+                for s, end in zip(starts, ends, strict=True)
+            ]
+        )
+        z = np.where(np.isnan(z), safe, z)
+        for _ in range(5):  # a start that leaves the model's domain moves towards one that does not
+            if not (outside := np.isnan(self._evaluate(z, slice(None)).value)).any():
+                break
+            z[outside] = (z[outside] + safe) / 2
+        self.optimiser = Lbfgs(self._function, z, grid.lower, grid.upper, grid.reach)
+        self.active = ~self.optimiser.stuck
+        self.distinct, self.converged = self.active.copy(), np.zeros(len(z), dtype=bool)
+        self._states = np.zeros((len(z), grid.steps + 1, nx))
+        self._last, self._violation = self.optimiser.value.copy(), np.full(len(z), np.inf)
+
+    def _evaluate(self, z: Array, rows: Array | slice) -> Evaluation:
+        return self.grid.evaluate(z, self.multipliers[rows], self.penalty[rows])
+
+    def _function(self, z: Array, rows: Array) -> tuple[Array, Array]:
+        at = self._evaluate(z, rows)
+        return at.value, at.gradient
+
+    def review(self, rows: Array) -> None:
+        """Stop the runs that have converged or joined a better one, and update the others' multipliers."""
+        optimiser, grid = self.optimiser, self.grid
+        z, at = optimiser.z[rows], self._evaluate(optimiser.z[rows], rows)
+        slope = np.linalg.norm(z - np.clip(z - at.gradient, grid.lower, grid.upper), axis=1)
+        change = np.linalg.norm(at.multipliers - self.multipliers[rows], axis=1) / self.penalty[rows]
+        decrease, self._states[rows] = self._last[rows] - at.value, at.x
+        self.converged[rows] = (slope < _STATIONARY) & (change < _FEASIBLE / 10) & (decrease < 1e-6)
+        update = (change >= _FEASIBLE / 10) & (
+            (decrease < 0.3 * self.penalty[rows] * change**2) | optimiser.stuck[rows]
+        )
+        self.active[rows] = ~self.converged[rows] & (update | ~optimiser.stuck[rows])
+        if (moved := rows[update]).size:
+            slow = moved[change[update] > 0.5 * self._violation[moved]]
+            self.multipliers[moved], self._violation[moved] = at.multipliers[update], change[update]
+            self.penalty[slow] *= _PENALTY_GROWTH
+            self.active[slow] &= self.penalty[slow] < _LARGEST_PENALTY
+            optimiser.refresh(moved)
+        self._last[rows] = optimiser.value[rows]
+
+        weights, value = np.append(grid.weights, 0), optimiser.value
+        for i in rows[np.argsort(-value[rows])].tolist():
+            better = np.flatnonzero(self.distinct & (value < value[i]))
+            apart = state_distance(self._states[i], self._states[better], weights)
+            apart += np.abs(optimiser.z[better, -1] / optimiser.z[i, -1] - 1)
+            if (apart < SAME_BASIN).any() and not (i == 0 and self.known):
+                self.active[i] = self.distinct[i] = False
+        if self.known and not self.active[1:].any() and not self.distinct[1:].any():
+            self.active[0] = False  # there is nothing left to compare with it
+
+    def solutions(self, tol: float) -> list[Solution]:
+        """Objectives are corrected by the grid's error on the known optimum."""
+        grid, model, rows = self.grid, self.grid.model, np.flatnonzero(self.distinct)
+        if not rows.size:
+            return []
+        at = self._evaluate(self.optimiser.z[rows], rows)
+        objectives, new = -model.sense * grid.sizes.objective * at.value, at.violation < 100 * _FEASIBLE
+        if self.known and rows[0] == 0:
+            same = state_distance(at.x[0], at.x, np.append(grid.weights, 0)) < SAME_BASIN
+            # In discrete time the grid makes no error, so a better point nearby is another optimum.
+            same[1:] &= not (model.discrete or model.holds.all())
+            objectives += self.known.objective - objectives[same][at.value[same].argmin()]
+            new &= ~same
+        return [
+            replace(
+                assemble(model, _extremal(grid, at, i, objectives[i]), "shooting", tol),
+                error_estimate=_FEASIBLE if self.converged[rows[i]] else np.inf,
+            )
+            for i in np.flatnonzero(new).tolist()
+        ]
+
+
+def _extremal(grid: Shooting, at: Evaluation, i: int, objective: float) -> Extremal:
+    model, edges = grid.model, grid.times * at.end[i] / grid.edges[-1]
+    costates = at.costates[i] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
+    if model.discrete:
+        edges, x, costates = np.arange(grid.steps + 2.0), at.x[i, :, None], costates[:, None]
+        u = np.vstack([at.u[i], at.u[i, -1:]])[:, None]
+    else:
+        (x, costates), u = (np.stack([a[:-1], a[1:]], axis=1) for a in (at.x[i], costates)), at.u[i, :, None]
+    densities, jumps = np.zeros((len(x), 1, len(model.paths))), np.zeros((len(edges), len(model.paths)))
+    return Extremal(edges, x, u, costates, densities, jumps, at.prices[0][i], at.prices[1][i], objective)

@@ -1,0 +1,76 @@
+"""The three methods behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ocfish.budget import Budget
+from ocfish.errors import LimitReached, ModelError, NotConverged
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+
+NAMES = ("direct", "sweep", "textbook")
+DEFAULT_RELAXATION, DEFAULT_GRID = 0.5, 1000
+_COARSE_ERROR = 1e-3
+"""What the objective on a first grid is taken to be good to."""
+
+Solver = Callable[[Model, float, Start | None, Budget], Solution]
+Shooter = Callable[[Model, float, Sequence[Start], Solution | None, float, Budget], list[Solution] | None]
+
+
+@dataclass(frozen=True)
+class Method:
+    solve: Solver
+    """From one start to an answer that has passed the first-order checks."""
+    coarse_solve: Solver | None = None
+    """The first grid only. A method without it does not search from many starts."""
+    shoot: Shooter | None = None
+    """Many starts at once, where that applies."""
+
+    def explore(
+        self,
+        model: Model,
+        tol: float,
+        starts: Sequence[Start],
+        known: Solution | None,
+        work: float,
+        budget: Budget,
+    ) -> tuple[int, list[Solution]]:
+        """How many of the starts this much work reaches, and the rough local optima that they lead to."""
+        if self.shoot and (shot := self.shoot(model, tol, starts, known, work, budget)) is not None:
+            return len(starts), shot
+        tried, found = 0, []
+        with suppress(LimitReached), budget.at_most(work):
+            for start in starts if self.coarse_solve else ():
+                assert self.coarse_solve
+                try:
+                    found.append(
+                        replace(self.coarse_solve(model, tol, start, budget), error_estimate=_COARSE_ERROR)
+                    )
+                except LimitReached:
+                    raise
+                except NotConverged:
+                    pass
+                tried += 1
+        return tried, found
+
+
+def method_named(name: str, relaxation: float = DEFAULT_RELAXATION, grid: int = DEFAULT_GRID) -> Method:
+    # Imported here, so that a run pays only for the method it uses.
+    if name == "textbook":
+        from ocfish.sweep import solve_textbook
+
+        return Method(partial(solve_textbook, relaxation=relaxation, grid=grid))
+    if (relaxation, grid) != (DEFAULT_RELAXATION, DEFAULT_GRID):
+        raise ModelError(f"relaxation and grid belong to method='textbook', not to {name!r}.")
+    if name == "sweep":
+        from ocfish.sweep import coarse_solve, solve_sweep
+
+        return Method(solve_sweep, coarse_solve)
+    from ocfish.direct import shoot, solve_coarsely, solve_direct
+
+    return Method(solve_direct, solve_coarsely, shoot)

@@ -1,0 +1,193 @@
+"""The path of a solve on a finite horizon: a first local optimum, then the search for a better one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ocfish.budget import Budget
+from ocfish.conditions.certificate import is_feasible
+from ocfish.conditions.concavity import is_concave
+from ocfish.conditions.distance import same_basin
+from ocfish.driver.local import Optimum, local_optimum
+from ocfish.driver.methods import Method
+from ocfish.errors import LimitReached, NotConverged
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+from ocfish.starts.varied import varied_starts
+
+_FIRST_STARTS, _FURTHER_STARTS = 8, 24
+_FIRST_WORK = 1.5e4, 3e5
+"""The first batch of starts may cost twice the first solve, within these limits: 0.05 to 1 s or so."""
+_FURTHER_WORK, _MOST_WORK = 3e5, 1e6
+"""For each batch after one that found a new optimum, and for all of them."""
+_POLISH_WORK = 3e5
+"""Polishing a rival may cost this much more than twice the first solve."""
+_CLOSE, _MOST_POLISHED = 2e-3, 2
+"""A rough optimum this near the best may be better on a fine grid. So many are polished from one batch."""
+
+
+def optimise(
+    method: Method, wide: bool, budget: Budget, model: Model, tol: float, guess: Start | None
+) -> Solution:
+    """The best certified optimum, with the evidence for it. Only if `wide` are others looked for."""
+    search = _Search(method, model, tol, budget)
+    search.polish(guess)
+    if search.best is None:
+        search.from_varied_starts(until_solved=True)
+    if search.best is None:
+        raise search.failures[0]
+    evidence = search.by_concavity()
+    if wide and not evidence:
+        try:
+            evidence = search.by_value_function()
+            if not evidence:
+                search.from_varied_starts(until_solved=False)
+        except LimitReached:
+            search.cut_short = True
+    return search.result(evidence, wide)
+
+
+class _Search:
+    """The optima that have been met so far."""
+
+    def __init__(self, method: Method, model: Model, tol: float, budget: Budget) -> None:
+        self.method, self.model, self.tol, self.budget = method, model, tol, budget
+        self.best: Optimum | None = None
+        self.rivals: list[Solution] = []
+        self.failures: list[NotConverged] = []
+        self.starts, self.cut_short = 1, False
+        self._began, self._first_work = budget.spent, 0.0
+
+    def polish(self, start: Start | None) -> None:
+        """Solve from a start to a certified local optimum, and note it, or the failure."""
+        allowed = np.inf if self.best is None else 2 * self._first_work + _POLISH_WORK
+        try:
+            with self.budget.at_most(allowed):
+                found = local_optimum(self.method, self.model, self.tol, start, self.budget)
+        except NotConverged as failure:
+            if isinstance(failure, LimitReached) and (self.best is None or self.budget.left <= 0):
+                raise
+            self.failures.append(failure)
+        else:
+            if self.best is None or found.value > self.best.value + self.best.resolution:
+                found, self.best = self.best, found  # type: ignore[assignment]
+            if found is not None:
+                self.rivals.append(found.solution)
+        self._first_work = self._first_work or self.budget.spent - self._began
+
+    def by_concavity(self) -> str:
+        """The evidence that the best optimum is global, or nothing."""
+        assert self.best is not None
+        with self.budget.stage("concavity") as stage:
+            concave = is_concave(self.best.sample)
+            stage.outcome = "concave" if concave else "not shown"
+        return "the Hamiltonian is concave in the states and controls wherever it was sampled" * concave
+
+    def by_value_function(self) -> str:
+        """Polish each basin that a grid shows to be close. Returns the evidence, or nothing."""
+        assert self.best is not None
+        if len(self.model.states) > 1:
+            return ""
+        try:
+            from ocfish.bellman.basins import find_basins
+        except ImportError:
+            return ""
+
+        if (basins := find_basins(self.model, self.best.solution, self.budget)) is None:
+            return ""
+        failures = len(self.failures)
+        for start in basins.starts:
+            self.starts += 1
+            self.polish(start)
+        if (
+            len(self.failures) > failures
+            or self.best.curvature.note
+            or not basins.supports(self.best.solution)
+        ):
+            return ""
+        return f"no other basin is better on a grid over the whole range of {self.model.states.names[0]}"
+
+    def from_varied_starts(self, until_solved: bool) -> None:
+        """Batch after batch, for as long as each finds a new optimum."""
+        model, budget = self.model, self.budget
+        end = self.best.solution.final_time if self.best else (model.shortest + model.horizon) / 2
+        starts, ceiling = varied_starts(model, end), budget.spent + _MOST_WORK
+        count, work = (
+            _FIRST_STARTS,
+            _FIRST_WORK[1] if until_solved else np.clip(2 * self._first_work, *_FIRST_WORK),
+        )
+        while budget.spent < ceiling and (batch := list(islice(starts, count))):
+            known = len(self._rival_objectives())
+            best = self.best
+            tried, found = self.method.explore(model, self.tol, batch, best and best.solution, work, budget)
+            self.starts += tried
+            self._keep_distinct(found)
+            if until_solved or (self.best is best and len(self._rival_objectives()) == known):
+                return
+            count, work = _FURTHER_STARTS, _FURTHER_WORK
+
+    def _keep_distinct(self, found: list[Solution]) -> None:
+        """Polish the rough optima that may be the best, and note the others as rivals."""
+        sense, polished = self.model.sense, 0
+        exact = self.model.discrete or self.model.holds.all()
+        for rough in sorted(found, key=lambda solution: -sense * solution.objective):
+            best, converged = self.best, rough.error_estimate < np.inf
+            lead = np.inf if best is None else sense * rough.objective - best.value
+            met = [*self.rivals, *([best.solution] if best else []), *self._attempts()]
+            if any(same_basin(rough, other) for other in met) and not (
+                exact and best and lead > best.resolution
+            ):
+                continue
+            close = best is None or lead > (
+                -_CLOSE * best.sample.scales.objective if converged and not exact else best.resolution
+            )
+            if close and polished < _MOST_POLISHED:
+                polished += 1
+                self.polish(Start(self.model, rough, {}))
+            elif converged and lead < 0:
+                self.rivals.append(rough)
+
+    def _attempts(self) -> list[Solution]:
+        """The uncertified attempts that keep to the model and earn what they claim."""
+        found = (failure.solution for failure in self.failures)
+        return [s for s in found if s is not None and s.error_estimate < 1e-2 and is_feasible(s)]
+
+    def _rival_objectives(self) -> tuple[float, ...]:
+        """Those that differ from the best and from each other, best first."""
+        if self.best is None:
+            return ()
+        sense, kept = self.model.sense, [self.best.value]
+        for value in sorted((sense * rival.objective for rival in self.rivals), reverse=True):
+            if value < kept[-1] - max(self.best.resolution, 1e-7 * self.best.sample.scales.gross):
+                kept.append(value)
+        return tuple(sense * value for value in kept[1:])
+
+    def result(self, evidence: str, wide: bool) -> Solution:
+        assert self.best is not None
+        best, rivals, optimality = self.best, self._rival_objectives(), "global"
+        if not evidence:
+            optimality = "stationary" if best.curvature.note else "local"
+            optima = f"{len(rivals) + 1} optima" if rivals else "1 optimum"
+            evidence = f"the best of {self.starts} starts, which found {optima}"
+            if self.starts == 1:
+                evidence = "from one start; " + (
+                    "a search would cost too much" if wide else "no search was made"
+                )
+            if self.cut_short:
+                evidence += "; the search stopped at its limit"
+            for attempt in self._attempts():
+                size = best.sample.scales.objective
+                if (
+                    self.model.sense * attempt.objective
+                    > best.value + best.resolution + attempt.error_estimate * size
+                ):
+                    evidence += (
+                        f"; a better policy, worth about {attempt.objective:.6g}, could not be certified"
+                    )
+                    break
+            evidence = f"{best.curvature.note}; {evidence}" if best.curvature.note else evidence
+        return replace(best.solution, optimality=optimality, evidence=evidence, rivals=rivals)

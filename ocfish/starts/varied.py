@@ -1,0 +1,78 @@
+"""Seeded starts that differ in kind, for the search over local optima.
+
+Constant controls treat like controls alike and never pulse, so on their own they can miss a whole family of
+optima. The first few starts are one of each kind; the later ones fill in times, periods and phases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.model import Model
+from ocfish.starts.constant import control_levels
+from ocfish.starts.guess import Start
+
+_SLOTS = 40, 400
+"""In continuous time a start is constant on slots: two per time scale of the model, within these counts."""
+_LONGEST_PERIOD = 10
+"""Pulses come every 2 to this many slots."""
+_RANDOM = 24
+_LIGHT, _HEAVY = 0.03, 2.0
+"""The ends of the range of a control without a bound, in units of the change that matters."""
+_OFF_BOUND = 0.01
+"""Starts keep this share of the range from each bound, where a logarithm or a root may be singular, and up to
+four times as much at random, so that no start is symmetric."""
+
+
+def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
+    """`final_time` is the likely one, if that is free. Both ends of its range are tried too."""
+    _, reach, rate, _ = control_levels(model, final_time)
+    lower, upper = model.controls.lower, model.controls.upper
+    base = np.clip(0, lower, upper)
+    low = np.where(np.isfinite(lower), lower + np.isinf(upper) * _LIGHT * reach, base - _HEAVY * reach)
+    high = np.where(np.isfinite(upper), upper - np.isinf(lower) * _LIGHT * reach, base + _HEAVY * reach)
+    if model.discrete or model.holds.all():
+        period = model.holds[model.holds > 0].min() if model.holds.all() else 1.0
+        edges = np.append(np.arange(0, final_time * (1 - 1e-9), period), final_time)
+    else:
+        edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_SLOTS)) + 1)
+    weight = np.diff(edges) * np.exp(-model.discount * edges[:-1])
+    rng = np.random.default_rng(1)
+    ends = [model.horizon, max(model.shortest, final_time / 10), final_time]
+    for i, shares in enumerate(_patterns((np.cumsum(weight) - weight / 2) / weight.sum(), len(low))):
+        shares = shares + (1 - 2 * shares) * rng.uniform(_OFF_BOUND, 4 * _OFF_BOUND, (len(weight), len(low)))
+        yield Start.of_steps(model, edges * ends[i % 3] / final_time, low + shares * (high - low))
+
+
+def _patterns(passed: Array, controls: int) -> Iterator[Array]:
+    """Shares of each control's range. `passed` is the share of the discounted horizon before each slot."""
+    slot, each, rng = np.arange(len(passed))[:, None], np.arange(controls), np.random.default_rng(0)
+
+    def switch(at: float, rising: bool) -> Array:
+        return 1.0 * ((passed[:, None] > at) == rising)
+
+    def pulses(period: int, phase: int, staggered: bool = False) -> Array:
+        return 1.0 * ((slot + staggered * each) % period == phase)
+
+    def random() -> Array:
+        return rng.random((6, controls))[np.searchsorted(np.sort(rng.random(5)), passed)]
+
+    yield from (np.ones(1), np.zeros(1))
+    yield 1.0 * (each % 2 == 0) if controls > 1 else switch(0.5, rising=False)
+    yield from (switch(0.5, rising=True), pulses(2, 0, staggered=True), pulses(5, 2))
+    yield 1.0 * (each % 2 == 1) if controls > 1 else switch(0.15, rising=True)
+    yield random()
+    for j in range(min(controls, 6) if controls > 2 else 0):
+        yield from (1.0 * (each == j), 1.0 * (each != j))
+    for at in (0.1, 0.3, 0.7, 0.9):
+        yield from (switch(at, rising=True), switch(at, rising=False))
+        if controls > 1:
+            yield from (np.abs(switch(at, rising) - each % 2) for rising in (True, False))
+    for period in range(2, min(_LONGEST_PERIOD, len(passed)) + 1):
+        yield from (pulses(period, phase) for phase in range(period))
+        if controls > 1 and period <= max(controls, 4):
+            yield from (pulses(period, phase, staggered=True) for phase in range(period))
+    yield from (random() for _ in range(_RANDOM))
