@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.budget import Budget
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
 from ocfish.model.frozen import Bounds
@@ -71,8 +72,8 @@ class _Rough:
 class _Trials:
     """Simulations over the first `share` of the horizon."""
 
-    def __init__(self, model: Model, end: float, share: float) -> None:
-        self.model, self.rough = model, model.graph.cached(_Rough)
+    def __init__(self, model: Model, end: float, share: float, budget: Budget) -> None:
+        self.model, self.budget, self.rough = model, budget, model.graph.cached(_Rough)
         steps = max(1, round(share * end)) if model.discrete else _STEPS
         self.h = 1.0 if model.discrete else share * end / steps
         self.t, self.whole = self.h * np.arange(steps), share == 1
@@ -85,6 +86,7 @@ class _Trials:
 
     def run(self, u: Array) -> tuple[Array, Array]:
         """The states at every edge and the model's `instant` on every step."""
+        self.budget.check()
         steps, model = len(self.t), self.model
         controls = np.broadcast_to(u, (steps, len(model.controls)))
         x, instant = call(self.rough.forward(steps), [model.x0, controls.ravel(), self.given.ravel()])
@@ -132,10 +134,10 @@ class _Trials:
         return candidates[good[np.abs(np.log(distance[good] / unit + 1e-300)).sum(axis=1).argmin()]]
 
 
-def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
+def first_guess(model: Model, start: Start | None, budget: Budget, flat: bool = False) -> Guess:
     """With `flat` the states stay at their initial values, which suits dynamics that run away."""
-    end = (model.shortest + model.horizon) / 2
-    trials = _Trials(model, end, min(0.02 if flat else 1, _TRIED / end if model.discrete else 1))
+    end = _final_time(model, start)
+    trials = _Trials(model, end, min(0.02 if flat else 1, _TRIED / end if model.discrete else 1), budget)
     ladders, nu = _ladders(model.controls), len(model.controls)
     sizes = np.full(nu, np.inf)
     u = trials.best(ladders, sizes, np.arange(nu))
@@ -145,14 +147,14 @@ def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
         better = trials.best(candidates, sizes, np.array([j]))
         u = u if better is None else better
     if u is None and not flat:
-        return first_guess(model, start, flat=True)
+        return first_guess(model, start, budget, flat=True)
     if u is None:
         u = np.clip(1.0, ladders.min(axis=0), ladders.max(axis=0))
     span = model.controls.upper - model.controls.lower
     sizes = np.maximum(np.minimum(span, 2 * sizes), np.abs(u))
     sizes = np.where(np.isfinite(sizes), sizes, np.abs(u))
 
-    trials = trials if trials.whole else _Trials(model, end, 1)
+    trials = trials if trials.whole else _Trials(model, end, 1, budget)
     controls = np.tile(u, (len(trials.t), 1))
     if start is not None:
         given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))
@@ -165,7 +167,7 @@ def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
             np.nan_to_num(instant[: len(x) * np.isfinite(instant.sum()) + 1]),
         )
     elif (np.abs(x[-1]) > 1e3 * np.abs(x[: len(x) // 2]).max(axis=0) + 1e-300).any():
-        return first_guess(model, start, flat=True)
+        return first_guess(model, start, budget, flat=True)
     extent = np.abs(x).max(axis=0)
     sizes = np.concatenate([np.where(extent > 0, extent, np.nan_to_num(rates, posinf=0)), sizes])
     values = np.stack([np.hstack([x[:-1], controls]), np.hstack([x[1:], controls])], axis=1)
@@ -175,6 +177,14 @@ def first_guess(model: Model, start: Start | None, flat: bool = False) -> Guess:
     )
     typical = float(np.median(np.nan_to_num(rate["rate"])))
     return Guess(Curves(np.append(trials.t, end), values), sizes, _turns(instant), typical)
+
+
+def _final_time(model: Model, start: Start | None) -> float:
+    """That of the start, within the allowed range; by default the middle of the range."""
+    given = getattr(start, "final_time", None)
+    if given is None:
+        return (model.shortest + model.horizon) / 2
+    return float(np.clip(given, max(model.shortest, 1e-9 * model.horizon), model.horizon))
 
 
 def _anchors(controls: Bounds) -> Array:

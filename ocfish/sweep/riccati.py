@@ -90,7 +90,7 @@ class Riccati:
         return lambda right: lu.solve(right[self._rows])[self._column_of]
 
 
-def work(layout: Layout) -> float:
+def operations(layout: Layout) -> float:
     """Roughly the operations of one factorisation: rows times the square of what they are coupled to."""
     model, edges = layout.model, layout.grid.edges
     memory = np.zeros(len(edges))

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocfish.limits import Clock
-from ocfish.sweep.stops import Expired, Hopeless, Outgrown, Stuck
+from ocfish.budget import Budget
+from ocfish.sweep.riccati import operations
+from ocfish.sweep.stops import Hopeless, Outgrown, Stuck
 from ocfish.sweep.sweeper import Sweeper
 
-MAX_SWEEPS = 2_000
-"""On one grid."""
 _PATIENCE = 100
 """Sweeps without a lower barrier or a better objective."""
 _STIFF, _STIFFEST = 1e7, 1e9
@@ -18,7 +17,7 @@ _NEGLIGIBLE = 1e-5
 """A residual that stalls below this is due to rounding or to the grid. The certificate then decides."""
 
 
-def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[float, float]]) -> None:
+def search(sweeper: Sweeper, last_mu: float, budget: Budget, history: list[tuple[float, float]]) -> None:
     """Sweep until the barrier is `last_mu` and the conditions hold to match. Appends to `history`.
 
     Whenever the sweeps settle, the multipliers that they imply become the new anchor: the method of
@@ -28,13 +27,14 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
     penalty, violation = min(100 / sweeper.mu, _STIFF), np.inf
     sweeper.stiffen(penalty)
     residual, idle, waited, record = sweeper.residual(), 0, 0, np.inf
-    for _ in range(MAX_SWEEPS):
-        if clock.left <= 0:
-            raise Expired
+    arithmetic = operations(layout)
+    while True:
+        budget.check(layout.size, arithmetic)
         sweeper.sweep()
+        budget.spend(layout.size)
         before, residual, cost = residual, sweeper.residual(), sweeper.point.cost
         history.append((-layout.model.sense * cost, max(residual, sweeper.violation, sweeper.mu)))
-        clock.report(f"sweep {len(history)} on {len(layout.widths)} pieces: J = {history[-1][0]:.10g}")
+        budget.report(f"sweep {len(history)} on {len(layout.widths)} pieces: J = {history[-1][0]:.10g}")
         if np.abs(sweeper.point.unknowns / scales.size).max() > 1e3 or abs(cost) > 30 * scales.objective:
             raise Outgrown
         waited += 1
@@ -69,6 +69,6 @@ def search(sweeper: Sweeper, last_mu: float, clock: Clock, history: list[tuple[f
     if sweeper.violation > _NEGLIGIBLE and penalty > _STIFF:
         # A near miss may be the fault of a coarse grid.
         stop = Hopeless if sweeper.violation > 1e-2 else Stuck
-        raise stop("the constraints stay violated, so the problem may be infeasible")
+        raise stop("the constraints stayed violated")
     if not residual < 100 * _NEGLIGIBLE:
         raise Stuck(f"the sweeps stalled at a residual of {residual:.1e}")

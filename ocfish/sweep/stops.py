@@ -11,7 +11,3 @@ class Hopeless(Stuck):
 
 class Outgrown(Exception):
     """The iterate is far larger than the sizes that it is measured in."""
-
-
-class Expired(Exception):
-    """The clock ran out."""

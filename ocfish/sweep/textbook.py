@@ -8,25 +8,29 @@ from numbers import Integral, Real
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.assemble import Extremal
+from ocfish.budget import Budget
+from ocfish.conditions.arcs import read_arcs
+from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.errors import LimitReached, ModelError, NotConverged
-from ocfish.limits import MAX_STEPS, Clock
+from ocfish.limits import MAX_STEPS
 from ocfish.model import Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.passes import Passes
-from ocfish.sweep.stops import Expired, Stuck
+from ocfish.sweep.stops import Stuck
 from ocfish.sweep.verdict import judge, shortfall
 
 _PATIENCE = 50
 """Sweeps, divided by the relaxation, after which a change that has not halved counts as a cycle."""
 _OUTER_STEPS = 40
+_SWEEP_COST = 0.25
+"""A sweep factorises nothing, so it counts as this share of a Newton iteration of its size."""
 
 
 def solve_textbook(
-    model: Model, tol: float, start: Start | None, clock: Clock, relaxation: float = 0.5, grid: int = 1000
+    model: Model, tol: float, start: Start | None, budget: Budget, relaxation: float = 0.5, grid: int = 1000
 ) -> Solution:
     """Repeat u <- (1 - relaxation) u + relaxation argmax H on `grid` Runge-Kutta steps.
 
@@ -34,18 +38,27 @@ def solve_textbook(
     """
     _check(model, relaxation, grid)
     with np.errstate(all="ignore"):
-        run = _Run(model, tol, start, clock, relaxation, int(model.horizon if model.discrete else grid))
+        with budget.stage("first guess", len(model.states) + len(model.controls)):
+            run = _Run(model, tol, start, budget, relaxation, int(model.horizon if model.discrete else grid))
         try:
-            run.find_prices()
-        except Expired:
-            raise LimitReached(clock.expiry, run.attempt()) from None
+            with budget.stage("textbook sweep", run.unknowns) as stage:
+                try:
+                    run.find_prices()
+                finally:
+                    stage.iterations = len(run.history)
+                stage.outcome = f"J = {run.history[-1][0]:.10g}"
+        except LimitReached as limit:
+            raise LimitReached(str(limit), run.attempt(certified=False)) from None
         except Stuck as stuck:
             raise NotConverged(
                 f"The textbook sweep did not converge: {stuck}. Use method='sweep', or a smaller relaxation.",
                 run.attempt(),
             ) from None
-        solution = run.attempt()
-    assert solution is not None and solution.certificate is not None
+        with budget.stage("certificate", run.unknowns) as stage:
+            solution = run.attempt()
+            assert solution is not None and solution.certificate is not None
+            budget.errors.append(solution.error_estimate)
+            stage.outcome = f"error {solution.error_estimate:.1e}; {shortfall(solution) or 'passed'}"
     if "path constraints" in (r.name for r in solution.certificate.failures):
         raise ModelError(
             "The textbook sweep cannot handle a bound on a state that binds. Use method='sweep'."
@@ -76,11 +89,12 @@ def _check(model: Model, relaxation: float, grid: int) -> None:
 
 class _Run:
     def __init__(
-        self, model: Model, tol: float, start: Start | None, clock: Clock, relaxation: float, steps: int
+        self, model: Model, tol: float, start: Start | None, budget: Budget, relaxation: float, steps: int
     ) -> None:
-        self.model, self.tol, self.clock, self.relaxation = model, tol, clock, relaxation
-        self.passes, guess, nx = Passes(model, steps), first_guess(model, start), len(model.states)
+        self.model, self.tol, self.budget, self.relaxation = model, tol, budget, relaxation
+        self.passes, guess, nx = Passes(model, steps), first_guess(model, start, budget), len(model.states)
         self.u, self.sizes = guess.primal(self.passes.t)[:, nx:], guess.sizes[nx:]
+        self.unknowns = len(self.passes.t) * len(guess.sizes)
         self.lower = np.concatenate([model.integrals.lower, model.terminals.lower])
         self.upper = np.concatenate([model.integrals.upper, model.terminals.upper])
         self.history: list[tuple[float, float]] = []
@@ -90,8 +104,7 @@ class _Run:
         """Sweep under fixed multipliers until the control stays. Returns the values of the constraints."""
         least, mark, waited = np.inf, np.inf, 0
         while waited * self.relaxation < _PATIENCE:
-            if self.clock.left <= 0:
-                raise Expired
+            self.budget.check(self.unknowns)
             x, objective, values = self.passes.forward(self.u)
             costates = self.passes.backward(x, self.u, prices)
             if not np.isfinite(objective + x.sum() + costates.sum()):
@@ -99,7 +112,10 @@ class _Run:
             step = self.passes.maximise(x, self.u, costates, prices, self.sizes) - self.u
             change = float((np.abs(step).mean(axis=0) / self.sizes).max(initial=0))
             self.history.append((objective, change))
-            self.clock.report(f"textbook sweep {len(self.history)}: J = {objective:.8g}, change {change:.1e}")
+            self.budget.spend(_SWEEP_COST * self.unknowns)
+            self.budget.report(
+                f"textbook sweep {len(self.history)}: J = {objective:.8g}, change {change:.1e}"
+            )
             if change < least:
                 least, self.best = change, (self.u, prices)
             if change < 1e-2 * self.tol:
@@ -131,7 +147,7 @@ class _Run:
             c = self.settle(y * unit) / size
         raise Stuck("no multipliers were found that meet the constraints")
 
-    def attempt(self) -> Solution | None:
+    def attempt(self, certified: bool = True) -> Solution | None:
         """The control that changed least under the last multipliers, with all that follows from it."""
         if self.best is None:
             return None
@@ -153,4 +169,9 @@ class _Run:
             edges, parts[0], parts[1], parts[2], densities, jumps, integrals, terminals, objective
         )
         stats = Stats(len(self.history), 1, len(t), x.size + u.size, tuple(self.history))
-        return replace(judge(model, found, "textbook", self.tol)[0], stats=stats)
+        solution = replace(assemble(model, found, "textbook", self.tol), stats=stats)
+        return (
+            judge(model, solution)[0]
+            if certified
+            else replace(solution, structure=read_arcs(model, solution))
+        )

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.model import Model
 from ocfish.results.solution import Solution
@@ -15,10 +14,9 @@ from ocfish.sweep.arcs import Shape, shape_of
 
 
 def judge(
-    model: Model, found: Extremal, method: str, tol: float, settled: Array | None = None
+    model: Model, solution: Solution, settled: Array | None = None
 ) -> tuple[Solution, Measurement, Shape]:
     """The solution with its arcs, error estimate and certificate."""
-    solution = assemble(model, found, method, tol)
     shape = shape_of(model, solution, np.empty(0, dtype=int) if settled is None else settled)
     solution = replace(solution, structure=shape.arcs)
     measured = measure(model, solution)

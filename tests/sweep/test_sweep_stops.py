@@ -6,10 +6,11 @@ import pytest
 from ocfish.problems import get
 
 import ocfish as oc
+from ocfish.budget import Budget
 from ocfish.errors import LimitReached
-from ocfish.limits import Clock, listener
+from ocfish.limits import listener
 from ocfish.model import freeze
-from ocfish.sweep import solve, solve_sweep
+from ocfish.sweep import solve_sweep
 from ocfish.sweep.curves import multipliers_from, unknowns_from
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.layout import Layout
@@ -19,8 +20,8 @@ from ocfish.sweep.search import search
 from ocfish.sweep.sweeper import Sweeper
 
 
-def run(problem, clock=None):
-    return solve_sweep(freeze(problem), 1e-6, None, clock or Clock())
+def run(problem, budget=None):
+    return solve_sweep(freeze(problem), 1e-6, None, budget or Budget())
 
 
 def test_the_objective_converges_at_sixth_order():
@@ -31,10 +32,10 @@ def test_the_objective_converges_at_sixth_order():
     model, errors = freeze(problem), []
     for pieces in (2, 4):
         layout = Layout(model, Grid(np.linspace(0, 2, pieces + 1)))
-        unknowns = unknowns_from(layout, first_guess(model, None).primal)
+        unknowns = unknowns_from(layout, first_guess(model, None, Budget()).primal)
         scales = Scales(layout, unknowns, np.ones(1), np.ones(1))
         sweeper = Sweeper(layout, scales, unknowns, multipliers_from(layout, None), 1e-2)
-        search(sweeper, 1e-13, Clock(), [])
+        search(sweeper, 1e-13, Budget(), [])
         errors.append(sweeper.point.cost - np.tanh(2))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.2)
 
@@ -64,7 +65,7 @@ def test_an_interrupt_passes_through():
 
 
 def test_an_infeasible_quota_is_given_up_with_the_best_attempt():
-    with pytest.raises(oc.NotConverged, match="infeasible") as caught:
+    with pytest.raises(oc.NotConverged, match="stayed violated") as caught:
         run(get("tac", x0=500_000, B=710_000))
     assert caught.value.solution.stats.iterations < 100
     assert not caught.value.solution.certificate.passed
@@ -76,7 +77,7 @@ def test_an_unbounded_problem_is_given_up():
     h = problem.control("h", lower=0)
     problem.dynamics(x=-h)
     problem.maximize(h)
-    with pytest.raises(oc.NotConverged, match="unbounded"):
+    with pytest.raises(oc.NotConverged, match="grew without limit"):
         run(problem)
 
 
@@ -92,8 +93,8 @@ def test_a_model_that_is_nan_everywhere_has_no_attempt():
 
 def test_the_limits_of_time_and_size_say_which_was_hit(monkeypatch):
     with pytest.raises(LimitReached, match="time limit"):
-        run(get("clark"), Clock(0.0))
-    monkeypatch.setattr(solve, "MAX_PIECES", 17)
+        run(get("clark"), Budget(0.0))
+    monkeypatch.setattr("ocfish.sweep.run.MAX_UNKNOWNS", 170)
     with pytest.raises(LimitReached, match="size limit") as caught:
         run(get("clark"))
     assert caught.value.solution.objective == pytest.approx(626042126.4835, rel=1e-3)

@@ -6,13 +6,13 @@ from known import bryson_denham, clark_with_floor, delay, minimum_time
 from ocfish.problems import get
 
 import ocfish as oc
-from ocfish.limits import Clock
+from ocfish.budget import Budget
 from ocfish.model import freeze
 from ocfish.sweep import solve_textbook
 
 
 def textbook(problem, **options):
-    return solve_textbook(freeze(problem), 1e-6, None, Clock(), **options)
+    return solve_textbook(freeze(problem), 1e-6, None, Budget(), **options)
 
 
 def test_tac():
