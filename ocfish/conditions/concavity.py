@@ -23,7 +23,7 @@ _FLAT = 1e-9
 @np.errstate(all="ignore")
 def is_concave(sample: Sample) -> bool:
     """Whether the Hessians at the solution's multipliers are semidefinite at seeded points all over the domain."""
-    model, scales = sample.model, sample.scales
+    model, scales = sample.model, sample.varied.scales
     width = len(model.states) + len(model.controls) + len(model.lags)
     affordable = int(_MOST_OPERATIONS / width**3)
     if model.free_time or affordable < 10 * _POINTS[0] or model.graph.cached(_kinked):
@@ -41,10 +41,10 @@ def is_concave(sample: Sample) -> bool:
         inputs = sample.path.inputs(times[cell], sample.path.primal.piece(times[cell]))
         inputs[1:4] = np.split(z, [nx, len(size)], axis=1)
         hessians = on_cells(sample, inputs, widths[cell], masses[cell]).hessian * len(times)
-        if not _semidefinite(sample, hessians, size[columns]):
+        if not _semidefinite(sample, hessians, np.maximum(size[columns], np.abs(z))):
             return False
         end = at_end(sample, z[:, :nx])
-        if end and not _semidefinite(sample, end.hessian[:, :nx, :nx], size[:nx]):
+        if end and not _semidefinite(sample, end.hessian[:, :nx, :nx], np.maximum(size[:nx], np.abs(z[:, :nx]))):
             return False
     return True
 
@@ -55,9 +55,9 @@ def _kinked(graph: Graph) -> bool:
 
 
 def _scattered(rng: np.random.Generator, count: int, lower: Array, upper: Array, size: Array) -> Array:
-    """Half of the values spread evenly around the solution's size, and half over many decades."""
+    """Half of the values spread evenly between the bounds, or around the solution's size, and half over many decades."""
     shape = (count, len(size))
-    low, high = np.maximum(lower, -3 * size), np.minimum(upper, 3 * size)
+    low, high = np.where(np.isfinite(lower), lower, -3 * size), np.where(np.isfinite(upper), upper, 3 * size)
     even = rng.uniform(np.minimum(low, high), high, shape)
     origin = np.clip(0, lower, upper)
     far = size * 10 ** rng.uniform(-_DECADES, _DECADES, shape) * rng.choice([-1, 1], shape)
@@ -67,7 +67,7 @@ def _scattered(rng: np.random.Generator, count: int, lower: Array, upper: Array,
 
 def _semidefinite(sample: Sample, hessians: Array, size: Array) -> bool:
     """Points outside the model's domain do not count, but most of them must not be."""
-    scaled = sample.model.sense * hessians * size * size[:, None] / sample.scales.gross
+    scaled = sample.model.sense * hessians * size[:, None] * size[:, :, None] / sample.scales.gross
     scaled = scaled[np.isfinite(scaled).all(axis=(1, 2))]
     if len(scaled) < len(hessians) // 10:
         return False

@@ -72,7 +72,7 @@ def search_controls(sample: Sample) -> Peaks:
     if peaks.gain.any():
         best = peaks.controls[np.argsort(-peaks.gain)[:_SHARED]]
         shared = np.where(searched, best, own)
-        peaks = _best(sample, inputs, np.concatenate([peaks.controls[:, None], shared], axis=1))
+        peaks = _best(sample, inputs, np.concatenate([shared, peaks.controls[:, None]], axis=1))
     return peaks
 
 
@@ -106,4 +106,5 @@ def _best(sample: Sample, inputs: list[Array], tried: Array) -> Peaks:
     allowed = ((model.paths.room(at["paths"]) >= 0) | ~model.graph.mixed).all(axis=1) & np.isfinite(value)
     value, allowed = value.reshape(tried.shape[:2]), allowed.reshape(tried.shape[:2])
     gains = np.where(allowed, value - value[:, :1], 0)
-    return Peaks(gains.max(axis=1), tried[np.arange(len(tried)), gains.argmax(axis=1)])
+    first = (gains >= (1 - 1e-9) * gains.max(axis=1, keepdims=True)).argmax(axis=1)  # of equal peaks
+    return Peaks(gains.max(axis=1), tried[np.arange(len(tried)), first])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
-from ocfish.conditions.scales import Scales, Slopes, scales_of
+from ocfish.conditions.scales import Scales, Slopes, for_variations, scales_of
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import antiderivative, derivative, gauss, lagrange, subdivide
@@ -138,6 +138,12 @@ class Sample:
     def second_order_tol(self) -> float:
         """The threshold for what enters the objective at second order, as at any optimum."""
         return min(3 * float(np.sqrt(self.solution.tol)), 0.1)
+
+    @cached_property
+    def varied(self) -> Sample:
+        """With the sizes by which the policy could change, for the checks of second order."""
+        scales = for_variations(self.path, self.scales, self.at["curvature"])
+        return self if scales is self.scales else replace(self, scales=scales)
 
     @cached_property
     def least_room(self) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -138,6 +138,31 @@ def scales_of(path: Path, objective: float) -> Scales:
         gross=gross + TINY,
         objective=max(abs(objective), _FLOOR * gross, TINY),
     )
+
+
+def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
+    """The sizes by which the policy could change. They differ where a control or a state stays at 0.
+
+    Such a control takes its range, or the change whose curvature costs the gross objective. Such a state takes
+    what the controls could do to it.
+    """
+    model, nx, nu = path.model, len(scales.states), len(scales.controls)
+    span = model.controls.upper - model.controls.lower
+    natural = np.sqrt(scales.gross / (magnitude(H_uu).max(axis=(0, 1)) * path.end))
+    natural = np.where(np.isfinite(span) & (span > 0), span, np.where(np.isfinite(natural), natural, 1e-3))
+    resting = scales.controls <= np.where(np.isfinite(span), 1.001e-3, 1e-6) * natural
+    resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < 1e-6 * natural
+    if not resting.any():
+        return scales
+    size, found = np.append(scales.states, np.where(resting, natural, scales.controls)), model.graph.cached(Slopes)
+    t = path.primal.edges[:-1]
+    slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t)))[:6])["slopes"]).mean(axis=0)
+    others = (found.rows < nx) & (found.rows != found.columns)
+    for _ in range(min(nx, 4)):  # through as many integrations
+        effects = slopes * np.append(size, size[model.sources])[found.columns] * scales.time
+        reach = np.bincount(found.rows[others], effects[others], nx)
+        size[:nx] = np.where(scales.states < 1e-6 * reach, reach, size[:nx])
+    return replace(scales, states=size[:nx], controls=size[nx:], switching=scales.switching * scales.controls / size[nx:])
 
 
 def _group(values: Array, labels: Array, count: int) -> Array:

@@ -58,6 +58,7 @@ class Curvature:
 @np.errstate(all="ignore")
 def second_variation(sample: Sample, infinite: bool) -> Curvature:
     """On an `infinite` horizon the variations end where the solution does, with the states back on it."""
+    sample = sample.varied
     model, scales = sample.model, sample.scales
     nx, nu = len(model.states), len(model.controls)
     width = nx + nu + len(model.lags) + 2

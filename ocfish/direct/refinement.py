@@ -74,7 +74,7 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
 
 def _new_edges(current: Attempt, found: list[Switch]) -> Array:
     """The edges of the pieces that are cut, with the cuts."""
-    mesh, model = current.mesh, current.model
+    mesh = current.mesh
     if mesh.stages <= _LINEAR_STAGES < _scheme(current, mesh.edges).stages and not found:
         # The residuals of constant controls say little about those of polynomials.
         counts = np.clip(np.ceil(np.cbrt(current.reading.defect / 3e-3)), 1, 4).astype(int)

@@ -16,7 +16,7 @@ from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
-_MANY_STATES = 12
+_MANY_STATES = 16
 """For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
 _SAVED_ITERATIONS = 10
 """Of IPOPT, by a start at the optimum. Shooting may cost as much as those."""

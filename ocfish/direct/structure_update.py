@@ -1,4 +1,4 @@
-"""Mend a shape where its own solution contradicts it."""
+"""Change an arc structure where its own solution contradicts it."""
 
 from __future__ import annotations
 
@@ -10,19 +10,17 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.structure import Shape, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
-from ocfish.results.curves import lobatto
 
+_NEAR_BOUND = 0.02
+"""A free control this near a bound, relative to its size, goes onto it if the switching function says so."""
 _CONTACT = 1e-5
 """A state this near its limit all along a piece, relative to its size, rests on it."""
 _BRIEF = 0.05
 """Unless the piece is shorter than this share of the time scale, as beside a touch point."""
 
 
-def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
-    """The shape without its collapsed phases, and with the modes that the multipliers ask for.
-
-    None if nothing calls for a change. Once the solution is `settled`, two switches may stay together.
-    """
+def updated_structure(model: Model, found: Attempt) -> Shape | None:
+    """Without the phases that collapsed, and with the modes that the multipliers ask for; None if the same."""
     mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
     assert mesh.flat is not None
     if not (mesh.flat.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
@@ -32,137 +30,68 @@ def repaired(model: Model, found: Attempt, settled: bool) -> Shape | None:
     edges = np.append((sample.edges[:-1, None] + sample.width[:, None] * shares).ravel(), sample.edges[-1])
     piece = np.repeat(sample.piece, len(shares))
     now = np.column_stack([mesh.modes, mesh.active])[piece]
-    wanted = np.column_stack(_wishes(model, found)) if found.still else now.copy()
-
+    wanted = np.column_stack(_indicated_modes(model, found)) if found.still else now.copy()
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.anchors)))[piece]
-    if found.still:
-        _drop_slivers(model, found, edges, wanted)
-        _free_junctions(model, found, piece, wanted)
-    changed = (wanted != now).any()
+    if not gone.any() and (wanted == now).all():
+        return None
     for first, stop in _stretches(gone):
-        inner = first > 0 and stop < len(now) and not np.isin(edges[[first, stop]], model.breaks).any()
-        ending, starting = now[first - 1] != now[first], now[stop - 1] != now[stop % len(now)]
-        passing = inner and not (ending & starting).any() and not now[[first - 1, first, stop], nu:].any()
-        if passing and settled:
-            continue
-        changed = True
         source = stop if (first == 0 or edges[first] in model.breaks) and stop < len(now) else first - 1
         now[first:stop], wanted[first:stop] = now[source], wanted[source]
-        if passing:  # switches of two controls have met: let them change places
-            now[stop, ending] = wanted[stop, ending] = now[first - 1, ending]
-    if not changed:
-        return None
 
     tracks: list[Track] = []
     for j in range(now.shape[1]):
         column = wanted[:, j].copy()
-        for first, stop in _stretches(wanted[:, j] != now[:, j]):
-            sides = [now[i, j] for i in (first - 1, stop) if 0 <= i < len(now) and now[i, j] != now[first, j]]
-            if (
-                j < nu
-                and sides
-                and now[first, j] != FREE
-                and np.isin(edges[[first, stop]], model.breaks).any()
-            ):
-                column[first:stop] = min(sides, key=abs)  # a switch that should leave a break
-            elif j >= nu and not sides and stop - first < len(shares):
-                column[first:stop] = now[first, j]  # a touch, which needs an edge rather than an arc
+        for first, stop in _stretches(wanted[:, j] != now[:, j]) if j >= nu else ():
+            alone = all(now[i, j] == now[first, j] for i in (first - 1, stop) if 0 <= i < len(now))
+            if alone and stop - first < len(shares):
+                column[first:stop] = now[first, j]  # a touch point, which needs an edge rather than an arc
         modes, times = runs(column, edges)
         tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.anchors], found.anchors)))
-    shape = Shape.from_tracks(model, tracks, mesh.flat)
-    same = np.array_equal(shape.times, found.anchors)
-    return None if same and np.array_equal(shape.modes, mesh.modes[mesh.anchors[:-1]]) else shape
+    structure = Shape.from_tracks(model, tracks, mesh.flat)
+    same = np.array_equal(structure.times, found.anchors)
+    return None if same and np.array_equal(structure.modes, mesh.modes[mesh.anchors[:-1]]) else structure
 
 
-def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
-    """Give a neighbour any very short arc on which the switching function is too small to justify it."""
-    mesh, sample = found.mesh, found.measured.sample
-    assert mesh.flat is not None
-    for j in np.flatnonzero(mesh.flat).tolist():
-        arcs = found.solution.structure[j]
-        for arc in arcs if len(arcs) > 1 else ():
-            if arc.end - arc.start < 1e-2 * sample.scales.time and arc.kind != "boundary":
-                first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
-                push = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel()[first:stop]
-                if np.abs(push).max(initial=0) < 0.1 * goal(found.solution.tol) * sample.scales.switching[j]:
-                    sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
-                    wanted[first:stop, j] = min(sides, key=abs)
-
-
-def _free_junctions(model: Model, found: Attempt, piece: Array, wanted: Array) -> None:
-    """Move a junction to the jump that the singular piece beside it is imitating.
-
-    Such a polynomial starts on the bound and rings. It costs almost nothing, so the knot stays put.
-    """
-    mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
-    values = found.draft.curves.values
-    cubic = np.vander(lobatto(values.shape[1]), 4)
-    for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
-        k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
-        way, bound = (
-            1 if k > edge else -1,
-            (model.controls.lower if side == LOWER else model.controls.upper)[j],
-        )
-        u, size = values[k, ::way, nx + j] - bound, 0.02 * sample.scales.controls[j]
-        if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
-            points = np.flatnonzero(piece == k)[::way]
-            near = np.abs(sample.at["u"][:, 1:-1, j].ravel()[points] - bound) < np.abs(u[-1]) / 2
-            wanted[points[np.logical_and.accumulate(near)], j] = side
-
-
-def _wishes(model: Model, found: Attempt) -> tuple[Array, Array]:
+def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     """At each inner point, the mode that each control and path constraint should have.
 
     A residual counts only if it stands out from the error of the mesh.
     """
     mesh, sample = found.mesh, found.measured.sample
     at, scales = {name: a[:, 1:-1] for name, a in sample.at.items()}, sample.scales
-    floor = max(
-        goal(found.solution.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation")
-    )
-    focus, modes, active = (
-        sample.focus[:, None, None],
-        mesh.modes[sample.piece, None],
-        mesh.active[sample.piece, None],
-    )
-    push = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * focus
-    modes = np.where(_grown(-modes * push, floor), FREE, modes)
+    floor = max(goal(found.draft.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation"))
+    focus, imposed, active = sample.focus[:, None, None], mesh.modes[sample.piece, None], mesh.active[sample.piece, None]
+    H_u = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * focus
+    modes = np.where(_significant(-imposed * H_u, floor), FREE, imposed)
     for side, bound in ((LOWER, model.controls.lower), (UPPER, model.controls.upper)):
-        near = (np.abs(at["u"] - bound) < 0.02 * scales.controls) & (mesh.modes[sample.piece, None] == FREE)
-        modes = np.where(_grown(np.where(near & mesh.flat, side * push, 0), floor), side, modes)
-        # A piece that lies on the bound from end to end only imitates a bang arc.
-        stored = np.abs(sample.solution.curves.values[:, :, len(model.states) :][:, :, : len(bound)] - bound)
-        lying = (stored.max(axis=1) < 1e-4 * scales.controls) & mesh.flat & (mesh.orders < mesh.stages)
-        modes = np.where((lying & (mesh.modes == FREE))[sample.piece, None], side, modes)
+        near = (np.abs(at["u"] - bound) < _NEAR_BOUND * scales.controls) & (imposed == FREE)
+        modes = np.where(_significant(np.where(near & mesh.flat, side * H_u, 0), floor), side, modes)
 
-    force = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
-    signs = _grown(-active * force, 10 * floor) & (model.paths.lower < model.paths.upper)
+    density = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
+    wrong_sign = _significant(-active * density, 10 * floor) & (model.paths.lower < model.paths.upper)
     # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
-    signs &= found.residual("multiplier signs") > sample.second_order_tol
+    wrong_sign &= found.residual("multiplier signs") > sample.second_order_tol
     slack = model.paths.room(at["paths"]) / scales.paths
-    atoms = model.sense * sample.duals.jumps * scales.paths / scales.value
-    both = np.where(
-        np.abs(atoms[:-1]) < np.abs(atoms[1:]), atoms[:-1], atoms[1:]
-    )  # a piece pinned at each end
-    force = force + both[sample.piece, None] * focus
-    binds = (active == FREE) & (np.abs(force) > 10 * floor) & (slack < 1e-3)
+    atoms = np.abs(sample.duals.jumps) * scales.paths / scales.value
+    at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * focus
+    binds = (np.abs(density) + at_both_ends > 10 * floor) & (slack < 1e-3)
     # For the same reason, a state that rests on its limit is on a boundary arc whatever the density.
-    resting = (np.abs(slack).max(axis=1, keepdims=True) < _CONTACT) & (active == FREE)
+    resting = np.abs(slack).max(axis=1, keepdims=True) < _CONTACT
     resting &= model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
     resting &= np.abs(sample.duals.paths) * scales.paths > _CONTACT * scales.objective
     resting &= (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
-    side = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
-    active = np.where(signs, FREE, np.where(binds | resting, side, active)).astype(int)
+    nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
+    active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
 
 
-def _grown(excess: Array, floor: float) -> Array:
+def _significant(excess: Array, floor: float) -> Array:
     """Each whole stretch of positive excess that passes the floor somewhere."""
-    flat = excess.reshape(excess.shape[0] * excess.shape[1], -1)
-    found = np.zeros(flat.shape, dtype=bool)
-    for j in np.flatnonzero((flat > floor).any(axis=0)).tolist():
-        for first, stop in _stretches(flat[:, j] > 0.01 * floor):
-            found[first:stop, j] = flat[first:stop, j].max() > floor
+    rows = excess.reshape(excess.shape[0] * excess.shape[1], -1)
+    found = np.zeros(rows.shape, dtype=bool)
+    for j in np.flatnonzero((rows > floor).any(axis=0)).tolist():
+        for first, stop in _stretches(rows[:, j] > 0.01 * floor):
+            found[first:stop, j] = rows[first:stop, j].max() > floor
     return found.reshape(excess.shape)
 
 
