@@ -44,7 +44,9 @@ def is_concave(sample: Sample) -> bool:
         if not _semidefinite(sample, hessians, np.maximum(size[columns], np.abs(z))):
             return False
         end = at_end(sample, z[:, :nx])
-        if end and not _semidefinite(sample, end.hessian[:, :nx, :nx], np.maximum(size[:nx], np.abs(z[:, :nx]))):
+        if end and not _semidefinite(
+            sample, end.hessian[:, :nx, :nx], np.maximum(size[:nx], np.abs(z[:, :nx]))
+        ):
             return False
     return True
 

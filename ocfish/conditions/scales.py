@@ -154,7 +154,10 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < 1e-6 * natural
     if not resting.any():
         return scales
-    size, found = np.append(scales.states, np.where(resting, natural, scales.controls)), model.graph.cached(Slopes)
+    size, found = (
+        np.append(scales.states, np.where(resting, natural, scales.controls)),
+        model.graph.cached(Slopes),
+    )
     t = path.primal.edges[:-1]
     slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t)))[:6])["slopes"]).mean(axis=0)
     others = (found.rows < nx) & (found.rows != found.columns)
@@ -162,7 +165,9 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
         effects = slopes * np.append(size, size[model.sources])[found.columns] * scales.time
         reach = np.bincount(found.rows[others], effects[others], nx)
         size[:nx] = np.where(scales.states < 1e-6 * reach, reach, size[:nx])
-    return replace(scales, states=size[:nx], controls=size[nx:], switching=scales.switching * scales.controls / size[nx:])
+    return replace(
+        scales, states=size[:nx], controls=size[nx:], switching=scales.switching * scales.controls / size[nx:]
+    )
 
 
 def _group(values: Array, labels: Array, count: int) -> Array:

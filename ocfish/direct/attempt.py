@@ -147,11 +147,7 @@ class Attempt:
         lost = (
             other.feasible and loss / other.measured.sample.scales.objective > 1e-3 + 3 * other.measured.error
         )
-        return (
-            lost
-            or (not self.outcome.solved and self.distance > 10 * other.distance)
-            or (self.measured.error > 1 and other.measured.error < 1e-2)
-        )
+        return lost or (self.measured.error > 1 and other.measured.error < 1e-2)
 
     def residual(self, name: str) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)

@@ -25,10 +25,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     )
     w, on_rows = np.append(point.w, 0), np.append(point.on_rows, 0)  # index -1 reads 0
     edges, scheme = layout.edges(w), layout.scheme
-    states = (
-        np.where(sizes.loose & (np.abs(w[layout.states]).max(axis=(0, 1)) < 1e-13), 0, w[layout.states])
-        * sizes.states
-    )
+    states = w[layout.states] * sizes.states
     states[0, 0] = model.x0
     coefficients = w[layout.controls] * sizes.controls[:, None]
     for bound in (model.controls.lower[:, None], model.controls.upper[:, None]):  # undo the barrier's push

@@ -24,9 +24,6 @@ class Sizes:
     terminals: Array
     paths: Array
     objective: float
-    loose: Array
-    """States that the dynamics cannot take through 0. They may decay to it or start there, which leaves a
-    bound at 0 no interior, so the bound is moved out a little."""
     defined: Array
     """States just below whose 0 the model is still defined."""
 
@@ -39,7 +36,6 @@ class Sizes:
             np.maximum(scales.terminals, 1e-3 * self.terminals),
             np.maximum(scales.paths, 1e-3 * self.paths),
             max(scales.gross, 1e-3 * self.objective),
-            self.loose,
             self.defined,
         )
 

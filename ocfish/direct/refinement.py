@@ -46,12 +46,12 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
         found = switches(model, current, fixed) if corrected else []
         if current.accepted and (current.mesh.springs or not found):
             return current
-        if current.distance < _PROGRESS * closest:
+        if current.distance < (_PROGRESS if current.measured.error < 1 else _PROGRESS**4) * closest:
             closest, pieces, idle = current.distance, len(base), 0
         elif not current.straining:
             idle += 1
         if (
-            idle >= (1 if model.discrete or np.isinf(closest) else _PATIENCE)
+            idle >= (1 if model.discrete or not current.measured.error < 1 else _PATIENCE)
             or len(base) > _FUTILE_GROWTH * pieces
         ):
             raise NotConverged(

@@ -55,21 +55,19 @@ class Runner:
     """The edges of the coarsest mesh that resolves the dynamics."""
     iterations: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
-    _pressed: Array | np.bool = np.False_
-    """The loose states that have pressed on their bound after all."""
     _jammed: bool = False
     _resumed: tuple[Program, str] | None = None
 
-    def after(self, stage: str, last: Attempt, mesh: Mesh, *startups: Startup) -> Attempt | None:
+    def after(self, stage: str, last: Attempt, mesh: Mesh, startup: Startup) -> Attempt | None:
         """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""
         sizes = last.program.transcription.sizes
         if last.mesh.flat is None or len(self.history) == 1:
             scales = last.reading.scales if last.mesh.flat is None else last.measured.sample.scales
             sizes = sizes.updated(scales)
-        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), *startups)
+        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), startup)
 
-    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, *startups: Startup) -> Attempt | None:
-        """Solve with each first barrier parameter in turn, until one works."""
+    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, startup: Startup) -> Attempt | None:
+        """The solution on a mesh, or None if IPOPT finds none."""
         model = self.model
         unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
         if unknowns > MAX_UNKNOWNS:
@@ -80,17 +78,14 @@ class Runner:
             iteration_work(model, mesh.pieces, mesh.stages), operations(model, mesh.pieces, mesh.stages)
         )
         self.grading = self.grading if self.grading.size else mesh.edges
-        lowest = seed.curves.values[:, :, : len(model.states)].min(axis=(0, 1))
-        self._pressed = self._pressed | (lowest < -5e-5 * sizes.states)
-        sizes = replace(sizes, loose=sizes.loose & ~self._pressed)
         mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
         program = Program(model, mesh, sizes)
         point = first_point(model, program.transcription, seed)
-        if not startups[0].line_search and _all_linear(mesh) and not self._jammed:
+        if not startup.line_search and _all_linear(mesh) and not self._jammed:
             if found := self._run(stage, program, point, LAST):
                 return found
             self._jammed = True
-        return next(filter(None, (self._run(stage, program, point, startup) for startup in startups)), None)
+        return self._run(stage, program, point, startup)
 
     def resume(self, restart: Restart) -> Attempt | None:
         """Solve the program of an earlier solution again. None if it does not fit this model, or fails."""
@@ -124,16 +119,11 @@ class Runner:
         budget.report(
             f"direct: mesh {len(self.history)}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
         )
-        # IPOPT can crawl along a flat valley near a good answer. The certificate is the judge of that.
-        crawling = (
-            outcome.status == "Maximum_Iterations_Exceeded" and mesh.moving[:-1].any() and startup != LAST
-        )
-        usable = outcome.solved or crawling
-        if usable or (not self.recent and np.isfinite(outcome.point.w).all()):
+        if outcome.solved or (not self.recent and np.isfinite(outcome.point.w).all()):
             self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol, budget)]
         if not outcome.solved:
             budget.check(program.work)
-        return self.recent[-1] if usable else None
+        return self.recent[-1] if outcome.solved else None
 
     def result(self, attempt: Attempt) -> Solution:
         measured, program, transcription = attempt.measured, attempt.program, attempt.program.transcription

@@ -51,26 +51,21 @@ def probe(model: Model, start: Start | None) -> Probe:
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        *_loose(model, t[0], x[best, 0], np.minimum(u[:, 0] + 0.1 * trials.reach, model.controls.upper)),
+        _defined_below_zero(model, np.minimum(u[[0, -1], 0] + 0.1 * trials.reach, model.controls.upper)),
     )
     return Probe(seed, sizes, max(1 / scales.time, float(scales.rates.mean())), trials.flat)
 
 
 @np.errstate(all="ignore")
-def _loose(model: Model, t: float, x0: Array, levels: Array) -> tuple[Array, Array]:
-    """Which states do not fall once they are at 0, in a model that is still defined just below it."""
-    nx, u = len(x0), levels[[0, -1]]
-    size = np.where(x0 != 0, x0, 1.0)
-    x = np.repeat(np.where(np.eye(nx, dtype=bool), np.array([0, -1e-3])[:, None, None] * size, x0), 2, axis=1)
-    x = x.reshape(-1, nx)
-    at = evaluate(model, np.full(len(x), t), x, np.tile(u, (2 * nx, 1)))
-    defined = np.isfinite(
-        np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
+def _defined_below_zero(model: Model, u: Array) -> Array:
+    """For each state, whether the model is still defined just below its 0, under each of these controls."""
+    x0 = model.x0
+    x = np.repeat(
+        np.where(np.eye(len(x0), dtype=bool), -1e-3 * np.where(x0 != 0, x0, 1.0), x0), len(u), axis=0
     )
-    still = (np.diagonal(at["dynamics"].reshape(2, nx, 2, nx)[0], axis1=0, axis2=2) >= 0).all(axis=0)
-    still &= (x0 == 0) | (not model.discrete)  # a map can jump over 0
-    defined = defined.reshape(2, nx, -1).all(axis=(0, 2))
-    return still & defined, defined
+    at = evaluate(model, np.zeros(len(x)), x, np.tile(u, (len(x0), 1)))
+    values = np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
+    return np.isfinite(values).reshape(len(x0), -1).all(axis=1)
 
 
 def _positive(sizes: Array) -> Array:

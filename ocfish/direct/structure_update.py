@@ -59,8 +59,14 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     """
     mesh, sample = found.mesh, found.measured.sample
     at, scales = {name: a[:, 1:-1] for name, a in sample.at.items()}, sample.scales
-    floor = max(goal(found.draft.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation"))
-    focus, imposed, active = sample.focus[:, None, None], mesh.modes[sample.piece, None], mesh.active[sample.piece, None]
+    floor = max(
+        goal(found.draft.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation")
+    )
+    focus, imposed, active = (
+        sample.focus[:, None, None],
+        mesh.modes[sample.piece, None],
+        mesh.active[sample.piece, None],
+    )
     H_u = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * focus
     modes = np.where(_significant(-imposed * H_u, floor), FREE, imposed)
     for side, bound in ((LOWER, model.controls.lower), (UPPER, model.controls.upper)):

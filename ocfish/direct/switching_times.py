@@ -18,7 +18,7 @@ from ocfish.direct.junctions import touches
 from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner
 from ocfish.direct.structure import Shape, has_structure, with_orders
-from ocfish.direct.structure_update import repaired
+from ocfish.direct.structure_update import updated_structure
 from ocfish.direct.subdivision import parts, roughness
 from ocfish.model import Model
 
@@ -48,8 +48,8 @@ def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
     if np.count_nonzero(np.diff(unclear.astype(int)) > 0) > 2 + len(structure.times) / 20:
         return coarse  # arcs keep appearing at the width of a piece, as under chattering or many touch points
     mesh = structure.mesh(runner.model, coarse.mesh.edges, _piece_counts(runner, coarse), STAGES)
-    first = runner.after("switching times", coarse, mesh, NEAR, WARM)
-    if first is None or (not first.outcome.solved and first.measured.error > 1e-2):
+    first = runner.after("switching times", coarse, mesh, NEAR)
+    if first is None:
         return coarse
     found = _iterate(runner, first)
     if found.accepted:
@@ -79,7 +79,7 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         rough = float(roughness(found).max())
         large = found.program.transcription.layout.size > _LARGE
         settled = found.accepted and found.still and (rough <= 1 or large)
-        structure = None if len(model.lags) or model.holds.all() else repaired(model, found, settled)
+        structure = None if len(model.lags) or model.holds.all() else updated_structure(model, found)
         steady = structure is None and found.still
         if steady and settled:
             return found
@@ -106,7 +106,7 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         if idle and mesh.pieces > 2 * best.mesh.pieces:
             break  # residuals that are spread over the whole mesh, and do not fall, come from the arcs
         barrier = HOT if found.measured.error < 1e-4 and structure is None and not len(points) else NEAR
-        following = runner.after("switching times", found, mesh, barrier, WARM)
+        following = runner.after("switching times", found, mesh, barrier)
         if following is None or following.is_worse_than(best):
             break
         found = following

@@ -260,7 +260,6 @@ class Transcription:
             guards = guards & ~(mesh.near[:, None, self.own :] & sizes.defined[self.bounded])
         keep = self.imposed[..., self.own :] | guards | model.discrete
         scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
-        scaled[0] -= 1e-4 * sizes.loose[self.bounded] * (model.states.lower[self.bounded] == 0)
         unknowns[:, layout.states[:, 1:, self.bounded]] = scaled
         unknowns[:, layout.all_states[0]] = model.x0 / sizes.states
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls

@@ -145,7 +145,7 @@ class _Search:
             close = best is None or lead > (
                 -_CLOSE * best.sample.scales.objective if converged and not exact else best.resolution
             )
-            if close and polished < _MOST_POLISHED:
+            if close and polished < (_MOST_POLISHED if best else 1):
                 polished += 1
                 self.polish(Start(self.model, rough, {}))
             elif converged and lead < 0:

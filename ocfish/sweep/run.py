@@ -126,9 +126,7 @@ class Run:
             else:
                 raise Hopeless("the iterates grew without limit")
             solution = self._assemble(sweeper)
-            stage.outcome = (
-                f"J = {solution.objective:.10g} on {pieces:,} pieces"
-            )
+            stage.outcome = f"J = {solution.objective:.10g} on {pieces:,} pieces"
         return solution
 
     def certify(

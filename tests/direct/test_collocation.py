@@ -14,7 +14,7 @@ from ocfish.direct.scaling import probe
 from ocfish.direct.radau import radau
 from ocfish.direct.runner import Runner
 from ocfish.direct.transcription import Transcription
-from ocfish.limits import Clock
+from ocfish.budget import Budget
 from ocfish.model import freeze
 
 
@@ -31,7 +31,7 @@ def test_the_objective_converges_at_the_expected_order(stages, order, expected):
     probed, errors = probe(model, None), []
     for pieces in (8, 16):
         mesh = Mesh.open(model, np.linspace(0, 1, pieces + 1), stages, order)
-        found = Runner(model, 1e-6, Clock()).attempt(mesh, probed.sizes, probed.best, COLD)
+        found = Runner(model, 1e-6, Budget()).attempt("test", mesh, probed.sizes, probed.best, COLD)
         errors.append(abs(found.solution.objective - KNOWN["tac"].objective))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(expected, abs=0.5)
 
