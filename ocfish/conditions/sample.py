@@ -231,7 +231,8 @@ def _cells(path: Path, scales: Scales) -> tuple[Array, bool]:
     stiff = bool(counts.sum() > max(_STIFF_CELLS, _STIFF_RATIO * len(counts)))
     edges = subdivide(own, (np.minimum(counts, 2) if stiff else counts).astype(int))
     # Whatever jumps at an edge is felt one lag later, and through the adjoint one lag earlier.
-    extra = np.concatenate([model.breaks, *(own + sign * lag for lag in model.lags for sign in (1, -1))])
+    echoes = (own + sign * lag for lag in model.lags for sign in (1, -1))
+    extra = np.concatenate([model.breaks, model.events, *echoes])
     if extra.size:
         extra = distinct(extra, path.end)
         after = np.searchsorted(edges, extra)

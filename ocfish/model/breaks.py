@@ -6,38 +6,40 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.model.batch import Batch
 from ocfish.model.expressions import NONSMOOTH, nodes, operations, used
 from ocfish.model.graph import Graph, column
+from ocfish.model.timed import SAMPLES, Timed
 
-_SAMPLES = 16_384
+_BISECTIONS = 43
+"""These narrow the gap between two samples to rounding error."""
 
 
 def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
     """Changes of branch that depend on time alone. Two within one sample of each other can be missed."""
     branches = graph.cached(_branches)
-    if branches is None:
-        return np.empty(0)
+    return np.empty(0) if branches is None else branches.remembered(_search, p, np.array([0.0, horizon]))
 
+
+def _search(branches: Timed, p: Array, ends: Array) -> Array:
     def branch(t: Array) -> Array:
-        return np.nan_to_num(branches(t[:, None], p)["branch"])
+        return np.nan_to_num(branches(t, p), copy=False)
 
-    grid = np.linspace(0, horizon, _SAMPLES + 1)
+    grid = np.linspace(ends[0], ends[1], SAMPLES + 1)
     taken = branch(grid)
     cell, which = np.nonzero(taken[1:] != taken[:-1])
     low, high, before = grid[cell], grid[cell + 1], taken[cell, which]
-    for _ in range(45 if len(cell) else 0):
+    for _ in range(_BISECTIONS if len(cell) else 0):
         middle = (low + high) / 2
         same = branch(middle)[np.arange(len(cell)), which] == before
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     return high
 
 
-def _branches(graph: Graph) -> Batch | None:
-    """Expressions of time and parameters that are constant while the same branch is taken."""
+def _branches(graph: Graph) -> Timed | None:
+    """Expressions of time, series and parameters that are constant while the same branch is taken."""
     if graph.autonomous or not operations(graph.instant) & NONSMOOTH:
         return None
-    others = ca.vertcat(graph.x, graph.u, graph.d, graph.k)
+    others = ca.vertcat(graph.x, graph.u, graph.d)
     found = []
     for node in nodes(graph.instant):
         op = node.op()
@@ -54,4 +56,4 @@ def _branches(graph: Graph) -> Batch | None:
         elif op == ca.OP_COPYSIGN:
             found.append(node.dep(1) < 0)
     timed = [e for e in found if graph.t.element_hash() in used(e) and not used(e) & used(others)]
-    return Batch([graph.t, graph.p], {"branch": column(timed)}) if timed else None
+    return Timed(graph, column(timed)) if timed else None

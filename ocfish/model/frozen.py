@@ -14,8 +14,12 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError
 from ocfish.limits import MAX_STEPS, MAX_UNKNOWNS
 from ocfish.model.breaks import written_breaks
+from ocfish.model.events import has_terms, short_events
 from ocfish.model.graph import Graph
 from ocfish.model.spec import Requirement, duration
+
+_SLIVER = 5e-7
+"""An event within this share of the horizon of another break adds only a badly conditioned piece."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +148,7 @@ class Model:
 
     def known(self, t: Array) -> Array:
         """The input `k` for the pieces that hold these times. Pass a time inside the piece, not its end."""
-        lines = [part for _, series in self.graph.spec.series for part in series.lines(t)]
-        return np.column_stack(lines) if lines else np.empty((len(t), 0))
+        return self.graph.known(t)
 
     def history(self, t: Array) -> Array:
         """States and then controls at times before 0."""
@@ -157,14 +160,34 @@ class Model:
 
     @cached_property
     def breaks(self) -> Array:
-        """Times inside a finite horizon that must be grid points, because an input or a period changes.
+        """Times inside a finite horizon that must be grid points: an input or a period changes, or an event.
 
         The model may jump there, so evaluate it at `inside` times, never at a break itself.
+        With a free final time the grid stretches, so it cannot hold the events and they are left out.
         """
+        return self._changes if self.free_time else np.union1d(self._changes, self.events)
+
+    @cached_property
+    def events(self) -> Array:
+        """Times that resolve the places where an expression of time alone varies unusually fast."""
+        if self.discrete or self.horizon == math.inf or not has_terms(self.graph):
+            return np.empty(0)
+        ends = np.array([0, self.horizon])
+        found = short_events(self.graph, self.p, np.union1d(ends, distinct(self._jumps, self.horizon)))
+        found, changes = distinct(found, self.horizon), np.union1d(ends, self._changes)
+        after = np.searchsorted(changes, found)
+        return found[np.minimum(changes[after] - found, found - changes[after - 1]) > _SLIVER * self.horizon]
+
+    @cached_property
+    def _jumps(self) -> Array:
+        """Where an expression of time alone jumps or bends."""
         parts = [series.breaks for _, series in self.graph.spec.series]
-        parts += [self.periods(j) for j in np.flatnonzero(self.holds).tolist()]
-        parts += [*self.integrals.edges, written_breaks(self.graph, self.p, self.horizon)]
-        return distinct(np.concatenate(parts), self.horizon)
+        return np.concatenate([*parts, written_breaks(self.graph, self.p, self.horizon)])
+
+    @cached_property
+    def _changes(self) -> Array:
+        periods = [self.periods(j) for j in np.flatnonzero(self.holds).tolist()]
+        return distinct(np.concatenate([self._jumps, *periods, *self.integrals.edges]), self.horizon)
 
 
 def inside(t: Array, middle: Array) -> Array:

@@ -66,6 +66,11 @@ class Graph:
         symbols = {v.name: v.symbol for v in (*self.spec.states, *self.spec.controls)}
         return ca.substitute(expressions, self.d, column(symbols[d.source] for d in self.spec.delays))
 
+    def known(self, t: Array) -> Array:
+        """The input `k` for the pieces of the series that hold these times."""
+        lines = [part for _, series in self.spec.series for part in series.lines(t)]
+        return np.column_stack(lines) if lines else np.empty((len(t), 0))
+
     def cached(self, build: Callable[[Graph], T]) -> T:
         """`build(self)`, made once. Each method keeps its compiled functions this way."""
         if build not in self._cache:
