@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ocfish.budget import Budget
 from ocfish.conditions.measure import measure
@@ -131,3 +132,8 @@ def _explained(
         budget = Budget(max(min(clock.left, 30), 1e-3))
         cause = diagnose(model, failure, partial(_certified, witness, budget))
         raise (cause or failure) from None
+
+
+def resolve(problem: Problem, anchor: Solution, **options: Any) -> Solution:
+    """Solve from `anchor`, the solution of a neighbouring problem. `options` are those of `solve`."""
+    return solve(problem, guess=anchor, **options)
