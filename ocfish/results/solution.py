@@ -104,14 +104,27 @@ class Solution:
         return grid
 
     def __getitem__(self, name: str) -> Array:
-        """A state, control or output on `t`."""
+        """A state, control or output on `t`.
+
+        Parameters
+        ----------
+        name
+            Its name, one of `names`.
+        """
         return self._on_grid[:, _index(name, self.names, "state, control or output")].copy()
 
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
     def at(self, t: Any) -> dict[str, Any]:
-        """Every state, control and output at a time or an array of times, by name."""
+        """Every state, control and output at a time or an array of times, by name.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times, from 0 to `final_time`, or later if the solution has `settled`.
+            At a jump, the value is the one after it.
+        """
         try:
             times = np.asarray(t, dtype=float)
         except (TypeError, ValueError):
@@ -124,17 +137,39 @@ class Solution:
         return _Named(zip(self.names, values, strict=True))
 
     def costate(self, name: str, present: bool = False) -> Array:
-        """On `t`: the marginal effect of a state on the objective from then on, in current value."""
+        """On `t`: the marginal effect of a state on the objective from then on, in current value.
+
+        Parameters
+        ----------
+        name
+            The state.
+        present
+            Whether to discount the values to time 0.
+        """
         column = _index(name, [q.name for q in self.problem.states], "state")
         return self._dual(column, present)
 
     def switching(self, name: str, present: bool = False) -> Array:
-        """On `t`: dH/d(control), in current value."""
+        """On `t`: dH/d(control), in current value.
+
+        Parameters
+        ----------
+        name
+            The control.
+        present
+            Whether to discount the values to time 0.
+        """
         column = _index(name, [q.name for q in self.problem.controls], "control")
         return self._dual(len(self.problem.states) + column, present)
 
     def shadow_price(self, name: str) -> Any:
-        """d(objective)/d(right-hand side) of a constraint; an array for one with `per`."""
+        """d(objective)/d(right-hand side) of a constraint; an array for one with `per`.
+
+        Parameters
+        ----------
+        name
+            The constraint, one of its periods such as `"quota[0]"`, or `"bounds on x"` for a state `x`.
+        """
         about, duals = self.problem, self._duals()
         names = [q.name for q in (*about.integrals, *about.terminals, *about.paths)]
         prices = np.concatenate([duals.integrals, duals.terminals, duals.paths])
@@ -146,7 +181,13 @@ class Solution:
         return float(prices[names.index(name)])
 
     def arcs(self, name: str) -> list[Arc]:
-        """The arcs of a control, in order."""
+        """The arcs of a control, in order.
+
+        Parameters
+        ----------
+        name
+            The control.
+        """
         self._duals()
         column = _index(name, [q.name for q in self.problem.controls], "control")
         if not self.structure:
@@ -154,25 +195,49 @@ class Solution:
         return list(self.structure[column])
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
-        """States beside costates, controls beside switching functions, and outputs; all, or those named."""
+        """States beside costates, controls beside switching functions, and outputs.
+
+        Parameters
+        ----------
+        names
+            The states, controls and outputs to show. By default all.
+        """
         from ocfish.present.plots import figure
 
         return figure([self], names)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each time in `t`: states, controls, outputs, costates and switching functions."""
+        """Write a row for each time in `t`: states, controls, outputs, costates and switching functions.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced whole, and missing folders are made.
+        """
         from ocfish.present.sheet import write_csv
 
         write_csv(self, path)
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON, from which `ocfish.load` restores all but `restart` exactly."""
+        """Write versioned JSON, from which `ocfish.load` restores all but `restart` exactly.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced whole, and missing folders are made.
+        """
         from ocfish.results.storage import save
 
         save(self, path)
 
     def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page: the policy, plots, the model and the certificate."""
+        """Write one self-contained HTML page: the policy, plots, the model and the certificate.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced whole, and missing folders are made.
+        """
         from ocfish.present.report import write_solution
 
         write_solution(self, path)

@@ -15,10 +15,17 @@ from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 
 FORMAT = "ocfish-solution"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 500_000_000
 _MAX_POINTS = 200
 _ARC_KINDS = ("lower", "upper", "interior", "singular", "boundary")
+_OPTIMALITIES = ("global", "local", "stationary")
+_FORMAT_1 = {
+    "optimality": "stationary",
+    "evidence": "the file predates the second-order check and the search for better optima",
+    "rivals": [],
+}
+"""The keys that format 2 added, as they are read from a file of format 1."""
 
 
 def save(solution: Solution, path: PathLike) -> None:
@@ -85,7 +92,14 @@ def _unwrap(content: Any, path: PathLike) -> Any:
             f"This one reads up to version {VERSION}. Upgrade ocfish."
         )
     _require(version >= 1, f"there is no format version {version}")
-    return content.get("solution")
+    solution = content.get("solution")
+    if not isinstance(solution, dict):
+        return solution  # for `decode` to refuse
+    if version == 1:
+        return solution | _FORMAT_1
+    for key in _FORMAT_1:
+        _require(key in solution, f"solution lacks the key {key!r}")
+    return solution
 
 
 def _check(solution: Solution) -> None:
@@ -108,6 +122,7 @@ def _check(solution: Solution) -> None:
     for arc in (arc for arcs in solution.structure for arc in arcs):
         _require(arc.kind in _ARC_KINDS, f"{arc.kind[:40]!r} is not a kind of arc")
         _require(0 <= arc.start <= arc.end, f"an arc runs from {arc.start:g} to {arc.end:g}")
+    _check_evidence(solution)
     if duals is not None:
         columns = len(about.states) + controls + paths
         _check_curves(duals.curves, columns, about.discrete, "solution.duals.curves")
@@ -116,6 +131,16 @@ def _check(solution: Solution) -> None:
         _check_shape(duals.jumps, (len(duals.curves.edges), paths), "solution.duals.jumps")
         for kind in ("integrals", "terminals", "paths"):
             _check_shape(getattr(duals, kind), (len(getattr(about, kind)),), f"solution.duals.{kind}")
+
+
+def _check_evidence(solution: Solution) -> None:
+    word, rivals = solution.optimality, solution.problem.sense * np.array(solution.rivals)
+    _require(word in _OPTIMALITIES, f"the optimality is {word[:40]!r}, not one of {', '.join(_OPTIMALITIES)}")
+    _require(bool(np.isfinite(rivals).all()), "solution.rivals must be finite")
+    _require(bool((rivals[1:] <= rivals[:-1]).all()), "solution.rivals must list the best first")
+    for i, stage in enumerate(solution.stats.trace):
+        counted = stage.size >= 0 and stage.iterations >= 0 and 0 <= stage.time < np.inf
+        _require(counted, f"solution.stats.trace[{i}] has an impossible size, count or time")
 
 
 def _check_curves(curves: Curves, columns: int, discrete: bool, where: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ocfish import Arc, Certificate, Solution
 from ocfish.results.curves import Curves, lobatto
-from ocfish.results.records import Description, Quantity, Residual, Stats
+from ocfish.results.records import Description, Quantity, Residual, Stage, Stats
 from ocfish.results.solution import Duals
 
 PASSED = Certificate((Residual("dynamics", 2e-9, 1e-6), Residual("adjoint", 0.0, 1e-4)))
@@ -50,6 +50,19 @@ def approach():
     stats = Stats(12, 2, 9, 18, ((1.0, 0.5), (1234567.891, 1e-9)))
     best = Solution(about, "direct", 1234567.891, 3e-9, 1e-6, curves, duals, (arcs,))
     return replace(best, certificate=PASSED, stats=stats)
+
+
+def contested():
+    """With the evidence and the trace of a search that met other optima."""
+    best = approach()
+    trace = (Stage("starts", 54, 810, "6 optima", 0.25), Stage("refine", 18, 12, "done", 0.5))
+    return replace(
+        best,
+        optimality="local",
+        evidence="the best of 54 starts, which found 6 optima",
+        rivals=(1234000.5, 1200000.0, 900000.0, 17.0, -3.0),
+        stats=replace(best.stats, trace=trace),
+    )
 
 
 def pulses(steps=20, states=1):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from results.handmade import approach, named, pulses, simulation, wreck
+from results.handmade import approach, contested, named, pulses, simulation, wreck
 
 import ocfish as oc
 from ocfish.results import storage
@@ -51,7 +51,9 @@ def altered(text, place, value):
     return json.dumps(content)
 
 
-@pytest.mark.parametrize("make", [approach, pulses, simulation, wreck, lambda: named('鰯 "$\n', unit="m²")])
+@pytest.mark.parametrize(
+    "make", [approach, contested, pulses, simulation, wreck, lambda: named('鰯 "$\n', unit="m²")]
+)
 def test_round_trip_is_exact_and_strict(make, scratch):
     dataclasses.replace(make(), restart=object()).save(scratch)
     json.loads(scratch.read_bytes().decode("ascii"), parse_constant=pytest.fail)
@@ -76,6 +78,21 @@ def test_format_1_stays_readable():
     assert best.at(1)["x"] == pytest.approx(685747.1, rel=1e-5)
     assert best.arcs("E") == [("interior", 0, 1)]
     assert best.certificate.passed
+    assert (best.optimality, best.rivals, best.stats.trace) == ("stationary", (), ())
+    assert "stationary: the file predates the second-order check" in str(best)
+
+
+def test_format_1_is_saved_again_whole_as_format_2(scratch):
+    old = Path(__file__).with_name("format-1.json")
+    load(old).save(scratch)
+    before, after = (json.loads(path.read_text()) for path in (old, scratch))
+    assert after["version"] == 2
+    assert after["solution"]["stats"].pop("trace") == []
+    assert {key: after["solution"][key] for key in before["solution"]} == before["solution"]
+
+
+def test_format_2_stays_readable():
+    assert contents(load(Path(__file__).with_name("format-2.json"))) == contents(contested())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -119,13 +136,24 @@ def test_not_a_solution(data, message, scratch):
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 2, "version 2, from a newer ocfish"),
+        ("version", 3, "version 3, from a newer ocfish"),
         ("version", "1", "version must be a whole number"),
         ("version", 0, "no format version 0"),
         ("solution.objective", ..., "lacks the key 'objective'"),
         ("solution.objective", "1,5", "solution.objective must be a floating-point number"),
         ("solution.objective", True, "solution.objective must be a floating-point number"),
         ("solution.objective", 10**400, "solution.objective must be a floating-point number"),
+        ("solution.optimality", ..., "lacks the key 'optimality'"),
+        ("solution.optimality", "best", "optimality is 'best', not one of global, local, stationary"),
+        ("solution.evidence", None, "solution.evidence must be text"),
+        ("solution.rivals", [1, "nan"], "rivals must be finite"),
+        ("solution.rivals", [1, 2], "rivals must list the best first"),
+        ("solution.stats.trace", [{"name": "a"}], r"trace\[0\] lacks the key 'size'"),
+        (
+            "solution.stats.trace",
+            [{"name": "a", "size": 1, "iterations": -1, "outcome": "", "time": 0}],
+            r"trace\[0\] has an impossible",
+        ),
         ("solution.restart", {}, "unknown key 'restart'"),
         ("solution.problem.sense", 0, "sense is 0"),
         ("solution.problem.longest", 5, "does not fit the horizon"),
