@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import zip_longest
+
 from ocfish.present.document import Document, Section
 from ocfish.present.prices import binding_first, shown_prices
+from ocfish.present.summary import MOST_RIVALS, method_name, optimality, solved
 from ocfish.present.text import listing, notes, number, small, table, wrapped
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.records import Certificate, Residual
+from ocfish.results.solution import Solution
 
 _MOST_PRICES = 6
 
@@ -42,6 +46,11 @@ def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
         ["objective", *(number(s.objective, 10) for s in both)],
         ["estimated relative error", *(small(s.error_estimate) for s in both)],
     ]
+    verified = _verified(check)
+    results.append(["optimality", *(s.optimality if s else "-" for s in verified)])
+    rivals = [s.rivals[:MOST_RIVALS] if s else () for s in verified]
+    for rank, pair in enumerate(zip_longest(*rivals), 1):
+        results.append([f"rival optimum {rank}", *("-" if v is None else number(v, 10) for v in pair)])
     prices = [shown_prices(s) for s in both]
     for name in binding_first(prices[1] | prices[0])[:_MOST_PRICES]:
         cells = [number(own.get(name, 0)) if s.duals else "-" for s, own in zip(both, prices, strict=True)]
@@ -65,7 +74,15 @@ def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
 
 
 def remarks(check: Crosscheck) -> list[str]:
-    return list(dict.fromkeys([*check.notes, *(n for c in _certificates(check).values() for n in c.notes)]))
+    claims = [f"By {method_name(s)}, {optimality(s)}." for s in _verified(check) if s and s.evidence]
+    unchecked = [note for certificate in _certificates(check).values() for note in certificate.notes]
+    return list(dict.fromkeys([*check.notes, *claims, *unchecked]))
+
+
+def _verified(check: Crosscheck) -> list[Solution | None]:
+    """Each method's solution, or None if it is only an attempt and so has no claim to optimality."""
+    pairs = ((check.direct, check.direct_certificate), (check.sweep, check.sweep_certificate))
+    return [solution if solved(solution) and certificate.passed else None for solution, certificate in pairs]
 
 
 def crosscheck_text(check: Crosscheck) -> str:

@@ -56,18 +56,23 @@ _MEANING = Section(
         "A certificate that passes shows, at sample points, that the solution obeys the model and its "
         "constraints, earns the objective that it claims, and meets Pontryagin's necessary conditions. "
         "Each error is relative to the usual size of its terms.",
-        "It does not prove that the optimum is global, or even local: sufficient conditions are not checked. "
-        "A feature narrower than the spacing of the samples can escape it, and the error of the objective is "
-        "an estimate, not a bound. Nor does it say that the model or its parameters describe the fishery.",
+        "Those conditions hold at saddle points and lesser optima too, so the optimality says how far the "
+        'evidence goes. "Stationary": no further. "Local": a second-order check passed as well, but a quite '
+        'different policy may be better. "Global": concavity, or a search over the whole range of the state, '
+        "shows that none is. That is numerical evidence, not a proof. Rival optima are the objectives of the "
+        "other local optima that were met.",
+        "An event shorter than 1/65,536 of the horizon can escape the checks, and the error of the objective "
+        "is an estimate, not a bound. Nothing here says that the model or its parameters describe the "
+        "fishery.",
         "This page shows the checks as they were recorded. ocfish.verify(problem, solution) repeats them.",
     ),
 )
 _INDEPENDENCE = Section(
     "What a cross-check adds",
     notes=(
-        "The direct method and the sweep share the model and the certificate, and no guess, grid, integrator "
-        "or optimiser. Their agreement makes a numerical fault unlikely. Both can still find the same local "
-        "optimum.",
+        "The direct method and the sweep share the model, the certificate and perhaps their first guesses, "
+        "but no grid, integrator or optimiser. Their agreement makes a numerical fault unlikely. It does not "
+        "show that the optimum is global: both can find the same lesser one.",
     ),
 )
 _FORMULAS = (

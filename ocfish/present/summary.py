@@ -10,6 +10,8 @@ from ocfish.present.text import amount, listing, notes, number, small, wrapped
 from ocfish.results.solution import Solution
 
 _MOST = 6
+MOST_RIVALS = 3
+"""Enough to show how close the contest is, on one line."""
 _LABEL = 15
 _METHODS = {"direct": "the direct method", "sweep": "the sweep", "textbook": "the textbook sweep"}
 
@@ -49,6 +51,10 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     rows = [("Objective", _objective(solution)), ("Horizon", _horizon(solution))]
     if solution.duals is not None:
         rows.append(("Certificate", _verdict(solution)))
+    if solved(solution):
+        rows.append(("Optimality", optimality(solution)))
+        if solution.rivals:
+            rows.append(("Rival optima", rivals(solution)))
     if prices := shown_prices(solution):
         priced = [f"{name}: {number(prices[name])}" for name in binding_first(prices)]
         rows.append(("Shadow prices", listing(priced, _MOST)))
@@ -56,6 +62,17 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     states = [f"{q.name} = {amount(end[q.name], q.unit)}" for q in about.states]
     endless = "At rest" if solution.settled else "Last computed"
     return [*rows, (endless if about.longest == math.inf else "Final state", listing(states, _MOST))]
+
+
+def optimality(solution: Solution) -> str:
+    """How far the evidence goes, and why. To be shown only for a solution that is `solved`."""
+    return f"{solution.optimality}: {solution.evidence}" if solution.evidence else solution.optimality
+
+
+def rivals(solution: Solution) -> str:
+    """The best few, with semicolons between them because the numbers hold commas."""
+    shown, rest = solution.rivals[:MOST_RIVALS], len(solution.rivals) - MOST_RIVALS
+    return "; ".join(number(value, 10) for value in shown) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def held(hold: float) -> str:

@@ -7,10 +7,10 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 import pytest
-from benchmarks.cases import CASES
 from scipy.integrate import solve_ivp
 
 import ocfish as oc
+from benchmarks.cases import CASES
 from ocfish.model import freeze
 from ocfish.model.timed import Timed
 

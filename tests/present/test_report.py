@@ -81,7 +81,7 @@ def test_a_loaded_solution_gives_the_whole_page(odd, odd_page):
         f" 1 2 {best.at(1.5)[ODD[2]]:.6g} 2 3 ",
         "$\\y$ 1.5",
         "solved by the direct method",
-        "does not prove that the optimum is global",
+        "numerical evidence, not a proof",
         *(r.name for r in best.certificate),
     ):
         assert expected in odd_page.text

@@ -27,6 +27,7 @@ def test_summary_of_a_solution():
         "Objective      1,234,567.891, maximised (estimated relative error 3.0e-09)",
         "Horizon        10; discount rate 0.1",
         "Certificate    passed all 2 checks",
+        "Optimality     stationary",
         "Shadow prices  quota: 2.5",
         "Final state    x = 400,000 t",
         "",
