@@ -14,7 +14,7 @@ from typing import NoReturn
 
 import ocfish
 from ocfish.cli import analyze, catalogue, crosscheck, reproduce, scan, simulate, solve
-from ocfish.cli.console import progress, stdout_to_stderr
+from ocfish.cli.console import logged, progress, stdout_to_stderr
 from ocfish.cli.interrupt import INTERRUPTED, interruptible
 from ocfish.cli.outcome import Outcome, failure, show
 from ocfish.errors import ModelError, OcfishError
@@ -44,7 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in words  # known before parsing, so that a bad option is reported as JSON too
     try:
         args = _parser().parse_args(words)
-        with interruptible(as_json), stdout_to_stderr(as_json), progress():
+        # The log takes the place of the progress display, which would draw over its lines.
+        display = logged(args.verbose) if args.verbose else progress()
+        with interruptible(as_json), stdout_to_stderr(as_json), display:
             outcome = _COMMANDS[args.command].run(args)
     except OcfishError as error:
         outcome = failure(error)
@@ -60,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="ocfish", description=ocfish.__doc__, epilog=_EPILOG, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ocfish {ocfish.__version__}")
+    parser.set_defaults(verbose=0)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in _COMMANDS.items():
         about = module.__doc__

@@ -1,7 +1,8 @@
-"""The terminal while a command works: progress and stray output."""
+"""The terminal while a command works: progress, the log and stray output."""
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import threading
@@ -49,6 +50,28 @@ def _display(lines: deque[str], done: threading.Event, terminal: TextIO) -> None
         while not finished:
             finished = done.wait(0.1)
             spinner.update(text=Text(f"{time.monotonic() - start:.0f} s  {lines[-1]}"))
+
+
+@contextmanager
+def logged(verbosity: int) -> Iterator[None]:
+    """Show the stages of each solve on standard error and, from a verbosity of 2, IPOPT's own output."""
+    stages, ipopt = logging.getLogger("ocfish"), logging.getLogger("ocfish.ipopt")
+    handler, levels, propagate = (
+        logging.StreamHandler(sys.stderr),
+        (stages.level, ipopt.level),
+        stages.propagate,
+    )
+    stages.addHandler(handler)
+    stages.propagate = False  # a model file that sets up logging would show each line twice
+    stages.setLevel(logging.INFO)
+    ipopt.setLevel(logging.DEBUG if verbosity > 1 else logging.INFO)
+    try:
+        yield
+    finally:
+        stages.removeHandler(handler)
+        stages.propagate = propagate
+        stages.setLevel(levels[0])
+        ipopt.setLevel(levels[1])
 
 
 @contextmanager

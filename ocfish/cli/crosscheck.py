@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import ocfish
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_accuracy, add_target
+from ocfish.cli.options import add_accuracy, add_search, add_target, add_verbose
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.present.data import crosscheck_data
@@ -16,11 +16,13 @@ from ocfish.present.data import crosscheck_data
 def configure(parser: ArgumentParser) -> None:
     add_target(parser)
     add_accuracy(parser)
+    add_search(parser)
+    add_verbose(parser)
 
 
 def run(args: Namespace) -> Outcome:
     problem, folder = problem_of(args), Folder(args.out)
-    check = ocfish.crosscheck(problem, tol=args.tol, time_limit=args.time_limit)
+    check = ocfish.crosscheck(problem, tol=args.tol, time_limit=args.time_limit, search=args.search)
     text = f"{check.better}\n\n{check}" if check.passed else str(check)
     outcome = Outcome("done" if check.passed else "check failed", text, crosscheck_data(check))
     folder.text("crosscheck.txt", text)

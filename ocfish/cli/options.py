@@ -41,6 +41,27 @@ def add_method(parser: ArgumentParser) -> None:
     )
 
 
+def add_search(parser: ArgumentParser) -> None:
+    """--search."""
+    parser.add_argument(
+        "--search",
+        choices=["auto", "local"],
+        default="auto",
+        help="look for better optima unless the first is shown to be global, or do not (default: auto)",
+    )
+
+
+def add_verbose(parser: ArgumentParser) -> None:
+    """--verbose."""
+    parser.add_argument(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="show each stage of a solve on standard error; twice, also IPOPT's own output",
+    )
+
+
 def add_tolerance(parser: ArgumentParser, of: str) -> None:
     """--tol."""
     parser.add_argument("--tol", type=_positive, default=1e-6, help=f"relative error of {of} (default: 1e-6)")

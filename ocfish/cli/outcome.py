@@ -8,7 +8,8 @@ import sys
 from dataclasses import dataclass, field
 from typing import Any
 
-from ocfish.errors import OcfishError, status_of
+from ocfish.errors import ModelError, OcfishError, status_of
+from ocfish.present.data import trace_data
 
 _EXIT = {"done": 0, "bad input": 2, "interrupted": 130}
 
@@ -35,7 +36,11 @@ class Outcome:
 
 
 def failure(error: OcfishError) -> Outcome:
-    return Outcome(status_of(error), error=str(error))
+    """With the trace, except for bad input that was refused before any solve began."""
+    traced = error.trace or not isinstance(error, ModelError)
+    return Outcome(
+        status_of(error), data={"trace": trace_data(error.trace)} if traced else {}, error=str(error)
+    )
 
 
 def show(outcome: Outcome, as_json: bool) -> int:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from ocfish.cli.folder import Folder
+from ocfish.cli.options import add_verbose
 from ocfish.cli.outcome import Outcome
 from ocfish.limits import Clock
 from ocfish.present.text import wrapped
@@ -20,6 +21,7 @@ from ocfish.results.codec import number
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("paper", nargs="?", metavar="PAPER", help=f"{', '.join(NAMES)} (default: all)")
     parser.add_argument("--out", metavar="DIR", help="write the report and the figures to this folder")
+    add_verbose(parser)
 
 
 def run(args: Namespace) -> Outcome:

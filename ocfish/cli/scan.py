@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 import time
@@ -16,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_accuracy, add_method, add_target, parse_number
+from ocfish.cli.options import add_accuracy, add_method, add_search, add_target, add_verbose, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
@@ -29,6 +30,8 @@ from ocfish.results.codec import number
 if TYPE_CHECKING:
     from ocfish.results.scan import Columns, Record
     from ocfish.study.cases import Cases
+
+log = logging.getLogger("ocfish")
 
 _BAR = 24
 _LONGEST_AXIS = 1_000_000
@@ -48,6 +51,8 @@ def configure(parser: ArgumentParser) -> None:
     )
     add_method(parser)
     add_accuracy(parser)
+    add_search(parser)
+    add_verbose(parser)
     add("--workers", type=int, metavar="N", help="local processes (default: one per core, where that pays)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--cold", action="store_true", help="start no case from the solution of another")
@@ -71,7 +76,7 @@ def run(args: Namespace) -> Outcome:
 
         points = Points(problem.name, columns)
     began = time.monotonic()
-    with closing(_records(problem, cases, columns, args)) as records:
+    with closing(_records(problem, cases, columns, args, doubts)) as records:
         for done, (record, old) in enumerate(records, 1):
             digest.add(record)
             if points:
@@ -121,24 +126,29 @@ def _table(args: Namespace) -> Path:
 
 
 def _records(
-    problem: Problem, cases: Cases, columns: Columns, args: Namespace
+    problem: Problem, cases: Cases, columns: Columns, args: Namespace, said: list[str]
 ) -> Generator[tuple[Record, bool], None, None]:
-    """Every case in order, and whether an earlier run had finished it."""
+    """Every case in order, and whether an earlier run had finished it. Notes are added to `said`."""
     from ocfish.study.crew import Crew
     from ocfish.study.journal import Journal
     from ocfish.study.scan import solve_options, stream
 
-    options, journal = solve_options(problem, args.method, args.tol, args.time_limit), None
+    options, journal = solve_options(problem, args.method, args.tol, args.time_limit, args.search), None
+    # Another process has its own log, so a verbose scan stays in this one unless it is told otherwise.
+    workers = 1 if args.verbose and args.workers is None and not args.scheduler else args.workers
     with ExitStack() as stack:
-        crew = Crew(args.scheduler and stack.enter_context(_client(args.scheduler)), args.workers)
+        crew = Crew(args.scheduler and stack.enter_context(_client(args.scheduler)), workers)
         if args.out is not None:
             journal = Journal(_table(args), problem, cases, columns, options | {"cold": args.cold})
             stack.callback(journal.close)
             yield from ((record, True) for record in journal.finished(args.restart))
+            if journal.set_aside:
+                said.append(f"The rows of an earlier version of ocfish were kept as {journal.set_aside}.")
         first = journal.count if journal else 0
         rows = stack.enter_context(closing(stream(problem, cases, options, crew, not args.cold, first)))
         for index, row in enumerate(rows, first):
             record = columns.record(index, row)
+            log.info("Case %d of %d: %s", index + 1, len(cases), row.status)
             if journal:
                 journal.add(record)
             yield record, False

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 _OWN = ("case", "label", "status", "objective", "error_estimate", "error", "check")
+_CLAIMS = ("optimality", "evidence", "rivals")
+_MOST_RIVALS = 5
+"""In a cell of the table. The row itself has them all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,21 @@ class Row:
     error: str | None = None
     status: str = "solved"
     """Or "infeasible", "not converged", "bad input" or "error"."""
+
+    @property
+    def optimality(self) -> str | None:
+        """That of the solution, or None for a case that failed."""
+        return None if self.solution is None else self.solution.optimality
+
+    @property
+    def evidence(self) -> str | None:
+        """The reason for `optimality`, or None for a case that failed."""
+        return None if self.solution is None else self.solution.evidence
+
+    @property
+    def rivals(self) -> tuple[float, ...]:
+        """The objectives of the other local optima that were met, best first."""
+        return () if self.solution is None else self.solution.rivals
 
 
 @dataclass(frozen=True)
@@ -59,8 +77,14 @@ class Columns:
         ]
 
     @property
+    def claims(self) -> list[str]:
+        """The headings of the optimality, its evidence and the rivals. A parameter keeps such a name."""
+        return [f"solution({name})" if name in self.names else name for name in _CLAIMS]
+
+    @property
     def header(self) -> list[str]:
-        return ["case", *["label"] * self.labelled, *self.inputs, "status", *self.results, "error"]
+        given = ["case", *["label"] * self.labelled, *self.inputs]
+        return [*given, "status", *self.results, "error", *self.claims]
 
     def record(self, index: int, row: Row) -> Record:
         """The cells by heading, with None for those that are empty. Cases count from 1."""
@@ -76,7 +100,8 @@ class Columns:
             ]
         given = [row.values.get(name, self.defaults.get(name)) for name in self.names]
         cells = [index + 1, *[row.label] * self.labelled, *given, row.status, *results, row.error]
-        return dict(zip(self.header, cells, strict=True))
+        rivals = None if best is None else [float(value) for value in row.rivals[:_MOST_RIVALS]]
+        return dict(zip(self.header, [*cells, row.optimality, row.evidence or None, rivals], strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +123,13 @@ class Scan(Sequence[Row]):
         return self.rows[index]
 
     def to_csv(self, path: PathLike) -> None:
-        """Write one line per case: its values, its status and the main results."""
+        """Write one line per case: its values, its status, the main results and their optimality.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         from ocfish.present.scans import write_csv
 
         write_csv(self.columns.header, self._records(), path)
@@ -113,7 +144,13 @@ class Scan(Sequence[Row]):
         return frame.astype(dict.fromkeys(self.columns.results, float))
 
     def plot(self, column: str = "objective") -> Figure:
-        """A column of results against the labels or the values that vary, with failed cases marked."""
+        """A column of results against the labels or the values that vary, with failed cases marked.
+
+        Parameters
+        ----------
+        column
+            The heading of a numerical result, such as `"final(x)"`.
+        """
         from ocfish.present.scan_plot import Points
 
         points = Points(self.name, self.columns, column)

@@ -11,23 +11,18 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
-
-from ocfish.arrays import Array
 from ocfish.direct.runner import Restart
-from ocfish.driver.solve import solve
+from ocfish.driver.solve import resolve, solve
 from ocfish.errors import OcfishError, status_of
 from ocfish.limits import listener
-from ocfish.model import Model, Problem, freeze
+from ocfish.model import Problem, freeze
 from ocfish.results.scan import Row
 from ocfish.results.solution import Solution
-from ocfish.starts.constant import control_levels
-from ocfish.starts.depensation import trap_starts
 from ocfish.study.cases import Case
 
 _turn = threading.RLock()
@@ -49,18 +44,16 @@ class Job:
     problem: Problem
     options: dict[str, Any]
     anchor: Solution | None = None
-    values: dict[str, Any] = field(default_factory=dict)
-    """Those of the anchor's case."""
 
     def packed(self) -> bytes:
         with _alone():
             return pickle.dumps(self)
 
-    def anchored(self, solution: Solution, values: dict[str, Any]) -> Job:
+    def anchored(self, solution: Solution) -> Job:
         """Under a new token every process builds the same solver, the one that found the anchor too."""
         if isinstance(solution.restart, Restart):
             solution = replace(solution, restart=replace(solution.restart, token=uuid4().hex))
-        return replace(self, anchor=solution, values=values)
+        return replace(self, anchor=solution)
 
     def row(self, case: Case) -> Row:
         try:
@@ -81,34 +74,17 @@ class Job:
         return bool(abs(warm.objective - cold.objective) <= cold.tol * abs(cold.objective))
 
     def _warm(self, problem: Problem) -> Solution | None:
-        """The answer from the anchor, unless there is reason to think that another optimum competes."""
+        """The answer from the anchor, unless the horizon or the arc structure differs from the anchor's."""
         if self.anchor is None:
             return None
         model, about = freeze(problem), self.anchor.problem
         if (model.shortest, model.horizon) != (about.shortest, about.longest):
             return None
-        bounds = [(q.lower, q.upper) for q in about.controls]
-        same = bounds == list(zip(model.controls.lower, model.controls.upper, strict=True))
-        levels = self._usual_levels if same else _levels(model, self.anchor)
-        if trap_starts(model, levels, levels[[0, -1]], levels[0]):
-            return None
         with suppress(Exception):  # the separate solve that follows has the last word on a failure
-            found = solve(problem, guess=self.anchor, **self.options)
+            found = resolve(problem, self.anchor, **self.options)
             if _shape(found) == _shape(self.anchor):
                 return found
         return None
-
-    @cached_property
-    def _usual_levels(self) -> Array:
-        """Finding them for each case would add a tenth to a warm solve."""
-        assert self.anchor
-        return _levels(freeze(self.problem.with_values(**self.values)), self.anchor)
-
-
-def _levels(model: Model, anchor: Solution) -> Array:
-    """Constant controls, from light to heavy, under which to look for depensation."""
-    with np.errstate(all="ignore"):
-        return control_levels(model, min(model.horizon, anchor.final_time)).levels
 
 
 def work(task: Callable[[Job, Case], Any], packed: bytes, cases: Sequence[Case]) -> list[Any]:

@@ -9,7 +9,10 @@ from __future__ import annotations
 import codecs
 import csv
 import hashlib
+import itertools
+import json
 import os
+import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,12 +25,15 @@ import numpy as np
 
 import ocfish
 from ocfish.errors import ModelError
+from ocfish.files import replacing
 from ocfish.model import Problem
 from ocfish.results.csv_text import csv_line
 from ocfish.results.scan import Columns, Record
 from ocfish.study.cases import Cases
 
 _END = b"\r\n"
+_EARLIER_LAYOUT = b",error,check"
+"""How the header ends in a file of ocfish 0.1, whose rows say nothing of optimality."""
 
 
 class Journal:
@@ -41,6 +47,8 @@ class Journal:
         self._key = hashlib.sha256(_spelled(about).encode("utf-8", "backslashreplace")).digest()
         self._header = _encoded([*columns.header, "check"]) + _END
         self.count = 0
+        self.set_aside: Path | None = None
+        """Where a restart has kept a file of the earlier layout."""
         with self._writing():
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("a+b")
@@ -58,7 +66,11 @@ class Journal:
     def finished(self, restart: bool) -> Iterator[Record]:
         """The records already in the file. A last line that was cut short is dropped."""
         self._file.seek(0)
-        first = b"" if restart else self._file.readline()
+        first = self._file.readline()
+        if first.rstrip().endswith(_EARLIER_LAYOUT):
+            self._keep_earlier(restart)
+        if restart:
+            first = b""
         header = first.removeprefix(codecs.BOM_UTF8)
         if not self._header.startswith(header) and not codecs.BOM_UTF8.startswith(first):
             raise self._foreign("Its columns differ")
@@ -89,6 +101,21 @@ class Journal:
         with suppress(OSError), self._file:  # a failed write has been reported already
             os.fsync(self._file.fileno())
 
+    def _keep_earlier(self, restart: bool) -> None:
+        """Its rows cannot be resumed: they were solved with no search for better optima, and may differ."""
+        names = (self._path.with_stem(f"{self._path.stem}-{n}") for n in itertools.count(1))
+        copy = next(name for name in names if not os.path.lexists(name))
+        if not restart:
+            raise ModelError(
+                f"Cannot resume {self._path}. An earlier version of ocfish wrote it, without the search for "
+                "better optima and the columns that report it. The file is left as it is. Change --out, or "
+                f"add --restart to solve the cases again and keep it as {copy.name}."
+            )
+        self._file.seek(0)
+        with replacing(copy) as stream:
+            shutil.copyfileobj(self._file, stream)
+        self.set_aside = copy
+
     def _signed(self, body: bytes) -> bytes:
         case = ascii(self._cases[self.count]).encode()
         # The letter keeps a spreadsheet from reading the digits as a number.
@@ -101,7 +128,9 @@ class Journal:
             with suppress(ValueError):
                 record[name] = float(record[name]) if record[name] else None
         label = {"label": case.label} if columns.labelled else {}
-        return record | label | {"case": self.count + 1, "error": record["error"] or None}
+        optimality, evidence, rivals = columns.claims
+        words = {name: record[name] or None for name in ("error", optimality, evidence)}
+        return record | label | words | {"case": self.count + 1, rivals: json.loads(record[rivals] or "null")}
 
     def _foreign(self, sign: str) -> ModelError:
         return ModelError(

@@ -41,7 +41,10 @@ def robustness(
     central = cases[0].with_values(**{name: mean(c.values[name] for c in cases) for name in problem.values})
     if len({case.discount for case in cases}) > 1 and not cases[0]._discount.names:
         central.discount = mean(case.discount for case in cases)
-    nominal, hedged = (_trial(solve(each, method, tol), central, cases) for each in (central, whole))
+    # The two optima are compared, so a lesser local optimum in either would misstate the cost of robustness.
+    nominal, hedged = (
+        _trial(solve(each, method, tol, search="auto"), central, cases) for each in (central, whole)
+    )
     return Robustness(aim, nominal, hedged)
 
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ocfish.driver.solve import checked
+from ocfish.errors import unknown_name
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.results.scan import Columns, Row, Scan
@@ -16,6 +17,7 @@ from ocfish.study.crew import Crew
 from ocfish.study.job import Job, failed, work
 from ocfish.study.table import CaseSource, read_cases
 
+_SEARCHES = ("auto", "local")
 _SPREAD = 4
 """Trial cases from along the list, besides those at the extremes."""
 _CASES_PER_TRIAL = 4
@@ -30,6 +32,7 @@ def scan(
     method: str = "direct",
     tol: float = 1e-6,
     time_limit: float | None = None,
+    search: str = "auto",
     workers: int | None = None,
     warm: bool = True,
     progress: bool = False,
@@ -38,23 +41,44 @@ def scan(
 ) -> Scan:
     """One row per case, in order, each with `values` and either a verified `solution` or an `error`.
 
-    `cases` is a list of dicts for `with_values`, a dict of lists taken as a grid, or a CSV file, to which
-    `decimal` and `encoding` apply. `method`, `tol` and `time_limit` go to each solve.
-    `executor` is a `concurrent.futures` executor or a Dask client. Without one, `workers` local processes
-    are used: by default one per core, where that pays. With `warm=False`, no case starts from another.
+    Parameters
+    ----------
+    problem
+        The model. What a case leaves out keeps its value here.
+    cases
+        A list of dicts for `with_values` or a data frame, a dict of lists taken as a grid, or a CSV file.
+    executor
+        A `concurrent.futures` executor or a Dask client, which is left open. By default, local processes.
+    method, tol, time_limit
+        As for `solve`, in each solve.
+    search
+        `"auto"` looks for better optima in each case, as a separate solve does, also after a warm start.
+        `"local"` does not.
+    workers
+        The number of local processes, without an `executor`. By default one per core, where that pays.
+    warm
+        Whether cases may start from the solution of another.
+    progress
+        Whether to show a progress bar on standard error.
+    decimal, encoding
+        The decimal mark and the encoding of a CSV file, where the file leaves them in doubt.
     """
     listed = read_cases(problem, cases, decimal=decimal, encoding=encoding, strict=False)
-    options = solve_options(problem, method, tol, time_limit)
+    options = solve_options(problem, method, tol, time_limit, search)
     with closing(stream(problem, listed, options, Crew(executor, workers), warm)) as rows:
         return Scan(
             problem.name, columns_of(problem, listed), list(_bar(rows, len(listed)) if progress else rows)
         )
 
 
-def solve_options(problem: Problem, method: str, tol: float, time_limit: float | None) -> dict[str, Any]:
+def solve_options(
+    problem: Problem, method: str, tol: float, time_limit: float | None, search: str
+) -> dict[str, Any]:
     """What would fail every case is refused before the first."""
     checked(problem, method, tol, time_limit)
-    return {"method": method, "tol": tol, "time_limit": time_limit}
+    if search not in _SEARCHES:
+        raise unknown_name("search", search, _SEARCHES)
+    return {"method": method, "tol": tol, "time_limit": time_limit, "search": search}
 
 
 def columns_of(problem: Problem, cases: Cases) -> Columns:
@@ -90,7 +114,7 @@ def _warmed(job: Job, cases: Cases, crew: Crew) -> Job:
     run, count = partial(work, Job.row, job.packed()), len(cases)
     for index in (count // 2, count // 4, 3 * count // 4):
         if solution := crew.here(run, cases[index]).solution:
-            anchored = job.anchored(solution, cases[index].values)
+            anchored = job.anchored(solution)
             verdicts = list(crew.each(Job.trial, anchored, trials, lambda *_: False))
             sound = False not in verdicts and 2 * verdicts.count(True) >= len(trials)
             return anchored if sound else job

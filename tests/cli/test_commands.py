@@ -1,13 +1,14 @@
 """The command line, called as a function."""
 
 import json
+import logging
 import signal
 import sys
 from dataclasses import replace
 
 import pytest
 from ocfish.problems import names
-from results.handmade import FAILED, PASSED, approach, wreck
+from results.handmade import FAILED, PASSED, approach, contested, wreck
 
 import ocfish as oc
 from ocfish.cli import main
@@ -90,7 +91,7 @@ def test_options_reach_the_solver(run, solver):
     )
     model = oc.model.freeze(seen.pop("problem"))
     assert (status, out) == (0, f"{approach()}\n")
-    assert seen == {"method": "sweep", "tol": 1e-3, "time_limit": 9}
+    assert seen == {"method": "sweep", "tol": 1e-3, "time_limit": 9, "search": "auto"}
     assert (model.shortest, model.horizon, model.discount) == (1, 3, 0)
 
 
@@ -174,7 +175,7 @@ def test_bad_input_is_refused_before_solving(run, solver, tmp_path, line, messag
 def test_failure_exits_with_1(run, solver, tmp_path, error, word):
     solver(raising(error))
     status, data, _ = run("solve tac --json --out results")
-    assert (status, data["status"], list(data)) == (1, word, ["status", "error"])
+    assert (status, data["status"], list(data)) == (1, word, ["status", "trace", "error"])
     assert "why" in data["error"]
     assert not (tmp_path / "results").exists()
 
@@ -222,3 +223,60 @@ def test_progress_shows_only_for_long_work_on_a_terminal(run, solver, monkeypatc
     status, _, err = run("solve tac --json")
     assert (status, "mesh [/2]" in err) == (0, shown)
     assert listener.get() is None
+
+
+@pytest.mark.parametrize("command", ["solve", "crosscheck"])
+@pytest.mark.parametrize(("option", "search"), [("", "auto"), ("--search local", "local")])
+def test_the_search_is_passed_on(run, solver, command, option, search):
+    solver(lambda *_, search, **options: raising(oc.Infeasible(search))())
+    assert run(f"{command} tac {option} --json")[1]["error"] == search
+
+
+def test_json_has_the_evidence_and_the_trace(run, solver):
+    solver(lambda *_, **options: contested())
+    data = run("solve tac --json")[1]
+    assert (data["optimality"], data["evidence"]) == ("local", contested().evidence)
+    assert data["rivals"] == list(contested().rivals)
+    assert data["trace"][0] == {
+        "name": "starts",
+        "size": 54,
+        "iterations": 810,
+        "outcome": "6 optima",
+        "time": 0.25,
+    }
+
+
+@pytest.mark.parametrize(
+    "error", [oc.Infeasible("no"), oc.NotConverged("no"), oc.NotConverged("no", contested())]
+)
+def test_json_of_a_failure_has_the_trace_and_no_claim(run, solver, error):
+    error.trace = contested().stats.trace
+    solver(raising(error))
+    data = run("solve tac --json")[1]
+    assert [stage["name"] for stage in data["trace"]] == ["starts", "refine"]
+    assert data.get("attempt", data).get("optimality") is None
+
+
+@pytest.mark.parametrize(("option", "shown"), [("", ""), ("-v", "stage\n"), ("-vv", "stage\n100% iter\n")])
+def test_verbose_logs_on_standard_error_in_place_of_the_progress(run, solver, monkeypatch, option, shown):
+    displayed = []
+
+    def solve(*_, **options):
+        logging.getLogger("ocfish").info("stage")
+        logging.getLogger("ocfish.ipopt").debug("%s", "100% iter")
+        displayed.append(listener.get() is not None)
+        return approach()
+
+    solver(solve)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    status, data, err = run(f"solve tac --json {option}")
+    assert (status, data["status"], err, displayed) == (0, "done", shown, [not option])
+    solve()
+    assert run("list")[2] == ""  # the log is silent again
+
+
+def test_verbose_shows_the_trace_of_a_solve_and_of_a_scan(run):
+    _, data, err = run("solve tac --verbose --json")
+    assert data["trace"] and all(stage["name"] in err for stage in data["trace"])
+    err = run("scan tac --grid r=1.3,1.4 -v --json")[2]
+    assert data["trace"][0]["name"] in err and err.endswith("Case 2 of 2: solved\n")

@@ -5,12 +5,16 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
+import ocfish as oc
 from ocfish.cli import main
 from ocfish.cli.folder import Folder
 from ocfish.limits import listener
+from ocfish.study import job
 
 MODEL = """
 import ocfish as oc
@@ -55,6 +59,7 @@ def test_any_cut_resumes_to_the_same_file(run, tmp_path):
         ("out/scan.csv", b",3.0,", b",4.0,", []),
         ("out/scan.csv", b"objective", b"profit", []),
         ("model.py", b"", b"", ["--tol", "1e-5"]),
+        ("model.py", b"", b"", ["--search", "local"]),
         ("model.py", b"", b"", ["--set", "spare=2"]),
     ],
 )
@@ -107,3 +112,32 @@ def test_a_failed_case_sets_the_exit_status_and_shows_in_the_bar(run):
 )
 def test_bad_input(run, words):
     assert run("scan", "model.py", *words)[0] == 2
+
+
+def test_a_file_of_the_earlier_layout_is_never_lost(run, tmp_path):
+    old, table = Path(__file__).with_name("scan-0.1.0.csv").read_bytes(), tmp_path / "out/scan.csv"
+    table.parent.mkdir()
+    table.write_bytes(old)
+    table.with_name("scan-1.csv").write_text("mine")
+    status, data = run(*COMMAND)
+    assert status == 2 and "earlier version" in data["error"] and "scan-2.csv" in data["error"]
+    assert table.read_bytes() == old and len(list(table.parent.iterdir())) == 2
+
+    status, data = run(*COMMAND, "--restart")
+    assert (status, data["resumed"]) == (0, 0) and "scan-2.csv" in data["notes"][0]
+    assert table.with_name("scan-2.csv").read_bytes() == old
+    assert table.with_name("scan-1.csv").read_text() == "mine"
+    before, after = (list(csv.reader(b.decode("utf-8-sig").splitlines())) for b in (old, table.read_bytes()))
+    assert after[0] == [*before[0][:-1], "optimality", "evidence", "rivals", "check"]
+    assert [float(row[4]) for row in after[1:]] == pytest.approx([float(row[4]) for row in before[1:]])
+
+
+def test_resumed_rows_keep_their_evidence(run, tmp_path, monkeypatch):
+    claims = {"optimality": "local", "evidence": 'the best of 9, "so far"', "rivals": (7.5, 8.0)}
+    monkeypatch.setattr(job, "solve", lambda problem, **_: replace(oc.solve(problem), **claims))
+    assert run(*COMMAND[:3])[1]["rows"][0]["rivals"] == [7.5, 8]
+    run(*COMMAND)
+    first = (tmp_path / "out/scan.txt").read_text(encoding="utf-8")
+    assert "7.5; 8" in first and 'local: the best of 9, "so far"' in first
+    assert run(*COMMAND)[1]["resumed"] == 3
+    assert (tmp_path / "out/scan.txt").read_text(encoding="utf-8").startswith(first)

@@ -41,15 +41,13 @@ def serial():
 
 
 def test_warm_starts_are_used_and_change_nothing(monkeypatch):
-    guesses = []
-
-    def solve(problem, guess=None, **options):
-        guesses.append(guess)
-        return oc.solve(problem, guess=guess, **options)
-
-    monkeypatch.setattr(job, "solve", solve)
+    calls, solve, resolve = [], job.solve, job.resolve
+    monkeypatch.setattr(job, "solve", lambda *given, **more: calls.append("cold") or solve(*given, **more))
+    monkeypatch.setattr(
+        job, "resolve", lambda *given, **more: calls.append("warm") or resolve(*given, **more)
+    )
     rows = oc.scan(TAC, CASES, workers=1)
-    assert all(guesses[-25:])
+    assert calls[-25:] == ["warm"] * 25
     assert [row.values for row in rows] == CASES
     for row in rows[:-1:5]:
         assert row.solution.objective == pytest.approx(oc.solve(TAC.with_values(**row.values)).objective)
@@ -72,7 +70,9 @@ def test_a_failure_is_a_row():
     assert len(oc.scan(TAC, [])) == 0
 
 
-@pytest.mark.parametrize("options", [{"tol": 5}, {"method": "best"}, {"workers": 0}, {"executor": 4}])
+@pytest.mark.parametrize(
+    "options", [{"tol": 5}, {"method": "best"}, {"workers": 0}, {"executor": 4}, {"search": "all"}]
+)
 def test_bad_options_stop_the_scan(options):
     with pytest.raises(oc.ModelError):
         oc.scan(TAC, CASES, **options)
@@ -87,12 +87,26 @@ def depensatory():
     return problem
 
 
-def test_a_depensatory_stock_is_never_started_warm(monkeypatch):
-    problem, guesses = depensatory(), []
-    anchored = job.Job(problem, {}).anchored(oc.solve(problem), {})
-    monkeypatch.setattr(job, "solve", lambda problem, guess=None: guesses.append(guess) or anchored.anchor)
-    anchored.row(Case("", {"x0": 0.3}))
-    assert guesses == [None]
+def test_a_scan_across_a_threshold_gives_what_separate_solves_give():
+    problem = depensatory()
+    rows = oc.scan(problem, {"x0": np.linspace(0.2, 0.4, 20)}, workers=1)
+    for row in rows[::3]:
+        alone = oc.solve(problem.with_values(**row.values))
+        assert row.solution.objective == pytest.approx(alone.objective, rel=2e-6)
+        assert row.optimality == alone.optimality
+
+
+@pytest.mark.parametrize("search", ["auto", "local"])
+def test_every_solve_gets_the_search(monkeypatch, serial, search):
+    seen = set()
+
+    def spy(kind):
+        return lambda *_, **options: seen.add((kind, options["search"])) or serial[0].solution
+
+    monkeypatch.setattr(job, "solve", spy("cold"))
+    monkeypatch.setattr(job, "resolve", spy("warm"))
+    oc.scan(TAC, CASES, workers=1, search=search)
+    assert seen == {("cold", search), ("warm", search)}
 
 
 def test_a_warm_start_does_not_hide_the_better_of_two_optima():
