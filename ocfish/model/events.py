@@ -113,7 +113,7 @@ def _pieces(term: Timed, p: Array, edges: Array) -> Array:
         values = term(points.ravel(), p).reshape(points.shape)
         allowed = max(allowed, _allowed(values))  # the samples may have met only the foot of a peak
         at_nodes, at_between = np.split(values, [len(_NODES)], axis=1)
-        split = _misses(at_nodes @ _TO_BETWEEN, at_between, allowed).any(axis=1)
+        split = _misses(at_nodes @ _TO_BETWEEN, at_between, allowed).sum(axis=1) > 0
 
         # Only the pieces that pass this cheap test are held against the samples.
         first = np.searchsorted(times, low)

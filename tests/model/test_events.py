@@ -156,3 +156,10 @@ def test_a_solution_that_stepped_over_it_fails(horizon):
 @pytest.mark.parametrize("name", ["short_die_off", "spawning_floor"])
 def test_known_answers(name, method):
     assert CASES[name].accepts(oc.solve(CASES[name].build(), method).objective)
+
+
+@BOTH
+def test_an_infinite_horizon_sees_a_late_event(method):
+    endless, long = (oc.solve(die_off(horizon, when=150.3), method) for horizon in (math.inf, 1000))
+    assert endless.at(150.32)["x"] < 0.55 * endless.at(150.28)["x"]
+    assert endless.objective == pytest.approx(long.objective, rel=2e-6)
