@@ -110,13 +110,14 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         closing = left @ slope[-1] / sample.width[cell - 1] - right @ slope[0] / sample.width[cell]
         step = np.nan_to_num((right[:, 0] - left[:, -1]) / closing)
         lengths, index = np.diff(edges[mesh.anchors]), np.cumsum(mesh.anchors)[edge] - 1
-        room = np.minimum(0.499 * lengths[[index - 1, index]], np.maximum(widths[edge - 1], widths[edge]))
+        beside = lengths[[index - 1, index]]
+        room = np.minimum(0.499 * beside, np.max([widths[edge - 1], widths[edge], 0.1 * beside.min(axis=0)], axis=0))
         # Far from the junction the slope in that step can vanish or have either sign. The constraint tells
         # the direction: the arc off the limit is too long if it breaks the limit, and too short if not.
         entering = holder[edge, j] >= 0
         limit = np.where(entering, holder[edge, j], holder[edge - 1, j])
-        beside = np.where(entering[:, None], at["paths"][cell - 1, -2], at["paths"][cell, 1])
-        broken = sample.model.paths.room(beside)[np.arange(len(edge)), limit] < 0
+        values = np.where(entering[:, None], at["paths"][cell - 1, -2], at["paths"][cell, 1])
+        broken = sample.model.paths.room(values)[np.arange(len(edge)), limit] < 0
         far = (np.abs(step) > _FAR * room.min(axis=0)) & (entering != (holder[edge - 1, j] >= 0))
         step = np.where(far, np.abs(step) * np.where(entering != broken, 1, -1), step)
         edges[edge] += np.clip(step, -room[0], room[1])

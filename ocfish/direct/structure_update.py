@@ -7,9 +7,11 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, constraint_orders, runs
 from ocfish.direct.attempt import Attempt
+from ocfish.direct.junctions import SLIVER
 from ocfish.direct.structure import Shape, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
+from ocfish.results.curves import lobatto
 
 _NEAR_BOUND = 0.02
 """A free control this near a bound, relative to its size, goes onto it if the switching function says so."""
@@ -31,6 +33,9 @@ def updated_structure(model: Model, found: Attempt) -> Shape | None:
     piece = np.repeat(sample.piece, len(shares))
     now = np.column_stack([mesh.modes, mesh.active])[piece]
     wanted = np.column_stack(_indicated_modes(model, found)) if found.still else now.copy()
+    if found.still:
+        _drop_slivers(model, found, edges, wanted)
+        _move_imitated_jumps(model, found, piece, wanted)
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.anchors)))[piece]
     if not gone.any() and (wanted == now).all():
         return None
@@ -89,6 +94,39 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
     active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
+
+
+def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
+    """Give a neighbour any very short arc on which the switching function is too small to justify it."""
+    mesh, sample = found.mesh, found.measured.sample
+    assert mesh.flat is not None
+    for j in np.flatnonzero(mesh.flat).tolist():
+        arcs = found.solution.structure[j]
+        H_u = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel() / sample.scales.switching[j]
+        for arc in arcs if len(arcs) > 1 else ():
+            if arc.end - arc.start < SLIVER * sample.scales.time and arc.kind != "boundary":
+                first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
+                if np.abs(H_u[first:stop]).max(initial=0) < 0.1 * goal(found.draft.tol):
+                    sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
+                    wanted[first:stop, j] = min(sides, key=abs)
+
+
+def _move_imitated_jumps(model: Model, found: Attempt, piece: Array, wanted: Array) -> None:
+    """Move a junction to the jump that the singular piece beside it is imitating.
+
+    Such a polynomial starts on the bound and rings. It costs almost nothing, so the switching time stays put.
+    """
+    mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
+    values = found.draft.curves.values
+    cubic = np.vander(lobatto(values.shape[1]), 4)
+    for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
+        k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
+        way, bound = 1 if k > edge else -1, (model.controls.lower if side == LOWER else model.controls.upper)[j]
+        u, size = values[k, ::way, nx + j] - bound, _NEAR_BOUND * sample.scales.controls[j]
+        if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
+            points = np.flatnonzero(piece == k)[::way]
+            near = np.abs(sample.at["u"][:, 1:-1, j].ravel()[points] - bound) < np.abs(u[-1]) / 2
+            wanted[points[np.logical_and.accumulate(near)], j] = side
 
 
 def _significant(excess: Array, floor: float) -> Array:

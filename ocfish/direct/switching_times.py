@@ -26,6 +26,8 @@ _MOST_ROUNDS = 14
 """Each round changes the arcs or the mesh. The known problems need up to 5."""
 _LARGE = 4000
 """Past this many unknowns, an accepted solution is not refined further for the sake of its multipliers."""
+_FEW_PIECES = 30
+"""So many cost too little to be worth saving."""
 _PATIENCE = 3
 """Rounds in a row without progress, after which the arc structure is given up."""
 
@@ -103,7 +105,7 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         if structure is not None:
             mesh = structure.mesh(model, mesh.edges, np.ones(mesh.pieces), mesh.stages)
         mesh = with_orders(model, mesh.aligned(points), thrifty=False)
-        if idle and mesh.pieces > 2 * best.mesh.pieces:
+        if idle and mesh.pieces > 2 * best.mesh.pieces + _FEW_PIECES:
             break  # residuals that are spread over the whole mesh, and do not fall, come from the arcs
         barrier = HOT if found.measured.error < 1e-4 and structure is None and not len(points) else NEAR
         following = runner.after("switching times", found, mesh, barrier)

@@ -9,7 +9,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
 from ocfish.conditions.maximum import on_arcs
-from ocfish.conditions.measure import measure
+from ocfish.conditions.certificate import certify
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.driver.solve import checked, solve
 from ocfish.errors import NotConverged
@@ -24,16 +24,24 @@ from ocfish.results.solution import Solution
 def crosscheck(
     problem: Problem, tol: float = 1e-6, time_limit: float | None = None, *, search: str = "auto"
 ) -> Crosscheck:
-    """Run the direct method and the sweep, each from its own start, and compare them.
+    """Run the direct method and the sweep, each on its own, and compare them.
 
     A method that does not converge gives a failed cross-check that holds its best attempt. With no attempt
-    at all, or an infeasible problem, the error is raised. `time_limit` covers both methods.
+    at all, or an infeasible problem, the error is raised.
+
+    Parameters
+    ----------
+    problem, tol, search
+        As for `solve`.
+    time_limit
+        In seconds, for both methods together.
     """
-    model, clock = checked(problem, "direct", tol, time_limit), Clock(time_limit)
+    model, clock = checked(problem, "direct", tol, time_limit, search), Clock(time_limit)
     solutions, notes, failures = [], [], []
     for method, share in (("direct", 0.5), ("sweep", 1.0)):
+        limit = None if time_limit is None else max(share * clock.left, 1e-3)
         try:
-            solutions.append(solve(problem, method, tol, time_limit=max(share * clock.left, 1e-3)))
+            solutions.append(solve(problem, method, tol, time_limit=limit, search=search))
         except NotConverged as failure:
             if failure.solution is None:
                 raise
@@ -43,19 +51,35 @@ def crosscheck(
             )
             failures.append(Residual(f"{method} converged", math.inf, 0.0))
     direct, sweep = solutions
-    first, second = (measure(model, solution) for solution in solutions)
-    differences = _differences(model, direct, sweep, first.sample, tol)
+    assert direct.duals is not None
+    with np.errstate(all="ignore"):
+        sample = Sample.of(model, direct, direct.duals)
+    first, second = (solution.certificate or certify(model, solution) for solution in solutions)
+    differences = _differences(model, direct, sweep, sample, tol)
     if not failures and not differences[0].passed:
-        better = max(solutions, key=lambda solution: model.sense * solution.objective)
-        notes.append(
-            f"The methods reached different local optima, both verified: {direct.objective:.10g} (direct) "
-            f"and {sweep.objective:.10g} (sweep). The {better.method} one is better; it is `.better`. "
-            "ocfish.multistart looks for more."
-        )
+        notes.append(_why_objectives_differ(model, direct, sweep, all(d.passed for d in differences[1:])))
     elif not failures and not all(d.passed for d in differences):
         notes.append("Both are verified and earn the same, so the optimum may not be unique.")
-    return Crosscheck(
-        direct, sweep, first.certificate, second.certificate, (*differences, *failures), tuple(notes)
+    return Crosscheck(direct, sweep, first, second, (*differences, *failures), tuple(notes))
+
+
+def _why_objectives_differ(model: Model, direct: Solution, sweep: Solution, same_policy: bool) -> str:
+    """Local optima are blamed only for two different policies that both pass the certificate again."""
+    figures = f"{direct.objective:.10g} (direct) and {sweep.objective:.10g} (sweep)"
+    for solution in (direct, sweep):
+        if failures := certify(model, solution).failures:
+            names = ", ".join(residual.name for residual in failures)
+            return f"The objectives are {figures}. The {solution.method} answer is wrong: it fails on {names}."
+    if same_policy:
+        return (
+            f"The methods found the same policy, but value it at {figures}. At least one is less accurate than it "
+            "claims, so trust neither beyond the digits that they share."
+        )
+    lesser, better = sorted((direct, sweep), key=lambda solution: model.sense * solution.objective)
+    claim = f' The {lesser.method} one is wrongly called "global".' * (lesser.optimality == "global")
+    return (
+        f"The methods reached different local optima, both verified: {figures}. The {better.method} one is "
+        f"better; it is `.better`.{claim} ocfish.multistart looks for more."
     )
 
 

@@ -28,8 +28,19 @@ def multistart(
 ) -> list[Solution]:
     """The verified local optima found from the default start and `starts` others, best first.
 
-    The starts run from the least to the most of each control, with random steps over time. Optima whose
-    objectives agree within `tol` count as one. At `time_limit`, those found so far are returned.
+    Unlike the search of `solve`, this takes every start to a certified optimum. Those whose objectives agree
+    within `tol` count as one.
+
+    Parameters
+    ----------
+    problem, method, tol
+        As for `solve`.
+    starts
+        How many. They run from the least to the most of each control, with random steps over time.
+    seed
+        Of those steps.
+    time_limit
+        In seconds. When it is reached, the optima found so far are returned.
     """
     model, clock = checked(problem, method, tol, time_limit), Clock(time_limit)
     if not isinstance(starts, int) or not 1 <= starts <= _MOST_STARTS:
@@ -39,7 +50,7 @@ def multistart(
     guesses: list[dict[str, Callable[[float], float]] | None] = [None]
     for i in range(starts):
         # Stratified, so that few starts already hold both a light and a heavy policy.
-        shares = (i + rng.random()) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (
+        shares = (i + rng.random() * (i > 0)) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (
             0 < i < starts - 1
         )
         values = [
@@ -55,7 +66,7 @@ def multistart(
             break
         clock.report(f"start {i + 1} of {len(guesses)}")
         try:
-            solution = solve(problem, method, tol, guess, clock.left)
+            solution = solve(problem, method, tol, guess, None if time_limit is None else clock.left)
         except (NotConverged, Infeasible) as error:
             failure = error if i == 0 else failure
             continue

@@ -12,7 +12,8 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.conditions.hamiltonian import Hamiltonian, Path
 from ocfish.conditions.scales import Scales, scales_of
-from ocfish.direct import solve_direct
+from ocfish.driver.methods import method_named
+from ocfish.driver.search import optimise
 from ocfish.driver.solve import checked
 from ocfish.errors import ModelError, NotConverged
 from ocfish.model import Batch, Graph, Model, Problem
@@ -37,6 +38,11 @@ def turnpike(problem: Problem) -> Turnpike:
     Bounds and path constraints apply. The horizon, the terminal payoff, and terminal and integral
     constraints belong to the ends of a path and are left out. Of several steady states, this is the one
     that the optimal path from the initial state leads to.
+
+    Parameters
+    ----------
+    problem
+        A model that does not depend on time.
     """
     model = checked(problem, "direct", 1e-6, None)
     if not model.graph.autonomous:
@@ -58,7 +64,7 @@ def turnpike(problem: Problem) -> Turnpike:
         length = max(math.ceil(length), 8) if model.discrete else length
         long = Model.of(model.name, graph, model.values, (length, length), model.discount)
         try:
-            path = solve_direct(long, 1e-3, None, Budget())
+            path = optimise(method_named("direct"), True, Budget(), long, 1e-3, None)
         except NotConverged as failure:
             if failure.solution is None:
                 continue
@@ -126,13 +132,13 @@ def _equations(model: Model, scales: Scales, sizes: Array) -> Batch:
     )
     for j, (lag, source) in enumerate(zip(model.lags, model.sources.tolist(), strict=True)):
         gradient[source] += math.exp(-model.discount * lag) * gradient[nx + nu + j]
-    push = model.sense * gradient[nx : nx + nu, 0] / scales.switching * scales.controls
+    H_u = model.sense * gradient[nx : nx + nu, 0] / scales.switching * scales.controls
     pressure = model.sense * z[2 * nx + nu :, 0] * scales.paths
     residual = ca.vertcat(
         (f - x if model.discrete else f * scales.time) / scales.states,
         (gradient[:nx, 0] - costate * (1 if model.discrete else model.discount))
         * (scales.time * scales.states / scales.value),
-        (u - ca.fmin(ca.fmax(u + push, model.controls.lower), model.controls.upper)) / scales.controls,
+        (u - ca.fmin(ca.fmax(u + H_u, model.controls.lower), model.controls.upper)) / scales.controls,
         (c - ca.fmin(ca.fmax(c + pressure, model.paths.lower), model.paths.upper)) / scales.paths,
     )
     return Batch([z], {"residual": residual, "jacobian": ca.jacobian(residual, z)})

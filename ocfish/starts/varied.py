@@ -24,7 +24,8 @@ _LIGHT, _HEAVY = 0.03, 2.0
 """The ends of the range of a control without a bound, in units of the change that matters."""
 _OFF_BOUND = 0.01
 """Starts keep this share of the range from each bound, where a logarithm or a root may be singular, and up to
-four times as much at random, so that no start is symmetric."""
+four times as much at random, so that none is symmetric. The lightest does not: a stock near its threshold
+may survive no fishing at all."""
 
 
 def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
@@ -43,7 +44,8 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
     rng = np.random.default_rng(1)
     ends = [model.horizon, max(model.shortest, final_time / 10), final_time]
     for i, shares in enumerate(_patterns((np.cumsum(weight) - weight / 2) / weight.sum(), len(low))):
-        shares = shares + (1 - 2 * shares) * rng.uniform(_OFF_BOUND, 4 * _OFF_BOUND, (len(weight), len(low)))
+        noise = rng.uniform(_OFF_BOUND, 4 * _OFF_BOUND, (len(weight), len(low))) * shares.any()
+        shares = shares + (1 - 2 * shares) * noise
         yield Start.of_steps(model, edges * ends[i % 3] / final_time, low + shares * (high - low))
 
 

@@ -114,9 +114,9 @@ def at_rest(payoff, kind):
     )
 
 
-def test_a_singular_arc_that_minimises_fails_legendre_clebsch_alone():
+def test_a_singular_arc_that_minimises_fails_only_the_checks_of_second_order():
     assert failed(*at_rest(lambda x, u: -(x**2), "singular")) == set()
-    assert failed(*at_rest(lambda x, u: x**2, "singular")) == {"Legendre-Clebsch"}
+    assert failed(*at_rest(lambda x, u: x**2, "singular")) == {"Legendre-Clebsch", "second variation"}
 
 
 def test_a_local_peak_of_the_hamiltonian_is_not_its_maximum():
