@@ -1,0 +1,195 @@
+"""The grids of time, of the controls and of the state."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.bellman.sizes import Sizes
+from ocfish.model import Model
+from ocfish.results.curves import subdivide
+from ocfish.starts.seasons import turning_points
+
+_FEWEST_STEPS = 24
+"""The loss from switching only at grid times falls with the square of the step, to about 1e-3 here."""
+_STEP = 0.5
+"""The longest step, in units of the time over which things change. Shorter ones interpolate more often."""
+_STEPS_PER_TURN = 5
+"""For each rise or fall of a season."""
+_STEPS_PER_EVENT = 4
+"""Between two breaks, unless there are so many that they resolve time by themselves."""
+
+_LEVELS = {1: 13, 2: 9, 3: 5}
+"""Evenly spaced values of each control, by the number of controls. Odd, so that the middle is one."""
+MOST_CONTROLS = max(_LEVELS)
+_WIDE = 6.0
+"""A range this many times a control's size is too wide for even spacing alone."""
+_NEAR, _FAR, _FAR_RUNGS = 3.0, 3.0, 6
+"""A ladder is fine up to `_NEAR` times the size in use. Then come rungs in the ratio `_FAR`."""
+
+_CELL, _FEWEST_CELLS, _MOST_CELLS = 0.025, 96, 320
+"""The width of a cell relative to the state, and limits on their number."""
+_TAIL = np.cumsum(0.05 * 1.6 ** np.arange(16))
+"""Ever wider cells beyond an open end, in units of the width of the core: out to 150 times that."""
+_PROBES = np.geomspace(1e-4, 1e4, 121)
+"""Where the dynamics are sampled to find the reachable states, in units of the state's size."""
+_PROBE_TIMES = 12
+
+
+def by_periods(model: Model) -> bool:
+    """Whether the steps belong to the model, and so add no error."""
+    return model.discrete or bool(model.holds.any())
+
+
+def time_edges(model: Model, sizes: Sizes) -> Array:
+    """The times at which the controls may change."""
+    if model.holds.any():
+        return model.periods(0)
+    if model.discrete:
+        return np.arange(model.horizon + 1.0)
+    turns = turning_points(model, sizes.most, model.horizon)
+    step = min(model.horizon / max(_FEWEST_STEPS, _STEPS_PER_TURN * turns), _STEP * sizes.scales.time)
+    if model.free_time:
+        step = min(step, model.horizon / (4 * _FEWEST_STEPS))  # the final time is found only to a step
+    edges = np.unique(np.concatenate([[0, model.shortest, model.horizon], model.breaks]))
+    least = 1 if model.graph.autonomous or len(edges) > _FEWEST_STEPS else _STEPS_PER_EVENT
+    return subdivide(edges, np.maximum(np.ceil(np.diff(edges) / step - 1e-9), least).astype(int))
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """A tensor grid."""
+
+    shape: tuple[int, ...]
+    points: Array
+    """Shape (points, controls)."""
+    near: Array
+    """Which points the integrator has to resolve. The others are tried where it does."""
+    outermost: Array
+    """Which points end a ladder that no bound ends."""
+
+    @classmethod
+    def of(cls, model: Model, sizes: Sizes, refinement: int = 1) -> Controls:
+        count, bounds, size = len(model.controls), model.controls, sizes.scales.controls
+        cells = (_LEVELS[count] - 1) * refinement * (3 if by_periods(model) and count == 1 else 1)
+        axes = [
+            _levels(bounds.lower[j], bounds.upper[j], size[j], sizes.least[1 + j], cells)
+            for j in range(count)
+        ]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, count)
+        bounded = np.isfinite(bounds.upper - bounds.lower)
+        ends = (points == points.min(axis=0)) | (points == points.max(axis=0))
+        return cls(
+            tuple(map(len, axes)),
+            points,
+            (bounded | (np.abs(points) <= _NEAR * size)).all(axis=1),
+            (ends & (points != bounds.lower) & (points != bounds.upper)).any(axis=1),
+        )
+
+
+def _levels(lower: float, upper: float, size: float, least: float, cells: int) -> Array:
+    """Even levels over a range of the control's own size; otherwise a geometric ladder as well."""
+    bounded = math.isfinite(upper - lower)
+    if bounded and upper - lower <= _WIDE * size:
+        return np.unique(np.linspace(lower, upper, cells + 1))
+    foot = float(np.clip(least / _NEAR, size / 1000, size / 10))
+    decades = math.log10(_NEAR * size / foot)
+    fine = np.geomspace(foot, _NEAR * size, round(decades * cells) + 1)
+    far = _FAR ** np.arange(1, _FAR_RUNGS + 1)
+    ladder = np.concatenate([foot / far, fine, fine[-1] * far])
+    even = np.linspace(lower, upper, cells + 1) if bounded else np.array([lower, upper])
+    levels = np.concatenate([-ladder, [0.0], ladder, even])
+    return np.unique(levels[np.isfinite(levels) & (levels >= lower) & (levels <= upper)])
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Nodes that are evenly spaced in asinh(x) over a core, with a coarse tail beyond each open end."""
+
+    nodes: Array
+    core: tuple[float, float]
+    position: Array
+    """Of each node, from 0 to 1 over the core. Distances between paths are measured in it."""
+
+    @classmethod
+    def of(
+        cls, model: Model, sizes: Sizes, controls: Controls, visited: Array, refinement: int = 1
+    ) -> States:
+        """The core holds the states that can be reached or, if they go on and on, well over `visited`."""
+        x0, least, most = float(model.x0[0]), float(visited.min()), float(visited.max())
+        size = max(abs(least), abs(most)) or 1.0
+        low, high = _reachable(model, controls, size)
+        low, high = min(low, least), max(high, most)
+        # Up to a limit, the core takes in all that can be reached: far basins are what it is there for.
+        reach = _WIDE**2 * size
+        bottom = low if low > -reach else least - _NEAR * size
+        top = high if high < reach else most + _NEAR * size
+        if top - bottom < _CELL * size:
+            bottom, top = bottom - _CELL * size, top + _CELL * size
+        bottom, top = max(bottom, model.states.lower[0]), min(top, model.states.upper[0])
+        widest = max(abs(bottom), abs(top))
+        knee = min(abs(x0) or size, widest / 4) / 2 if bottom * top >= 0 else size / 2
+        ends = np.arcsinh(np.array([bottom, top]) / knee)
+        cells = refinement * int(np.clip((ends[1] - ends[0]) / _CELL, _FEWEST_CELLS, _MOST_CELLS))
+        core = knee * np.sinh(np.linspace(ends[0], ends[1], cells + 1))
+        core[[0, -1]] = bottom, top
+        tail = (top - bottom) * _TAIL
+        below, above = np.maximum(bottom - tail, min(low, bottom)), np.minimum(top + tail, max(high, top))
+        nodes = np.unique(np.concatenate([below, core, above]))
+        return cls(nodes, (bottom, top), (np.arcsinh(nodes / knee) - ends[0]) / (ends[1] - ends[0]))
+
+    def locate(self, x: Array) -> Array:
+        return np.interp(x, self.nodes, self.position)
+
+
+def _reachable(model: Model, controls: Controls, size: float) -> tuple[float, float]:
+    """An interval that the state does not leave under any control, by the extremes of the dynamics."""
+    x0, lower, upper = model.x0[0], model.states.lower[0], model.states.upper[0]
+    x = np.unique(np.clip(np.concatenate([-size * _PROBES, [0, x0], size * _PROBES]), lower, upper))
+    t = np.zeros(1)
+    if not model.graph.autonomous:  # irrational spacing, so as not to fall in step with a season
+        t = model.horizon * (np.arange(_PROBE_TIMES) * math.sqrt(0.5) % 1)
+        t = np.floor(t) if model.discrete else t
+    u = controls.points
+    rows = np.repeat(x, len(u))[:, None], np.tile(u, (len(x), 1)), np.empty(0)
+    f = np.column_stack(
+        [
+            model.graph.values(np.array([s]), *rows, k, model.p)["dynamics"].reshape(len(x), -1)
+            for s, k in zip(t, model.known(t), strict=True)
+        ]
+    )
+    least, most = np.fmin.reduce(f, axis=1), np.fmax.reduce(f, axis=1)
+    if model.discrete:
+        low, high = _invariant_interval(x, least, most, x0)
+    else:
+        low, high = (
+            -_farthest(-x[::-1], -least[::-1], -x0, model.horizon),
+            _farthest(x, most, x0, model.horizon),
+        )
+    return max(low, lower), min(high, upper)
+
+
+def _farthest(x: Array, speed: Array, x0: float, horizon: float) -> float:
+    """The first node above `x0` that the greatest speed does not pass within the horizon."""
+    x, speed = x[x >= x0], np.nan_to_num(speed[x >= x0])
+    crossing = np.diff(x) / np.maximum(np.maximum(speed[1:], speed[:-1]), 0)
+    beyond = (np.cumsum(np.abs(crossing)) > horizon) | (speed[1:] <= 0)
+    return float(x[1:][beyond][0]) if beyond.any() else math.inf
+
+
+def _invariant_interval(x: Array, least: Array, most: Array, x0: float) -> tuple[float, float]:
+    """The smallest interval between nodes that holds `x0`, and that the map takes into itself."""
+    first = last = int(np.searchsorted(x, x0))
+    while True:
+        low = np.fmin.reduce(least[first : last + 1], initial=x[first])
+        high = np.fmax.reduce(most[first : last + 1], initial=x[last])
+        wider = (
+            max(int(np.searchsorted(x, low, "right")) - 1, 0),
+            min(int(np.searchsorted(x, high)), len(x) - 1),
+        )
+        if wider == (first, last):
+            return (-math.inf if low < x[0] else x[first]), (math.inf if high > x[-1] else x[last])
+        first, last = wider

@@ -1,0 +1,193 @@
+"""The dynamic programme of one state: a semi-Lagrangian scheme with linear interpolation.
+
+Values are present values of an objective to be maximised. That objective is a relaxation: integral and
+terminal constraints enter at given multipliers, and breaches of path and terminal constraints at a finite
+price, so no feasible policy earns less in it than in the model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.bellman.grids import Controls, States, time_edges
+from ocfish.bellman.sizes import Sizes, Unresolved, priced_limits
+from ocfish.bellman.transitions import Outcome, Stepper, step_data
+from ocfish.budget import Budget
+from ocfish.conditions.scales import Ends
+from ocfish.model import Model
+
+INFEASIBLE = -1e200
+"""Finite, so that it can be interpolated."""
+FEASIBLE = -1e100
+"""A value below this has a share of `INFEASIBLE` in it."""
+MOST_WORK = 4e5
+"""About a second."""
+_MOST_SUBSTEPS = 32
+_PENALTY = 8.0
+"""The price of a relative breach, in units of costate times state: well above what a breach can earn."""
+_STEP_WORK, _POINT_WORK = 4.0, 0.004
+"""The counted work of a step of the recursion, and of each transition in it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A value function. Each array has a row for each time."""
+
+    table: Array
+    bonus: Array | None = None
+    """What was added to the payoff for stopping at each time."""
+
+
+class Programme:
+    """The grids and every transition between them."""
+
+    def __init__(
+        self, model: Model, sizes: Sizes, controls: Controls, states: States, budget: Budget
+    ) -> None:
+        self.model, self.sizes, self.controls, self.states, self.budget = (
+            model,
+            sizes,
+            controls,
+            states,
+            budget,
+        )
+        self.edges = edges = time_edges(model, sizes)
+        self.steps, self.work = len(edges) - 1, 0.0
+        self.discounts = np.exp(-model.discount * edges)
+        self.may_stop = edges >= model.shortest * (1 - 1e-12)
+        self._cells = np.gradient(states.nodes)
+        self._size = len(states.nodes) * len(controls.points)
+        self._pass_work = self.steps * (_STEP_WORK + _POINT_WORK * self._size)
+        self._afford(2 * self._pass_work)
+
+        # A period of a held control is one step, but may span several pieces on which the model is smooth.
+        cuts = np.arange(model.horizon + 1.0) if model.discrete else np.union1d(edges, model.breaks)
+        cuts = cuts[np.diff(cuts, prepend=-np.inf) > 1e-11 * model.horizon]
+        self._first = np.searchsorted(cuts, edges - 2e-11 * model.horizon).tolist()
+        self._cuts, self._worth = cuts, sizes.scales.value
+        self._data = step_data(model, cuts, _PENALTY * self._worth / sizes.scales.paths)
+        self._prices = sizes.integral_prices[model.integrals.rows((cuts[:-1] + cuts[1:]) / 2)]
+        self.constant = float(sizes.integral_prices @ priced_limits(sizes.integral_prices, model.integrals))
+        """The part of the Lagrangian that no policy changes."""
+        self._weights = np.exp(-model.discount * cuts).tolist()
+        self.substeps = 1
+        while (tables := self._tabulate()) is None:
+            self.substeps *= 2
+            if self.substeps > _MOST_SUBSTEPS:
+                raise Unresolved("the dynamics are too fast for the time step")
+        self._tables = tables
+        self._stopping = {k: self.ending(k, states.nodes) for k in np.flatnonzero(self.may_stop).tolist()}
+
+    def spend(self, work: float) -> None:
+        self._afford(work)
+        self.work += work
+        self.budget.spend(work)
+        self.budget.check()
+
+    def _afford(self, work: float) -> None:
+        if self.work + work > MOST_WORK:
+            raise Unresolved("the grid would take too much work")
+
+    def advance(self, stepper: Stepper, k: int) -> tuple[Array, Array, Array]:
+        """Step k from the stepper's points: the next state, the present payoff, and the doubt."""
+        first, last = self._first[k], self._first[k + 1]
+        found = stepper(self._data[first])
+        payoff, doubt = self._present(found, first), found.doubt
+        if last > first + 1:
+            origin = stepper.points[:, 0].copy()
+            for piece in range(first + 1, last):
+                stepper.points[:, 0], doubt = found.state, doubt.copy()
+                found = stepper(self._data[piece])
+                payoff, doubt = payoff + self._present(found, piece), doubt + found.doubt
+            stepper.points[:, 0] = origin
+        return found.state, payoff, doubt
+
+    def _present(self, found: Outcome, piece: int) -> Array:
+        payoff = self._weights[piece] * found.payoff
+        return payoff - found.integrals @ self._prices[piece] if self._prices.size else payoff
+
+    def allowed(self, following: Array, payoff: Array) -> Array:
+        """Where a step is defined and ends within the bounds of the state, rounding aside."""
+        states, slack = self.model.states, 1e-12 * self.sizes.scales.states[0]
+        within = (following >= states.lower[0] - slack) & (following <= states.upper[0] + slack)
+        return within & np.isfinite(payoff + following)
+
+    def _tabulate(self) -> list[tuple[Array, Array, float]] | None:
+        """For each step the next states, the payoffs and a factor on them; None if it needs more substeps."""
+        model, nodes, u = self.model, self.states.nodes, self.controls.points
+        stepper = Stepper(model, self.substeps, self._size)
+        stepper.points[:, 0], stepper.points[:, 1:] = np.tile(nodes, len(u)), np.repeat(u, len(nodes), axis=0)
+        core = (nodes >= self.states.core[0]) & (nodes <= self.states.core[1])
+        needed, shape = self.controls.near[:, None] & core, (len(u), len(nodes))
+        alike = model.graph.autonomous and len(self._cuts) == len(self.edges)
+        widths = np.round(np.diff(self.edges) / model.horizon, 11).tolist()
+        self._afford(stepper.work * (len(set(widths)) if alike else len(self._data)) + 2 * self._pass_work)
+        tables: list[tuple[Array, Array, float]] = []
+        known: dict[float, tuple[Array, Array, Array, Array]] = {}
+        for k, width in enumerate(widths):
+            if not alike or width not in known:
+                self.spend(stepper.work * (self._first[k + 1] - self._first[k]))
+                following, payoff, doubt = self.advance(stepper, k)
+                unsure = doubt.reshape(shape) > self._cells / 4
+                if (unsure & needed).any():
+                    return None
+                good = self.allowed(following, payoff).reshape(shape) & ~unsure
+                following = np.where(good, following.reshape(shape), nodes)
+                if not alike:
+                    tables.append((following, np.where(good, payoff.reshape(shape), INFEASIBLE), 1.0))
+                    continue
+                found = stepper.last
+                used = np.where(good.reshape(-1, 1), found.integrals, 0.0)
+                known[width] = following, np.where(good, found.payoff.reshape(shape), INFEASIBLE), used, good
+            following, payoff, used, good = known[width]
+            if self._prices.size:
+                present = self._weights[k] * payoff - (used @ self._prices[k]).reshape(shape)
+                tables.append((following, np.where(good, present, INFEASIBLE), 1.0))
+            else:
+                tables.append((following, payoff, max(self._weights[k], 1e-50)))
+        return tables
+
+    def ending(self, k: int, x: Array) -> Array:
+        """The payoff for stopping at time k, with the augmented Lagrangian of the terminal constraints."""
+        model, prices, t = self.model, self.sizes.terminal_prices, self.edges[k : k + 1]
+        known = model.known(t - (1 if model.discrete else 1e-9 * t))[0]
+        at = model.graph.cached(Ends).batch(t, x[:, None], known, model.p)["value"]
+        level, limits = at[:, 1:], model.terminals
+        breach = np.maximum(-limits.room(level), 0) / self.sizes.scales.terminals
+        current = model.sense * at[:, 0] - _PENALTY * self._worth * (breach**2).sum(axis=1)
+        value = self.discounts[k] * current - (level - priced_limits(prices, limits)) @ prices
+        return np.where(np.isfinite(value), value, INFEASIBLE)
+
+    def solve(self, bonus: Array | None = None, stopping_bonus: Array | None = None) -> Values:
+        """Bellman's recursion. `bonus` is paid for being at each time and node."""
+        self.spend(self._pass_work)
+        nodes, table = self.states.nodes, np.empty((self.steps + 1, len(self.states.nodes)))
+        value = np.full(len(nodes), INFEASIBLE)
+        for k in range(self.steps, -1, -1):
+            if k < self.steps:
+                following, payoff, factor = self._tables[k]
+                worth = np.interp(following, nodes, value)
+                worth += factor * payoff
+                value = worth.max(axis=0)
+            if k in self._stopping:
+                value = np.maximum(
+                    value, self._stopping[k] + (0 if stopping_bonus is None else stopping_bonus[k])
+                )
+            if bonus is not None:
+                value += bonus[k]
+            if value.min() < FEASIBLE:
+                value = _extended(value)
+            table[k] = value
+            if k % 256 == 255:
+                self.budget.check()
+        return Values(table, stopping_bonus)
+
+
+def _extended(value: Array) -> Array:
+    """With each infeasible node next to a feasible one given its value, since part of their cell is feasible."""
+    padded = np.concatenate([[INFEASIBLE], value, [INFEASIBLE]])
+    value = np.where(value < FEASIBLE, np.maximum(padded[:-2], padded[2:]), value)
+    return np.where(value < FEASIBLE, INFEASIBLE, value)
