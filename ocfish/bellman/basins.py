@@ -11,7 +11,7 @@ from ocfish.bellman.greedy import Follower, Trajectory
 from ocfish.bellman.grids import MOST_CONTROLS, Controls, States, by_periods
 from ocfish.bellman.programme import FEASIBLE, Programme
 from ocfish.bellman.rivals import TUBE, close_trajectories
-from ocfish.bellman.sizes import FADED, Sizes, Unresolved
+from ocfish.bellman.sizes import Sizes, Unresolved
 from ocfish.budget import Budget
 from ocfish.model import Model
 from ocfish.results.solution import Solution
@@ -124,7 +124,7 @@ def _applies(model: Model, incumbent: Solution) -> bool:
 
 def _search(programme: Programme, incumbent: Solution) -> Basins | Array:
     """The basins or, if a policy leaves the core of the grid, the states that a wider one has to hold."""
-    model, grid, gross = programme.model, programme.states, programme.sizes.scales.gross
+    model, grid = programme.model, programme.states
     values, follower = programme.solve(), Follower(programme)
     best, objective = follower.follow(values), model.sense * incumbent.objective
     if min(best.promised, best.earned) < FEASIBLE:
@@ -133,7 +133,8 @@ def _search(programme: Programme, incumbent: Solution) -> Basins | Array:
         return outside
     # The optimum is at least what any policy earns, and the grid's value and policy both aim at it.
     known = best.promised, best.earned, max(best.earned, objective)
-    error = _SAFETY * (max(known) - min(known)) + _LEAST_ERROR * gross
+    gross = max(programme.sizes.scales.gross, abs(best.earned))
+    error = _SAFETY * (max(known) - min(known) + _step_error(programme, best)) + _LEAST_ERROR * gross
     if not error <= _MOST_ERROR * gross:
         raise Unresolved("the error of the grid is too large")
     found, complete = close_trajectories(follower, values, best, error)
@@ -157,9 +158,28 @@ def _search(programme: Programme, incumbent: Solution) -> Basins | Array:
     )
 
 
+def _step_error(programme: Programme, trajectory: Trajectory) -> float:
+    """What is lost by changing the controls only at grid times.
+
+    Moving a change by a whole step has a cost that the value function shows. That cost is quadratic in the
+    shift, and the best time is at most half a step away, so the loss is about an eighth of the costs of a
+    step each way. Against a constraint one of the two is a penalty, and the other stands for both.
+    """
+    if by_periods(programme.model):
+        return 0.0
+    worth, chosen = trajectory.worth, np.array(trajectory.choices)
+    k = np.arange(len(chosen) - 1)
+    costs = np.abs(
+        [worth[k, chosen[k]] - worth[k, chosen[k + 1]], worth[k + 1, chosen[k + 1]] - worth[k + 1, chosen[k]]]
+    )
+    blocked = (costs.max(axis=0, initial=0) > -FEASIBLE) | bool(programme.model.graph.own_paths)
+    costs = np.where(blocked, costs.min(axis=0), costs)
+    return float(costs[costs < -FEASIBLE].sum() / 8)
+
+
 def _route(programme: Programme, trajectory: Trajectory) -> Route:
     times = programme.edges[: len(trajectory.states)]
-    early = programme.model.discount * times <= FADED
+    early = programme.telling[: len(times)]
     return Route(times[early], trajectory.states[early], trajectory.earned)
 
 

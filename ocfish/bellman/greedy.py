@@ -10,7 +10,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.bellman.grids import Controls
 from ocfish.bellman.programme import FEASIBLE, INFEASIBLE, Programme, Values
-from ocfish.bellman.sizes import FADED, Unresolved
+from ocfish.bellman.sizes import Unresolved
 from ocfish.bellman.transitions import Stepper
 
 _REFINEMENT = {1: 3, 2: 2, 3: 1}
@@ -62,7 +62,7 @@ class Follower:
                 break
             if worth[j] < FEASIBLE:
                 raise Unresolved("the greedy policy comes to a dead end")
-            if not all_near and programme.model.discount * programme.edges[k] < FADED:
+            if not all_near and programme.telling[k]:
                 self._check_inside(j, unsure)
             worths[k], arrivals[k] = earned + worth, following
             earned += float(payoff[j])

@@ -7,16 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocfish.arrays import Array
-from ocfish.bellman.sizes import Sizes
+from ocfish.arrays import Array, magnitude
+from ocfish.bellman.sizes import Sizes, Unresolved
 from ocfish.model import Model
 from ocfish.results.curves import subdivide
 from ocfish.starts.seasons import turning_points
+from ocfish.starts.stepping import evaluate
 
 _FEWEST_STEPS = 24
 """The loss from switching only at grid times falls with the square of the step, to about 1e-3 here."""
 _STEP = 0.5
 """The longest step, in units of the time over which things change. Shorter ones interpolate more often."""
+_STRIDE, _MOST_SHORTENING = 0.6, 6
+"""Another basin may move faster than the known one. So the step is shortened, by at most this factor, until
+no bounded control changes the state by more than this share of its size."""
 _STEPS_PER_TURN = 5
 """For each rise or fall of a season."""
 _STEPS_PER_EVENT = 4
@@ -32,11 +36,13 @@ _NEAR, _FAR, _FAR_RUNGS = 3.0, 3.0, 6
 
 _CELL, _FEWEST_CELLS, _MOST_CELLS = 0.025, 96, 320
 """The width of a cell relative to the state, and limits on their number."""
-_TAIL = np.cumsum(0.05 * 1.6 ** np.arange(16))
-"""Ever wider cells beyond an open end, in units of the width of the core: out to 150 times that."""
+_TAIL = np.cumsum(0.05 * 1.7 ** np.arange(18))
+"""Ever wider cells beyond an open end, in units of the width of the core: out to 1,000 times that."""
 _PROBES = np.geomspace(1e-4, 1e4, 121)
 """Where the dynamics are sampled to find the reachable states, in units of the state's size."""
 _PROBE_TIMES = 12
+_AT_REST = 1e-6
+"""A state that starts at 0 and stays within this of it shows no size: it may be rounding error alone."""
 
 
 def by_periods(model: Model) -> bool:
@@ -44,7 +50,7 @@ def by_periods(model: Model) -> bool:
     return model.discrete or bool(model.holds.any())
 
 
-def time_edges(model: Model, sizes: Sizes) -> Array:
+def time_edges(model: Model, sizes: Sizes, controls: Controls) -> Array:
     """The times at which the controls may change."""
     if model.holds.any():
         return model.periods(0)
@@ -52,11 +58,23 @@ def time_edges(model: Model, sizes: Sizes) -> Array:
         return np.arange(model.horizon + 1.0)
     turns = turning_points(model, sizes.most, model.horizon)
     step = min(model.horizon / max(_FEWEST_STEPS, _STEPS_PER_TURN * turns), _STEP * sizes.scales.time)
+    step /= np.clip(step * _fastest(model, sizes, controls) / _STRIDE, 1, _MOST_SHORTENING)
     if model.free_time:
         step = min(step, model.horizon / (4 * _FEWEST_STEPS))  # the final time is found only to a step
     edges = np.unique(np.concatenate([[0, model.shortest, model.horizon], model.breaks]))
     least = 1 if model.graph.autonomous or len(edges) > _FEWEST_STEPS else _STEPS_PER_EVENT
     return subdivide(edges, np.maximum(np.ceil(np.diff(edges) / step - 1e-9), least).astype(int))
+
+
+def _fastest(model: Model, sizes: Sizes, controls: Controls) -> float:
+    """The greatest relative speed of the initial state, with each unbounded control at its least."""
+    bounded = np.isfinite(model.controls.upper - model.controls.lower)
+    u = np.where(bounded, controls.points, sizes.least[1:])
+    speeds = evaluate(model, np.zeros(len(u)), np.tile(model.x0, (len(u), 1)), u)["dynamics"]
+    if not model.x0[0] and sizes.scales.states[0] < _AT_REST:
+        return 0.0
+    size = abs(model.x0[0]) if model.x0[0] * sizes.least[0] > 0 else sizes.scales.states[0]
+    return float(magnitude(speeds).max() / size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +91,10 @@ class Controls:
 
     @classmethod
     def of(cls, model: Model, sizes: Sizes, refinement: int = 1) -> Controls:
-        count, bounds, size = len(model.controls), model.controls, sizes.scales.controls
+        count, bounds, size = len(model.controls), model.controls, sizes.controls
         cells = (_LEVELS[count] - 1) * refinement * (3 if by_periods(model) and count == 1 else 1)
         axes = [
-            _levels(bounds.lower[j], bounds.upper[j], size[j], sizes.least[1 + j], cells)
+            _levels(bounds.lower[j], bounds.upper[j], size[j], sizes.least[1 + j], cells, count)
             for j in range(count)
         ]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, count)
@@ -90,16 +108,16 @@ class Controls:
         )
 
 
-def _levels(lower: float, upper: float, size: float, least: float, cells: int) -> Array:
-    """Even levels over a range of the control's own size; otherwise a geometric ladder as well."""
+def _levels(lower: float, upper: float, size: float, least: float, cells: int, count: int) -> Array:
+    """Even levels over a range of about the control's size, or else a ladder, which `count` controls thin."""
     bounded = math.isfinite(upper - lower)
     if bounded and upper - lower <= _WIDE * size:
         return np.unique(np.linspace(lower, upper, cells + 1))
     foot = float(np.clip(least / _NEAR, size / 1000, size / 10))
     decades = math.log10(_NEAR * size / foot)
-    fine = np.geomspace(foot, _NEAR * size, round(decades * cells) + 1)
-    far = _FAR ** np.arange(1, _FAR_RUNGS + 1)
-    ladder = np.concatenate([foot / far, fine, fine[-1] * far])
+    fine = np.geomspace(foot, _NEAR * size, round(decades * cells / count) + 1)
+    far = _FAR ** np.arange(count, _FAR_RUNGS + 1, count)
+    ladder = np.concatenate([[] if bounded else foot / far, fine, fine[-1] * far])
     even = np.linspace(lower, upper, cells + 1) if bounded else np.array([lower, upper])
     levels = np.concatenate([-ladder, [0.0], ladder, even])
     return np.unique(levels[np.isfinite(levels) & (levels >= lower) & (levels <= upper)])
@@ -120,8 +138,13 @@ class States:
     ) -> States:
         """The core holds the states that can be reached or, if they go on and on, well over `visited`."""
         x0, least, most = float(model.x0[0]), float(visited.min()), float(visited.max())
-        size = max(abs(least), abs(most)) or 1.0
-        low, high = _reachable(model, controls, size)
+        size = max(abs(least), abs(most))
+        at_rest = not x0 and size < _AT_REST
+        low, high = _reachable(model, controls, 1.0 if at_rest else size)
+        if not x0 and math.isfinite(high - low):
+            size = max(size, (high - low) / _WIDE) or 1.0
+        elif at_rest:
+            raise Unresolved("nothing gives the state a size")
         low, high = min(low, least), max(high, most)
         # Up to a limit, the core takes in all that can be reached: far basins are what it is there for.
         reach = _WIDE**2 * size

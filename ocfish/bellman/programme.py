@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.grids import Controls, States, time_edges
-from ocfish.bellman.sizes import Sizes, Unresolved, priced_limits
+from ocfish.bellman.grids import Controls, States, by_periods, time_edges
+from ocfish.bellman.sizes import FADED, Sizes, Unresolved, priced_limits
 from ocfish.bellman.transitions import Outcome, Stepper, step_data
 from ocfish.budget import Budget
 from ocfish.conditions.scales import Ends
@@ -54,9 +54,12 @@ class Programme:
             states,
             budget,
         )
-        self.edges = edges = time_edges(model, sizes)
+        self.edges = edges = time_edges(model, sizes, controls)
         self.steps, self.work = len(edges) - 1, 0.0
         self.discounts = np.exp(-model.discount * edges)
+        self.telling = model.discount * edges <= FADED
+        """The times at which the state tells basins apart. A last decision shows by its own peaks instead."""
+        self.telling[-1] &= not by_periods(model)
         self.may_stop = edges >= model.shortest * (1 - 1e-12)
         self._cells = np.gradient(states.nodes)
         self._size = len(states.nodes) * len(controls.points)

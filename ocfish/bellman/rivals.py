@@ -16,7 +16,7 @@ from ocfish.arrays import Array
 from ocfish.bellman.greedy import Follower, Trajectory, neighbours
 from ocfish.bellman.grids import by_periods
 from ocfish.bellman.programme import FEASIBLE, INFEASIBLE, Programme, Values
-from ocfish.bellman.sizes import FADED
+
 
 TUBE = 0.06
 """Trajectories lie in one basin if they stay within this share of the grid of each other. The bonus grows
@@ -62,12 +62,8 @@ def _positions(programme: Programme, trajectory: Trajectory) -> Array:
     return programme.states.locate(x[np.minimum(np.arange(programme.steps + 1), len(x) - 1)])
 
 
-def _unfaded(programme: Programme) -> Array:
-    return programme.model.discount * programme.edges <= FADED
-
-
 def _gaps(programme: Programme, one: Trajectory, other: Trajectory) -> Array:
-    return np.abs(_positions(programme, one) - _positions(programme, other)) * _unfaded(programme)
+    return np.abs(_positions(programme, one) - _positions(programme, other)) * programme.telling
 
 
 def _same(programme: Programme, one: Trajectory, other: Trajectory) -> bool:
@@ -104,7 +100,7 @@ def _bonus(
         return np.clip(np.abs(distances).min(axis=0) / TUBE - 1, 0, 1)
 
     centres = np.array([_positions(programme, t) for t in found])
-    rate = (margin * _shares(programme)[:, None] + interpolation) * _unfaded(programme)[:, None]
+    rate = (margin * _shares(programme)[:, None] + interpolation) * programme.telling[:, None]
     ends = programme.edges[[len(t.choices) for t in found]]
     stopping = margin * ramp((programme.edges - ends[:, None]) / programme.edges[-1])
     return rate * ramp(programme.states.position - centres[:, :, None]), stopping
@@ -125,7 +121,7 @@ def _second_peaks(
     peaks = (worth >= neighbours(worth, follower.controls.shape, INFEASIBLE)).all(axis=0)
     arrivals = programme.states.locate(trajectory.arrivals)
     apart = np.abs(arrivals - programme.states.locate(trajectory.states[1:])[:, None]) > TUBE / 2
-    close = peaks & apart & (regret <= allowance[:, None]) & _unfaded(programme)[steps, None]
+    close = peaks & apart & (regret <= allowance[:, None]) & programme.telling[steps, None]
     for k, j in sorted(np.argwhere(close).tolist(), key=lambda at: regret[at[0], at[1]]):
         yield (*trajectory.choices[:k], j)
 

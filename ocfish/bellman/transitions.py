@@ -14,7 +14,9 @@ from ocfish.model.batch import check_return
 _TOLERANCE = 0.1
 """How far the embedded midpoint rule may differ, as a share of the move. For x' = a x this allows
 |a h| = 0.8, at which the Runge-Kutta step errs by 0.3% of the move."""
-_OPERATIONS_PER_UNIT = 1000
+_HAIR = 1e-9
+"""The model may jump at either end of a step, so it is evaluated this share of a substep inside."""
+_OPERATIONS_PER_UNIT = 700
 """CasADi's instructions in one unit of counted work."""
 
 
@@ -31,10 +33,7 @@ class Stepper:
     """A compiled step for a fixed number of points. Fill in `points`, the state and the controls, and call."""
 
     def __init__(self, model: Model, substeps: int, count: int) -> None:
-        compiled = model.graph.cached(_compiled)
-        if substeps not in compiled:
-            compiled[substeps] = _step(model.graph, substeps)
-        step = compiled[substeps]
+        step = model.graph.cached(_Steps)[substeps]
         self.work = count * step.n_instructions() / _OPERATIONS_PER_UNIT
         self.points = np.empty((count, 1 + len(model.controls)))
         self._data, out = np.empty(step.nnz_in(1)), np.empty((count, step.nnz_out(0)))
@@ -64,50 +63,72 @@ def step_data(model: Model, edges: Array, penalties: Array) -> Array:
     return np.column_stack([start, width, now, then, np.tile(fixed, (len(start), 1))])
 
 
-def _compiled(graph: Graph) -> dict[int, ca.Function]:
-    return {}
+class _Steps:
+    """Functions of (state and controls, a row of `step_data`), whose result holds the parts of an `Outcome`.
 
+    A limit on the state alone is charged on arrival only. The value then goes smoothly past the limit, and
+    interpolation does not spread the penalty to the feasible side.
+    """
 
-def _step(graph: Graph, substeps: int) -> ca.Function:
-    own, sense = graph.own_paths, graph.spec.objective.sense if graph.spec.objective else 1
-    width, discount, k_next = ca.SX.sym("width"), ca.SX.sym("discount"), ca.SX.sym("k", graph.k.numel())
-    lower, upper, penalties = (ca.SX.sym(name, own) for name in ("lower", "upper", "penalties"))
-    inputs = [graph.t, graph.x, graph.u, graph.k, graph.p]
-    rates = ca.Function(
-        "rates", inputs, [ca.vertcat(graph.dynamics, sense * graph.running, graph.integrands)]
-    )
-    paths = ca.Function("paths", inputs, [graph.paths[:own, 0]])
-    mixed = ca.DM(graph.mixed[:own].astype(float))
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._made, own = graph, dict[int, ca.Function](), graph.own_paths
+        self._width, self._discount = ca.SX.sym("width"), ca.SX.sym("discount")
+        self._k_next = ca.SX.sym("k", graph.k.numel())
+        lower, upper, penalties = (ca.SX.sym(name, own) for name in ("lower", "upper", "penalties"))
+        self._point = ca.vertcat(graph.x, graph.u)
+        self._data = ca.vertcat(
+            graph.t, self._width, graph.k, self._k_next, self._discount, graph.p, lower, upper, penalties
+        )
+        sense = graph.spec.objective.sense if graph.spec.objective else 1
+        self._rates = ca.vertcat(graph.dynamics, sense * graph.running, graph.integrands)
+        self._charges = None
+        if own:
+            level, mixed = graph.paths[:own], ca.DM(graph.mixed[:own].astype(float))
+            charges = penalties * ca.fmax(ca.fmax(lower - level, level - upper), 0)
+            self._charges = ca.vertcat(ca.dot(mixed, charges), ca.dot(1 - mixed, charges))
+        self._substep = None if graph.spec.discrete else self._runge_kutta()
 
-    def slope(elapsed: ca.SX, x: ca.SX) -> ca.SX:
-        found = rates(graph.t + elapsed, x, graph.u, graph.k, graph.p)
-        found[1] *= ca.exp(-discount * elapsed)
-        return found
+    def __getitem__(self, substeps: int) -> ca.Function:
+        if substeps not in self._made:
+            graph = self._graph
+            if self._substep is None:
+                total, doubt, charge = self._rates, 0, 0
+                if self._charges is not None:
+                    later = self._charges_at(graph.t + 1, total[0], self._k_next)
+                    charge = self._charges[0] + later[1]
+            else:
+                total, doubt, charge = ca.vertcat(graph.x, ca.SX.zeros(self._rates.numel() - 1)), 0, 0
+                h = self._width / substeps
+                for i in range(substeps):
+                    total, doubt, charge = self._substep(total, doubt, charge, i, h, graph.u, self._data)
+            out = ca.vertcat(total[0], total[1] - charge, doubt, total[2:, 0])
+            self._made[substeps] = ca.Function("step", [self._point, self._data], [ca.densify(out)])
+        return self._made[substeps]
 
-    def breach(elapsed: ca.SX, x: ca.SX, k: ca.SX) -> ca.SX:
-        level = paths(graph.t + elapsed, x, graph.u, k, graph.p)
-        return ca.fmax(ca.fmax(lower - level, level - upper), 0)
+    def _charges_at(self, t: ca.SX, x: ca.SX, k: ca.SX) -> ca.SX:
+        """The penalties of the mixed constraints, and those of the limits on the state alone."""
+        graph = self._graph
+        return ca.substitute(self._charges, ca.vertcat(graph.t, graph.x, graph.k), ca.vertcat(t, x, k))
 
-    # A limit on the state alone is charged on arrival only. The value then goes smoothly past the limit,
-    # and interpolation does not spread the penalty to the feasible side.
-    if graph.spec.discrete:
-        total, doubt = slope(0, graph.x), 0
-        worst = mixed * breach(0, graph.x, graph.k) + (1 - mixed) * breach(1, total[0], k_next)
-    else:
-        h, hair = width / substeps, 1e-9 * width  # the model may jump at either end
-        total, doubt = ca.vertcat(graph.x, ca.SX.zeros(1 + graph.integrands.numel())), 0
-        worst = 0 * mixed
-        for i in range(substeps):
-            x, begin, end = total[0], i * h + hair if i == 0 else i * h, (i + 1) * h - hair
-            first = slope(begin, x)
-            second = slope((i + 0.5) * h, x + h / 2 * first[0])
-            third = slope((i + 0.5) * h, x + h / 2 * second[0])
-            change = h / 6 * (first + 2 * (second + third) + slope(end, x + h * third[0]))
-            doubt += ca.fabs(change[0] - h * second[0]) - _TOLERANCE * ca.fabs(change[0])
-            total += change
-            worst = ca.fmax(worst, breach(end, total[0], graph.k))
-        worst = ca.fmax(worst, mixed * breach(hair, graph.x, graph.k))
-    payoff = total[1] - ca.dot(penalties, worst) if own else total[1]
-    data = ca.vertcat(graph.t, width, graph.k, k_next, discount, graph.p, lower, upper, penalties)
-    out = ca.densify(ca.vertcat(total[0], payoff, doubt, total[2:, 0]))
-    return ca.Function("step", [ca.vertcat(graph.x, graph.u), data], [out])
+    def _runge_kutta(self) -> ca.Function:
+        """Substep i, which adds to the state and its integrals, to the doubt, and to the worst penalty."""
+        graph, total = self._graph, ca.SX.sym("total", self._rates.numel())
+        doubt, charge, i, h, elapsed = (ca.SX.sym(name) for name in ("doubt", "charge", "i", "h", "elapsed"))
+        rates = ca.substitute(self._rates, graph.t, graph.t + elapsed)
+        rates[1] *= ca.exp(-self._discount * elapsed)
+        given = ca.vertcat(graph.u, self._data)
+        slope = ca.Function("slope", [elapsed, graph.x, given], [rates])
+        x, half = total[0], h / 2
+        begin, middle, end = ((i + share) * h for share in (_HAIR, 0.5, 1 - _HAIR))
+        first = slope(begin, x, given)
+        second = slope(middle, x + half * first[0], given)
+        third = slope(middle, x + half * second[0], given)
+        change = h / 6 * (first + 2 * (second + third) + slope(end, x + h * third[0], given))
+        error = ca.fabs(change[0] - h * second[0]) - _TOLERANCE * ca.fabs(change[0])
+        worst = charge
+        if self._charges is not None:
+            leaving = self._charges_at(graph.t + begin, x, graph.k)
+            arriving = self._charges_at(graph.t + end, x + change[0], graph.k)
+            worst = ca.fmax(charge, ca.fmax(leaving[0], arriving[0]) + arriving[1])
+        inputs = [total, doubt, charge, i, h, graph.u, self._data]
+        return ca.Function("substep", inputs, [total + change, doubt + error, worst], {"cse": True})
