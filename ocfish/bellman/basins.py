@@ -2,80 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.bellman.evidence import Basins, Route, nearest
 from ocfish.bellman.greedy import Follower, Trajectory
 from ocfish.bellman.grids import MOST_CONTROLS, Controls, States, by_periods
-from ocfish.bellman.programme import FEASIBLE, Programme
-from ocfish.bellman.rivals import TUBE, close_trajectories
+from ocfish.bellman.programme import FEASIBLE, MOST_WORK, Programme
+from ocfish.bellman.rivals import close_trajectories
 from ocfish.bellman.sizes import Sizes, Unresolved
-from ocfish.budget import Budget
+from ocfish.budget import Budget, OpenStage
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
 _SAFETY = 3.0
 """The error is measured in one basin, and may be this many times larger in another."""
-_LEAST_ERROR, _MOST_ERROR = 1e-4, 0.03
+_LEAST_ERROR, _MOST_ERROR = 3e-4, 0.03
 """Shares of the gross flows in the objective. A smaller error is luck, and a larger one resolves nothing."""
 _QUADRATURE = 2e-6
 """The share of those flows by which the objective of a simulated policy may be in error."""
-_WIDENINGS = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Route:
-    """Where one of the grid's policies takes the state, up to the time at which the discount has faded it."""
-
-    times: Array
-    states: Array
-    earned: float
-    """Its relaxed objective by simulation, with the sign that makes more better."""
-
-    def holds(self, solution: Solution, grid: States) -> bool:
-        """Whether a solution keeps to the tube round this route."""
-        x = solution.curves(np.minimum(self.times, solution.final_time))[:, 0]
-        return bool(np.abs(grid.locate(x) - grid.locate(self.states)).max() <= TUBE)
-
-
-@dataclass(frozen=True, eq=False)
-class Basins:
-    starts: list[Start]
-    """A greedy policy for each close basin other than the incumbent's, best first."""
-    covered: tuple[float, float]
-    """The range of the state on the grid."""
-    value: float
-    """The grid's optimum, with the sign of the objective."""
-    error: float
-    """What is allowed for the absolute error of `value`."""
-    complete: bool
-    """Whether every basin within that error is the incumbent's or has a start."""
-    sense: int
-    routes: tuple[Route, ...]
-    grid: States
-    quadrature: float
-    """The absolute error of what a route earned."""
-    relaxed: bool
-    """Whether a route may have gained a little by breaking a constraint."""
-
-    def supports(self, best: Solution) -> bool:
-        """Whether the grid accounts for `best` as the global optimum.
-
-        `best` is the best of the incumbent and of what every one of `starts` was polished to. Within the
-        grid's error only that polishing tells basins apart, so do not ask if any of it failed.
-        """
-        objective = self.sense * best.objective
-        if not (self.complete and abs(self.value - best.objective) <= self.error):
-            return False
-        slack = self.quadrature + best.error_estimate * abs(objective)
-        return all(
-            route.earned <= objective + slack
-            or (self.relaxed and route.earned <= objective + self.error and route.holds(best, self.grid))
-            for route in self.routes
-        )
+_ROUGH, _FINER = 0.01, 3
+"""Above this share of those flows in error, cells this many times narrower cost less than false rivals do."""
+_MOST_GRIDS = 4
+"""Enough to widen twice and refine once."""
 
 
 def find_basins(model: Model, incumbent: Solution, budget: Budget) -> Basins | None:
@@ -87,24 +37,12 @@ def find_basins(model: Model, incumbent: Solution, budget: Budget) -> Basins | N
         return None
     with budget.stage("value function") as stage, np.errstate(all="ignore"):
         try:
-            sizes = Sizes.of(model, incumbent)
-            controls, visited = Controls.of(model, sizes), np.array([sizes.least[0], sizes.most[0]])
-            for _ in range(1 + _WIDENINGS):
-                states = States.of(model, sizes, controls, visited, 2 if by_periods(model) else 1)
-                stage.size = len(states.nodes)
-                programme = Programme(model, sizes, controls, states, budget)
-                stage.iterations = programme.steps
-                found = _search(programme, incumbent)
-                if isinstance(found, Basins):
-                    stage.outcome = (
-                        f"{len(found.routes)}{'' if found.complete else ' or more'} close to the best"
-                    )
-                    return found
-                visited = np.append(visited, found)
-            raise Unresolved("the greedy policy leaves every grid that was tried")
+            basins = _on_a_fitting_grid(model, incumbent, budget, stage)
         except Unresolved as reason:
             stage.outcome = f"declined: {reason}"
             return None
+        stage.outcome = f"{len(basins.routes)}{'' if basins.complete else ' or more'} close to the best"
+        return basins
 
 
 def _applies(model: Model, incumbent: Solution) -> bool:
@@ -122,40 +60,78 @@ def _applies(model: Model, incumbent: Solution) -> bool:
     )
 
 
-def _search(programme: Programme, incumbent: Solution) -> Basins | Array:
-    """The basins or, if a policy leaves the core of the grid, the states that a wider one has to hold."""
-    model, grid = programme.model, programme.states
-    values, follower = programme.solve(), Follower(programme)
-    best, objective = follower.follow(values), model.sense * incumbent.objective
-    if min(best.promised, best.earned) < FEASIBLE:
-        raise Unresolved("no policy on the grid is feasible")
-    if (outside := _outside(programme, [best])).size:
-        return outside
-    # The optimum is at least what any policy earns, and the grid's value and policy both aim at it.
+def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage: OpenStage) -> Basins:
+    """Widen the grid while a policy leaves its core, and refine it once if interpolation errs too much."""
+    sizes = Sizes.of(model, incumbent)
+    controls, visited = Controls.of(model, sizes), np.array([sizes.least[0], sizes.most[0]])
+    refinement, work = 2 if by_periods(model) else 1, 0.0
+    for _ in range(_MOST_GRIDS):
+        states = States.of(model, sizes, controls, visited, refinement)
+        programme = Programme(model, sizes, controls, states, budget, work)
+        stage.size, stage.iterations = len(states.nodes), programme.steps
+        values, follower = programme.solve(), Follower(programme)
+        found = [best := follower.follow(values)]
+        if min(best.promised, best.earned) < FEASIBLE:
+            raise Unresolved("no policy on the grid is feasible")
+        if not _outside(programme, found).size:
+            gross = max(sizes.scales.gross, abs(best.earned))
+            rough = _SAFETY * abs(best.promised - best.earned) > _ROUGH * gross
+            if rough and refinement < _FINER and programme.work < MOST_WORK / (4 * _FINER):
+                refinement, work = refinement * _FINER, programme.work
+                continue
+            error = _error(programme, best, model.sense * incumbent.objective, gross)
+            found, complete = close_trajectories(follower, values, best, error)
+            if not _outside(programme, found).size:
+                return _basins(follower, incumbent, found, complete, error, _QUADRATURE * gross)
+        visited, work = np.append(visited, _outside(programme, found)), programme.work
+    raise Unresolved("the greedy policy leaves every grid that was tried")
+
+
+def _error(programme: Programme, best: Trajectory, objective: float, gross: float) -> float:
+    """The optimum is at least what any policy earns, and the grid's value and its policy both aim at it."""
     known = best.promised, best.earned, max(best.earned, objective)
-    gross = max(programme.sizes.scales.gross, abs(best.earned))
-    error = _SAFETY * (max(known) - min(known) + _step_error(programme, best)) + _LEAST_ERROR * gross
+    error = _SAFETY * (max(known) - min(known)) + _step_error(programme, best) + _LEAST_ERROR * gross
     if not error <= _MOST_ERROR * gross:
         raise Unresolved("the error of the grid is too large")
-    found, complete = close_trajectories(follower, values, best, error)
-    if (outside := _outside(programme, found)).size:
-        return outside
+    return error
 
-    found.sort(key=lambda trajectory: -trajectory.earned)
-    routes, quadrature = [_route(programme, t) for t in found], _QUADRATURE * gross
+
+def _basins(
+    follower: Follower,
+    incumbent: Solution,
+    found: list[Trajectory],
+    complete: bool,
+    error: float,
+    quadrature: float,
+) -> Basins:
+    programme, value = follower.programme, found[0].promised
+    model, grid = programme.model, programme.states
+    objective = model.sense * incumbent.objective
+    found = sorted(found, key=lambda trajectory: -trajectory.earned)
+    routes = tuple(_route(programme, t) for t in found)
     relaxed = bool(model.graph.own_paths or len(model.terminals))
-    own = next((route for route in routes if route.holds(incumbent, grid)), None)
+    own = nearest(routes, incumbent, grid)
     if own and own.earned > objective + (error if relaxed else quadrature):
-        own = None  # the same states by better controls
-    starts = [
-        Start.of_steps(model, programme.edges[: len(t.states)], follower.controls.points[list(t.choices)])
-        for t, route in zip(found, routes, strict=True)
-        if route is not own
-    ]
-    covered, value = (float(grid.nodes[0]), float(grid.nodes[-1])), model.sense * best.promised
+        own = None  # much the same states, by better controls
     return Basins(
-        starts, covered, value, error, complete, model.sense, tuple(routes), grid, quadrature, relaxed
+        starts=[_start(follower, t) for t, route in zip(found, routes, strict=True) if route is not own],
+        covered=(float(grid.nodes[0]), float(grid.nodes[-1])),
+        value=model.sense * value,
+        error=error,
+        complete=complete,
+        routes=routes,
+        grid=grid,
+        sense=model.sense,
+        incumbent=incumbent,
+        shortfall=error / 2,
+        quadrature=quadrature,
+        relaxed=relaxed,
     )
+
+
+def _start(follower: Follower, trajectory: Trajectory) -> Start:
+    programme, controls = follower.programme, follower.controls.points[list(trajectory.choices)]
+    return Start.of_steps(programme.model, programme.edges[: len(trajectory.states)], controls)
 
 
 def _step_error(programme: Programme, trajectory: Trajectory) -> float:
@@ -180,7 +156,7 @@ def _step_error(programme: Programme, trajectory: Trajectory) -> float:
 def _route(programme: Programme, trajectory: Trajectory) -> Route:
     times = programme.edges[: len(trajectory.states)]
     early = programme.telling[: len(times)]
-    return Route(times[early], trajectory.states[early], trajectory.earned)
+    return Route(times[early], trajectory.states[early], float(times[-1]), trajectory.earned)
 
 
 def _outside(programme: Programme, found: list[Trajectory]) -> Array:

@@ -30,7 +30,7 @@ class Trajectory:
     """The value function's estimate of it."""
     worth: Array
     arrivals: Array
-    """For each step and control: the payoff from time 0 with the value function after it, and the next state."""
+    """For each step and control: the payoff so far plus the value after it, and the next state."""
 
 
 class Follower:

@@ -29,6 +29,9 @@ _STEPS_PER_EVENT = 4
 _LEVELS = {1: 13, 2: 9, 3: 5}
 """Evenly spaced values of each control, by the number of controls. Odd, so that the middle is one."""
 MOST_CONTROLS = max(_LEVELS)
+_CLOSER = 3
+"""Levels lie this many times closer where alternating between two cannot make up for a missing one: over
+whole periods, and under a mixed constraint."""
 _WIDE = 6.0
 """A range this many times a control's size is too wide for even spacing alone."""
 _NEAR, _FAR, _FAR_RUNGS = 3.0, 3.0, 6
@@ -41,6 +44,7 @@ _TAIL = np.cumsum(0.05 * 1.7 ** np.arange(18))
 _PROBES = np.geomspace(1e-4, 1e4, 121)
 """Where the dynamics are sampled to find the reachable states, in units of the state's size."""
 _PROBE_TIMES = 12
+"""A state that gets further at other times leaves the core, which is then widened."""
 _AT_REST = 1e-6
 """A state that starts at 0 and stays within this of it shows no size: it may be rounding error alone."""
 
@@ -92,7 +96,8 @@ class Controls:
     @classmethod
     def of(cls, model: Model, sizes: Sizes, refinement: int = 1) -> Controls:
         count, bounds, size = len(model.controls), model.controls, sizes.controls
-        cells = (_LEVELS[count] - 1) * refinement * (3 if by_periods(model) and count == 1 else 1)
+        sharp = by_periods(model) or model.graph.mixed.any()
+        cells = (_LEVELS[count] - 1) * refinement * (_CLOSER if sharp and count == 1 else 1)
         axes = [
             _levels(bounds.lower[j], bounds.upper[j], size[j], sizes.least[1 + j], cells, count)
             for j in range(count)

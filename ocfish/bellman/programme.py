@@ -18,6 +18,7 @@ from ocfish.bellman.transitions import Outcome, Stepper, step_data
 from ocfish.budget import Budget
 from ocfish.conditions.scales import Ends
 from ocfish.model import Model
+from ocfish.results.curves import subdivide
 
 INFEASIBLE = -1e200
 """Finite, so that it can be interpolated."""
@@ -25,7 +26,9 @@ FEASIBLE = -1e100
 """A value below this has a share of `INFEASIBLE` in it."""
 MOST_WORK = 4e5
 """About a second."""
-_MOST_SUBSTEPS = 32
+_HALVINGS, _MOST_SUBSTEPS = 2, 32
+"""Where two substeps do not resolve the dynamics, some basin may need shorter steps too, so these are halved.
+Past this many halvings the dynamics count as stiff, and only the substeps shorten."""
 _PENALTY = 8.0
 """The price of a relative breach, in units of costate times state: well above what a breach can earn."""
 _STEP_WORK, _POINT_WORK = 4.0, 0.004
@@ -42,10 +45,16 @@ class Values:
 
 
 class Programme:
-    """The grids and every transition between them."""
+    """The grids and every transition between them. `work` is what earlier grids took of `MOST_WORK`."""
 
     def __init__(
-        self, model: Model, sizes: Sizes, controls: Controls, states: States, budget: Budget
+        self,
+        model: Model,
+        sizes: Sizes,
+        controls: Controls,
+        states: States,
+        budget: Budget,
+        work: float = 0.0,
     ) -> None:
         self.model, self.sizes, self.controls, self.states, self.budget = (
             model,
@@ -54,35 +63,41 @@ class Programme:
             states,
             budget,
         )
-        self.edges = edges = time_edges(model, sizes, controls)
-        self.steps, self.work = len(edges) - 1, 0.0
+        self.work, self.substeps = work, 1
+        self._cells, self._worth = np.gradient(states.nodes), sizes.scales.value
+        self._size = len(states.nodes) * len(controls.points)
+        self.constant = float(sizes.integral_prices @ priced_limits(sizes.integral_prices, model.integrals))
+        """The part of the Lagrangian that no policy changes."""
+        self._lay_out(time_edges(model, sizes, controls))
+        halvings = 0 if by_periods(model) else _HALVINGS
+        while (tables := self._tabulate()) is None:
+            if halvings and self.substeps == 2:
+                halvings -= 1
+                self._lay_out(subdivide(self.edges, np.full(self.steps, 2)))
+            elif self.substeps < _MOST_SUBSTEPS:
+                self.substeps *= 2
+            else:
+                raise Unresolved("the dynamics are too fast for the time step")
+        self._tables = tables
+        self._stopping = {k: self.ending(k, states.nodes) for k in np.flatnonzero(self.may_stop).tolist()}
+
+    def _lay_out(self, edges: Array) -> None:
+        model, sizes = self.model, self.sizes
+        self.edges, self.steps = edges, len(edges) - 1
+        self._pass_work = self.steps * (_STEP_WORK + _POINT_WORK * self._size)
+        self._afford(2 * self._pass_work)
         self.discounts = np.exp(-model.discount * edges)
         self.telling = model.discount * edges <= FADED
         """The times at which the state tells basins apart. A last decision shows by its own peaks instead."""
         self.telling[-1] &= not by_periods(model)
         self.may_stop = edges >= model.shortest * (1 - 1e-12)
-        self._cells = np.gradient(states.nodes)
-        self._size = len(states.nodes) * len(controls.points)
-        self._pass_work = self.steps * (_STEP_WORK + _POINT_WORK * self._size)
-        self._afford(2 * self._pass_work)
-
         # A period of a held control is one step, but may span several pieces on which the model is smooth.
         cuts = np.arange(model.horizon + 1.0) if model.discrete else np.union1d(edges, model.breaks)
-        cuts = cuts[np.diff(cuts, prepend=-np.inf) > 1e-11 * model.horizon]
+        self._cuts = cuts = cuts[np.diff(cuts, prepend=-np.inf) > 1e-11 * model.horizon]
         self._first = np.searchsorted(cuts, edges - 2e-11 * model.horizon).tolist()
-        self._cuts, self._worth = cuts, sizes.scales.value
         self._data = step_data(model, cuts, _PENALTY * self._worth / sizes.scales.paths)
         self._prices = sizes.integral_prices[model.integrals.rows((cuts[:-1] + cuts[1:]) / 2)]
-        self.constant = float(sizes.integral_prices @ priced_limits(sizes.integral_prices, model.integrals))
-        """The part of the Lagrangian that no policy changes."""
         self._weights = np.exp(-model.discount * cuts).tolist()
-        self.substeps = 1
-        while (tables := self._tabulate()) is None:
-            self.substeps *= 2
-            if self.substeps > _MOST_SUBSTEPS:
-                raise Unresolved("the dynamics are too fast for the time step")
-        self._tables = tables
-        self._stopping = {k: self.ending(k, states.nodes) for k in np.flatnonzero(self.may_stop).tolist()}
 
     def spend(self, work: float) -> None:
         self._afford(work)
@@ -190,7 +205,7 @@ class Programme:
 
 
 def _extended(value: Array) -> Array:
-    """With each infeasible node next to a feasible one given its value, since part of their cell is feasible."""
+    """An infeasible node takes the value of a feasible neighbour, since part of their cell is feasible."""
     padded = np.concatenate([[INFEASIBLE], value, [INFEASIBLE]])
     value = np.where(value < FEASIBLE, np.maximum(padded[:-2], padded[2:]), value)
     return np.where(value < FEASIBLE, INFEASIBLE, value)

@@ -17,11 +17,11 @@ from ocfish.bellman.greedy import Follower, Trajectory, neighbours
 from ocfish.bellman.grids import by_periods
 from ocfish.bellman.programme import FEASIBLE, INFEASIBLE, Programme, Values
 
-
 TUBE = 0.06
 """Trajectories lie in one basin if they stay within this share of the grid of each other. The bonus grows
 from nothing at that distance to its full rate at twice that."""
 MOST_TRAJECTORIES = 4
+"""Each costs the caller a local solve. More ties than this are better left to a search from many starts."""
 _NEGLIGIBLE = 1e-3
 """A bonus that adds less than this share of itself to the value was earned by numerical diffusion alone."""
 

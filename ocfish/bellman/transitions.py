@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 class Stepper:
-    """A compiled step for a fixed number of points. Fill in `points`, the state and the controls, and call."""
+    """A compiled step for a fixed number of points. Fill `points` with states and controls, and call."""
 
     def __init__(self, model: Model, substeps: int, count: int) -> None:
         step = model.graph.cached(_Steps)[substeps]
@@ -53,7 +53,7 @@ class Stepper:
 
 
 def step_data(model: Model, edges: Array, penalties: Array) -> Array:
-    """A row for each piece between `edges`. `penalties` is the price of a unit breach of each path constraint."""
+    """A row for each piece between `edges`. `penalties` prices a unit breach of each path constraint."""
     start, width, own = edges[:-1], np.diff(edges), slice(model.graph.own_paths)
     now = model.known(start if model.discrete else start + width / 2)
     then = model.known(np.minimum(edges[1:], model.horizon - 1)) if model.discrete else now
