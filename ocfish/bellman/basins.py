@@ -82,7 +82,7 @@ def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage:
             error = _error(programme, best, model.sense * incumbent.objective, gross)
             found, complete = close_trajectories(follower, values, best, error)
             if not _outside(programme, found).size:
-                return _basins(follower, incumbent, found, complete, error, _QUADRATURE * gross)
+                return _basins(follower, incumbent, found, complete, error, gross)
         visited, work = np.append(visited, _outside(programme, found)), programme.work
     raise Unresolved("the greedy policy leaves every grid that was tried")
 
@@ -102,16 +102,15 @@ def _basins(
     found: list[Trajectory],
     complete: bool,
     error: float,
-    quadrature: float,
+    gross: float,
 ) -> Basins:
     programme, value = follower.programme, found[0].promised
     model, grid = programme.model, programme.states
     objective = model.sense * incumbent.objective
     found = sorted(found, key=lambda trajectory: -trajectory.earned)
     routes = tuple(_route(programme, t) for t in found)
-    relaxed = bool(model.graph.own_paths or len(model.terminals))
     own = nearest(routes, incumbent, grid)
-    if own and own.earned > objective + (error if relaxed else quadrature):
+    if own and own.earned > objective + _QUADRATURE * gross:
         own = None  # much the same states, by better controls
     return Basins(
         starts=[_start(follower, t) for t, route in zip(found, routes, strict=True) if route is not own],
@@ -124,8 +123,8 @@ def _basins(
         sense=model.sense,
         incumbent=incumbent,
         shortfall=error / 2,
-        quadrature=quadrature,
-        relaxed=relaxed,
+        quadrature=_QUADRATURE * gross,
+        breach=_LEAST_ERROR * gross if model.graph.own_paths or len(model.terminals) else 0.0,
     )
 
 
@@ -140,11 +139,12 @@ def _step_error(programme: Programme, trajectory: Trajectory) -> float:
     Moving a change by a whole step has a cost that the value function shows. That cost is quadratic in the
     shift, and the best time is at most half a step away, so the loss is about an eighth of the costs of a
     step each way. Against a constraint one of the two is a penalty, and the other stands for both.
+    A change at a break of the model is where it belongs.
     """
     if by_periods(programme.model):
         return 0.0
     worth, chosen = trajectory.worth, np.array(trajectory.choices)
-    k = np.arange(len(chosen) - 1)
+    k = np.flatnonzero(~np.isin(programme.edges[1 : len(chosen)], programme.model.breaks))
     costs = np.abs(
         [worth[k, chosen[k]] - worth[k, chosen[k + 1]], worth[k + 1, chosen[k + 1]] - worth[k + 1, chosen[k]]]
     )

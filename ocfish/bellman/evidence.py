@@ -59,8 +59,8 @@ class Basins:
     """What polishing may add to what a route earned."""
     quadrature: float
     """The absolute error of what a route earned."""
-    relaxed: bool
-    """Whether a route may have gained a little by breaking a constraint."""
+    breach: float
+    """What a route may have gained by breaking a constraint a little, or between the times of the grid."""
 
     def supports(self, best: Solution, polished: Sequence[Solution] = ()) -> bool:
         """Whether the grid accounts for `best` as the global optimum.
@@ -81,7 +81,7 @@ class Basins:
             if route not in tried:
                 highest = ceiling - self.shortfall
             else:
-                highest = ceiling + (self.error if self.relaxed and route is tried[0] else 0)
+                highest = ceiling + (self.breach if route is tried[0] else 0)
             if not route.earned <= highest:
                 return False
         return True

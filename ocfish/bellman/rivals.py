@@ -22,6 +22,9 @@ TUBE = 0.06
 from nothing at that distance to its full rate at twice that."""
 MOST_TRAJECTORIES = 4
 """Each costs the caller a local solve. More ties than this are better left to a search from many starts."""
+_RIPPLE = 1 / 3
+"""The grid of controls leaves ripples on the value function. Within the tube, a peak counts only behind a
+valley deeper than this share of the margin, which is about the measured error."""
 _NEGLIGIBLE = 1e-3
 """A bonus that adds less than this share of itself to the value was earned by numerical diffusion alone."""
 
@@ -51,7 +54,7 @@ def close_trajectories(
             return found, complete
         # Separate excursions could be taken in any combination, and only one combination is tried.
         away = _gaps(programme, rival, best) > TUBE
-        complete &= np.count_nonzero(np.diff(away.astype(int), prepend=0) > 0) <= 1
+        complete &= int(np.count_nonzero(np.diff(away.astype(int), prepend=0) > 0)) <= 1
         found.append(rival)
     return found[:MOST_TRAJECTORIES], False
 
@@ -120,10 +123,13 @@ def _second_peaks(
     allowance = margin * np.cumsum(_shares(programme)[::-1])[::-1][1 : len(worth) + 1] - behind
     peaks = (worth >= neighbours(worth, follower.controls.shape, INFEASIBLE)).all(axis=0)
     arrivals = programme.states.locate(trajectory.arrivals)
-    apart = np.abs(arrivals - programme.states.locate(trajectory.states[1:])[:, None]) > TUBE / 2
-    close = peaks & apart & (regret <= allowance[:, None]) & programme.telling[steps, None]
+    gaps = np.abs(arrivals - programme.states.locate(trajectory.states[1:])[:, None])
+    close = peaks & (gaps > TUBE / 2) & (regret <= allowance[:, None]) & programme.telling[steps, None]
     for k, j in sorted(np.argwhere(close).tolist(), key=lambda at: regret[at[0], at[1]]):
-        yield (*trajectory.choices[:k], j)
+        ends = np.unravel_index([j, trajectory.choices[k]], follower.controls.shape)
+        between = np.ravel_multi_index(tuple(sum(pair) // 2 for pair in ends), follower.controls.shape)
+        if gaps[k, j] > TUBE or worth[k, j] - worth[k, between] > _RIPPLE * margin:
+            yield (*trajectory.choices[:k], j)
 
 
 def _begins(programme: Programme, known: Trajectory, parent: Trajectory, forced: tuple[int, ...]) -> bool:

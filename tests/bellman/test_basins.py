@@ -72,7 +72,7 @@ def test_the_lake_is_kept_clear_below_its_skiba_point(x0, clear, load):
 @pytest.mark.parametrize("name", ["allee_low", "lab_bioreactor_trap", "conjugate_point", "crossed_payoff"])
 def test_a_lesser_optimum_is_refused_and_the_reference_is_reached(name):
     model = finite(CASES[name].build())
-    lesser = local(model, 0.0)
+    lesser = local(model, None if name == "allee_low" else 0.0)
     basins, polished, best = search(model, lesser)
     assert not CASES[name].accepts(lesser.objective) and not basins.supports(lesser)
     assert CASES[name].accepts(best.objective) and basins.supports(best, polished)
@@ -112,7 +112,8 @@ def test_an_idle_unbounded_control_is_still_tried_at_a_size_that_matters():
     idle = local(model, 0.0)
     basins, _, best = search(model, idle)
     assert idle.objective == pytest.approx(1) and not basins.supports(idle)
-    assert best.objective == pytest.approx(1.65, abs=0.01)
+    scan = np.linspace(0, 10, 10_001)
+    assert best.objective == pytest.approx((1 + scan**2 / (1 + scan**2) - 0.1 * scan).max())
 
 
 def test_a_duality_gap_withholds_support():

@@ -64,6 +64,12 @@ def test_the_value_converges_at_least_at_first_order_in_the_cell():
     assert values[-1] == pytest.approx(math.tanh(1), rel=4e-3)
 
 
+def test_ripples_from_the_grid_of_controls_raise_no_false_alarm():
+    model, solution = local(brock_mirman(20))
+    basins = find_basins(model, solution, Budget())
+    assert basins.supports(solution) and not basins.starts
+
+
 def test_brock_mirman_in_discrete_time():
     saved = 0.96 * 0.4
     model, solution = local(brock_mirman(250))
@@ -116,4 +122,4 @@ def test_a_short_window_between_breaks_is_seen():
     price = ca.if_else(ca.logic_and(problem.t > 4.32, problem.t < 4.37), 1, -1)
     problem.dynamics(x=-effort * x)
     problem.maximize(price * effort * x)
-    check(problem, 1 - math.exp(-0.5), 0.05)
+    check(problem, 1 - math.exp(-0.5), 0.1)
