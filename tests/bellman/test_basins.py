@@ -69,13 +69,23 @@ def test_the_lake_is_kept_clear_below_its_skiba_point(x0, clear, load):
         assert basins.supports(solution, polished) == ((solution.at(100)["P"] < 0.8) == clear)
 
 
-@pytest.mark.parametrize("name", ["allee_low", "lab_bioreactor_trap", "conjugate_point", "crossed_payoff"])
+@pytest.mark.parametrize("name", ["allee_low", "lab_bioreactor_trap", "conjugate_point"])
 def test_a_lesser_optimum_is_refused_and_the_reference_is_reached(name):
     model = finite(CASES[name].build())
     lesser = local(model, None if name == "allee_low" else 0.0)
     basins, polished, best = search(model, lesser)
     assert not CASES[name].accepts(lesser.objective) and not basins.supports(lesser)
     assert CASES[name].accepts(best.objective) and basins.supports(best, polished)
+
+
+def test_two_controls_are_searched_together():
+    """The best payoff lies in a corner that neither control reaches alone."""
+    case = CASES["crossed_payoff"]
+    model = freeze(case.build())
+    solution = solve_direct(model, 1e-6, Start.of(model, {"u": 0.5, "v": -0.5}), Budget())
+    basins = find_basins(model, solution, Budget())
+    assert basins.value == pytest.approx(case.reference, rel=1e-6)
+    assert basins.supports(solution)
 
 
 @pytest.mark.parametrize("tilt", [1e-4, 1e-3, 1e-2, 1e-1])
