@@ -1,0 +1,165 @@
+"""The basins of a model with one state that come close to the best, from its value function on a grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.bellman.evidence import Basins, Route, nearest
+from ocfish.bellman.greedy import Follower, Trajectory
+from ocfish.bellman.grids import MOST_CONTROLS, Controls, States, by_periods
+from ocfish.bellman.programme import FEASIBLE, MOST_WORK, Programme
+from ocfish.bellman.rivals import close_trajectories
+from ocfish.bellman.sizes import Sizes, Unresolved
+from ocfish.budget import Budget, OpenStage
+from ocfish.model import Model
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+
+_SAFETY = 3.0
+"""The error is measured in one basin, and may be this many times larger in another."""
+_LEAST_ERROR, _MOST_ERROR = 3e-4, 0.03
+"""Shares of the gross flows in the objective. A smaller error is luck, and a larger one resolves nothing."""
+_QUADRATURE = 2e-6
+"""The share of those flows by which the objective of a simulated policy may be in error."""
+_ROUGH, _FINER = 0.01, 3
+"""Above this share of those flows in error, cells this many times narrower cost less than false rivals do."""
+_MOST_GRIDS = 4
+"""Enough to widen twice and refine once."""
+
+
+def find_basins(model: Model, incumbent: Solution, budget: Budget) -> Basins | None:
+    """The close basins, or None if the method does not apply or the grid does not resolve the model.
+
+    `incumbent` is a certified local optimum of `model`. It gives scales and multipliers, and no policy.
+    """
+    if not _applies(model, incumbent):
+        return None
+    with budget.stage("value function") as stage, np.errstate(all="ignore"):
+        try:
+            basins = _on_a_fitting_grid(model, incumbent, budget, stage)
+        except Unresolved as reason:
+            stage.outcome = f"declined: {reason}"
+            return None
+        stage.outcome = f"{len(basins.routes)}{'' if basins.complete else ' or more'} close to the best"
+        return basins
+
+
+def _applies(model: Model, incumbent: Solution) -> bool:
+    return bool(
+        len(model.states) == 1
+        and model.states.lower[0] < model.states.upper[0]
+        and 1 <= len(model.controls) <= MOST_CONTROLS
+        and np.isfinite(model.horizon)
+        and not len(model.lags)
+        and (model.holds == model.holds[0]).all()
+        and not (model.holds.any() and model.free_time)
+        and (model.paths.lower < model.paths.upper).all()
+        and incumbent.duals is not None
+        and len(incumbent.duals.terminals) == len(model.terminals)
+    )
+
+
+def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage: OpenStage) -> Basins:
+    """Widen the grid while a policy leaves its core, and refine it once if interpolation errs too much."""
+    sizes = Sizes.of(model, incumbent)
+    controls, visited = Controls.of(model, sizes), np.array([sizes.least[0], sizes.most[0]])
+    refinement, work = 2 if by_periods(model) else 1, 0.0
+    for _ in range(_MOST_GRIDS):
+        states = States.of(model, sizes, controls, visited, refinement)
+        programme = Programme(model, sizes, controls, states, budget, work)
+        stage.size, stage.iterations = len(states.nodes), programme.steps
+        values, follower = programme.solve(), Follower(programme)
+        found = [best := follower.follow(values)]
+        if min(best.promised, best.earned) < FEASIBLE:
+            raise Unresolved("no policy on the grid is feasible")
+        if not _outside(programme, found).size:
+            gross = max(sizes.scales.gross, abs(best.earned))
+            rough = _SAFETY * abs(best.promised - best.earned) > _ROUGH * gross
+            if rough and refinement < _FINER and programme.work < MOST_WORK / (4 * _FINER):
+                refinement, work = refinement * _FINER, programme.work
+                continue
+            error = _error(programme, best, model.sense * incumbent.objective, gross)
+            found, complete = close_trajectories(follower, values, best, error)
+            if not _outside(programme, found).size:
+                return _basins(follower, incumbent, found, complete, error, gross)
+        visited, work = np.append(visited, _outside(programme, found)), programme.work
+    raise Unresolved("the greedy policy leaves every grid that was tried")
+
+
+def _error(programme: Programme, best: Trajectory, objective: float, gross: float) -> float:
+    """The optimum is at least what any policy earns, and the grid's value and its policy both aim at it."""
+    known = best.promised, best.earned, max(best.earned, objective)
+    error = _SAFETY * (max(known) - min(known)) + _step_error(programme, best) + _LEAST_ERROR * gross
+    if not error <= _MOST_ERROR * gross:
+        raise Unresolved("the error of the grid is too large")
+    return error
+
+
+def _basins(
+    follower: Follower,
+    incumbent: Solution,
+    found: list[Trajectory],
+    complete: bool,
+    error: float,
+    gross: float,
+) -> Basins:
+    programme, value = follower.programme, found[0].promised
+    model, grid = programme.model, programme.states
+    objective = model.sense * incumbent.objective
+    found = sorted(found, key=lambda trajectory: -trajectory.earned)
+    routes = tuple(_route(programme, t) for t in found)
+    own = nearest(routes, incumbent, grid)
+    if own and own.earned > objective + _QUADRATURE * gross:
+        own = None  # much the same states, by better controls
+    return Basins(
+        starts=[_start(follower, t) for t, route in zip(found, routes, strict=True) if route is not own],
+        covered=(float(grid.nodes[0]), float(grid.nodes[-1])),
+        value=model.sense * value,
+        error=error,
+        complete=complete,
+        routes=routes,
+        grid=grid,
+        sense=model.sense,
+        incumbent=incumbent,
+        shortfall=error / 2,
+        quadrature=_QUADRATURE * gross,
+        breach=_LEAST_ERROR * gross if model.graph.own_paths or len(model.terminals) else 0.0,
+    )
+
+
+def _start(follower: Follower, trajectory: Trajectory) -> Start:
+    programme, controls = follower.programme, follower.controls.points[list(trajectory.choices)]
+    return Start.of_steps(programme.model, programme.edges[: len(trajectory.states)], controls)
+
+
+def _step_error(programme: Programme, trajectory: Trajectory) -> float:
+    """What is lost by changing the controls only at grid times.
+
+    Moving a change by a whole step has a cost that the value function shows. That cost is quadratic in the
+    shift, and the best time is at most half a step away, so the loss is about an eighth of the costs of a
+    step each way. Against a constraint one of the two is a penalty, and the other stands for both.
+    A change at a break of the model is where it belongs.
+    """
+    if by_periods(programme.model):
+        return 0.0
+    worth, chosen = trajectory.worth, np.array(trajectory.choices)
+    k = np.flatnonzero(~np.isin(programme.edges[1 : len(chosen)], programme.model.breaks))
+    costs = np.abs(
+        [worth[k, chosen[k]] - worth[k, chosen[k + 1]], worth[k + 1, chosen[k + 1]] - worth[k + 1, chosen[k]]]
+    )
+    blocked = (costs.max(axis=0, initial=0) > -FEASIBLE) | bool(programme.model.graph.own_paths)
+    costs = np.where(blocked, costs.min(axis=0), costs)
+    return float(costs[costs < -FEASIBLE].sum() / 8)
+
+
+def _route(programme: Programme, trajectory: Trajectory) -> Route:
+    times = programme.edges[: len(trajectory.states)]
+    early = programme.telling[: len(times)]
+    return Route(times[early], trajectory.states[early], float(times[-1]), trajectory.earned)
+
+
+def _outside(programme: Programme, found: list[Trajectory]) -> Array:
+    x, (bottom, top) = np.concatenate([_route(programme, t).states for t in found]), programme.states.core
+    slack = 1e-9 * (top - bottom)
+    return x[(x < bottom - slack) | (x > top + slack)]
