@@ -51,6 +51,8 @@ class Budget(Clock):
         """The estimated error after each grid, which tells whether more time would have helped."""
         self._allowance = BASE_WORK if time_limit is None else math.inf
         self._ceiling, self._sized = math.inf, False
+        self.watched = self.cancelled = False
+        """Whether the solve runs in a thread of its own, and whether its caller has stopped waiting for it."""
         self.exhausted = False
         """Whether the whole allowance has been used."""
 
@@ -59,6 +61,10 @@ class Budget(Clock):
         if not self._sized:
             self._allowance, self._sized = self._allowance + FIRST_GRID_ITERATIONS * unknowns, True
         return (min(self._ceiling, self._allowance) - self.spent) / (unknowns + ITERATION_OVERHEAD)
+
+    def report(self, line: str) -> None:
+        if not self.cancelled:
+            super().report(line)
 
     def spend(self, unknowns: float, iterations: float = 1) -> None:
         """Count work that was done. It never raises, so that the result of that work is not lost."""
@@ -69,7 +75,7 @@ class Budget(Clock):
 
         `unknowns` is its size, and `operations` its arithmetic, which nothing can interrupt.
         """
-        if self.left <= 0:
+        if self.left <= 0 or self.cancelled:
             raise LimitReached(self.expiry)
         if (seconds := operations / OPERATIONS_PER_SECOND) > self.left:
             raise LimitReached(
@@ -112,4 +118,5 @@ class Budget(Clock):
         finally:
             record = Stage(name, stage.size, stage.iterations, stage.outcome, time.perf_counter() - began)
             self.trace.append(record)
-            log.info("%s", record)
+            if not self.cancelled:
+                log.info("%s", record)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import io
+import logging
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +13,12 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.budget import OPERATIONS_PER_UNIT, Budget
+from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
-from ocfish.direct.nlp import Nodes, functions
+from ocfish.direct.nlp import functions
 from ocfish.direct.transcription import Transcription
-from ocfish.model import Model
+from ocfish.model import Graph, Model
 from ocfish.model.batch import call
 
 
@@ -40,6 +44,9 @@ HOT = Startup(1e-9, 50, False)
 """From a point that is nearly right."""
 LAST = Startup(0.0, 25, False)
 """On singular arcs no bound should bind, and each fall of the barrier would shake the switching times."""
+_FEW_INPUTS = 12
+"""The derivatives of a node with fewer inputs may as well be counted as dense."""
+_log = logging.getLogger("ocfish.ipopt")
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
@@ -66,6 +73,24 @@ class Outcome:
         return self.status in _SOLVED
 
 
+class _Stop(ca.Callback):
+    """Stops IPOPT after the iteration in which the time runs out, or the caller stops waiting."""
+
+    def __init__(self, budget: Budget) -> None:
+        super().__init__()
+        self._budget = budget
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
+        return [int(self._budget.left <= 0 or self._budget.cancelled)]
+
+
 class Program:
     """A transcription with its derivatives, and the last solver made for it."""
 
@@ -88,15 +113,22 @@ class Program:
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         worn, self._lent = self._lent and self._startup != startup, again
-        if solver is None or not again or worn or np.isfinite(budget.limit):
+        verbose = _log.isEnabledFor(logging.DEBUG)
+        bespoke = budget.watched or verbose or budget.iterations_left(self.work) < startup.iterations
+        if solver is None or not again or worn or bespoke:
             affordable = int(min(startup.iterations, budget.iterations_left(self.work) + 1))
-            options = _options(transcription, startup._replace(iterations=affordable), model.discount, budget)
+            options = _options(transcription, startup._replace(iterations=affordable), model.discount)
+            if budget.watched:
+                options["iteration_callback"] = self._stop = _Stop(budget)  # it must outlive the call
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
-            self._solver, self._startup = solver if np.isinf(budget.limit) else None, startup
+            self._solver, self._startup = None if bespoke else solver, startup
         w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
-        w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
+        with redirect_stdout(io.StringIO()) if verbose else nullcontext() as printed:
+            w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
+        if printed:
+            _log.debug("%s", printed.getvalue().strip())
         stretch = transcription.springs.dot(w, len(transcription.rest)) - transcription.rest
         value = float((objective[0] - stretch @ stretch / 2) * transcription.factor) + 0.0  # no negative zero
         log = stats.get("iterations", {})
@@ -108,9 +140,16 @@ class Program:
 
 def operations(model: Model, pieces: float, stages: int) -> float:
     """Roughly the arithmetic of one iteration: each node's derivatives, spread over its piece's states."""
-    node = model.graph.cached(Nodes).inner
-    nonzeros = node.jacobian.nnz_out(0) + node.hessian.nnz_out(0)
-    return 3.0 * pieces * stages**2 * len(model.states) * nonzeros
+    return 3.0 * pieces * stages**2 * len(model.states) * model.graph.cached(_nonzeros)
+
+
+def _nonzeros(graph: Graph) -> int:
+    """Of a node's Jacobian and Hessian, counted without building them, which can take seconds."""
+    z = ca.vertcat(graph.x, graph.u, graph.d)
+    if z.numel() < _FEW_INPUTS:
+        return z.numel() ** 2
+    gradient = graph.cached(Hamiltonian).gradient
+    return ca.jacobian_sparsity(ca.vertcat(graph.instant, gradient), z).nnz()
 
 
 def iteration_work(model: Model, pieces: float, stages: int) -> float:
@@ -125,9 +164,7 @@ def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
 
 
-def _options(
-    transcription: Transcription, startup: Startup, discount: float, budget: Budget
-) -> dict[str, Any]:
+def _options(transcription: Transcription, startup: Startup, discount: float) -> dict[str, Any]:
     mesh, push = transcription.mesh, min(1e-2, startup.barrier or NEAR.barrier)
     # A survey only has to tell which bounds bind.
     slack = 1e3 if mesh.stages == 2 else 1
@@ -135,7 +172,7 @@ def _options(
     final = max(1e-10 * slack * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
     first = startup.barrier or final / 11
     ipopt = {
-        "print_level": 0,
+        "print_level": 5 if _log.isEnabledFor(logging.DEBUG) else 0,
         "sb": "yes",
         "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
         "linear_solver": "mumps",
@@ -161,7 +198,5 @@ def _options(
         "warm_start_slack_bound_frac": push,
         "warm_start_mult_bound_push": first,
     }
-    if np.isfinite(budget.limit):
-        ipopt["max_wall_time"] = max(budget.left, 1e-3)
     quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
     return {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False, **quiet}

@@ -111,7 +111,9 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         step = np.nan_to_num((right[:, 0] - left[:, -1]) / closing)
         lengths, index = np.diff(edges[mesh.anchors]), np.cumsum(mesh.anchors)[edge] - 1
         beside = lengths[[index - 1, index]]
-        room = np.minimum(0.499 * beside, np.max([widths[edge - 1], widths[edge], 0.1 * beside.min(axis=0)], axis=0))
+        room = np.minimum(
+            0.499 * beside, np.max([widths[edge - 1], widths[edge], 0.1 * beside.min(axis=0)], axis=0)
+        )
         # Far from the junction the slope in that step can vanish or have either sign. The constraint tells
         # the direction: the arc off the limit is too long if it breaks the limit, and too short if not.
         entering = holder[edge, j] >= 0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import uuid4
@@ -92,7 +91,7 @@ class Runner:
         model = self.model
         if restart.frame != _frame(model):
             return None
-        program = getattr(model.graph.cached(_kept), "programs", {}).get(restart.token)
+        program = model.graph.cached(_kept).pop(restart.token, None)
         program = program or Program(model, restart.mesh, restart.sizes)
         if program.transcription.rows != len(restart.point.on_rows):
             return None  # another model that merely has the same names
@@ -131,8 +130,9 @@ class Runner:
         token = self._resumed[1] if self._resumed and self._resumed[0] is program else uuid4().hex
         if attempt.accepted and size <= _LARGEST_KEPT:
             kept = self.model.graph.cached(_kept)
-            others = [pair for pair in getattr(kept, "programs", {}).items() if pair[0] != token]
-            kept.programs = dict([*others, (token, program)][-_KEPT:])
+            kept[token] = program
+            for oldest in list(kept)[:-_KEPT]:
+                kept.pop(oldest, None)
         # Rounding and IPOPT's tolerance leave an error that no residual shows.
         error = max(measured.error, 1e-14 * measured.sample.scales.gross / measured.sample.scales.objective)
         return replace(
@@ -171,9 +171,9 @@ def _damped(model: Model, transcription: Transcription, point: Point) -> Point:
     return replace(point, on_bounds=on_bounds[:-1])
 
 
-def _kept(graph: Graph) -> threading.local:
-    """A solver holds its working memory, so each thread keeps its own."""
-    return threading.local()
+def _kept(graph: Graph) -> dict[str, Program]:
+    """By token. A solver holds its working memory, so a solve takes its program out while it uses it."""
+    return {}
 
 
 def _frame(model: Model) -> tuple[Any, ...]:

@@ -121,7 +121,10 @@ def _move_imitated_jumps(model: Model, found: Attempt, piece: Array, wanted: Arr
     cubic = np.vander(lobatto(values.shape[1]), 4)
     for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
         k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
-        way, bound = 1 if k > edge else -1, (model.controls.lower if side == LOWER else model.controls.upper)[j]
+        way, bound = (
+            1 if k > edge else -1,
+            (model.controls.lower if side == LOWER else model.controls.upper)[j],
+        )
         u, size = values[k, ::way, nx + j] - bound, _NEAR_BOUND * sample.scales.controls[j]
         if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
             points = np.flatnonzero(piece == k)[::way]

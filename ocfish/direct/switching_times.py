@@ -13,7 +13,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.ipopt import HOT, NEAR, WARM
+from ocfish.direct.ipopt import HOT, NEAR
 from ocfish.direct.junctions import touches
 from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner

@@ -8,8 +8,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
-from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.certificate import certify
+from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.driver.solve import checked, solve
 from ocfish.errors import NotConverged
@@ -69,7 +69,9 @@ def _why_objectives_differ(model: Model, direct: Solution, sweep: Solution, same
     for solution in (direct, sweep):
         if failures := certify(model, solution).failures:
             names = ", ".join(residual.name for residual in failures)
-            return f"The objectives are {figures}. The {solution.method} answer is wrong: it fails on {names}."
+            return (
+                f"The objectives are {figures}. The {solution.method} answer is wrong: it fails on {names}."
+            )
     if same_policy:
         return (
             f"The methods found the same policy, but value it at {figures}. At least one is less accurate than it "

@@ -62,7 +62,7 @@ class _Search:
         self.starts, self.cut_short = 1, False
         self._began, self._first_work = budget.spent, 0.0
 
-    def polish(self, start: Start | None) -> None:
+    def polish(self, start: Start | None) -> Solution | None:
         """Solve from a start to a certified local optimum, and note it, or the failure."""
         allowed = np.inf if self.best is None else 2 * self._first_work + _POLISH_WORK
         try:
@@ -72,12 +72,15 @@ class _Search:
             if isinstance(failure, LimitReached) and (self.best is None or self.budget.left <= 0):
                 raise
             self.failures.append(failure)
+            return None
+        finally:
+            self._first_work = self._first_work or self.budget.spent - self._began
+        if self.best is None or found.value > self.best.value + self.best.resolution:
+            self.rivals += [self.best.solution] if self.best else []
+            self.best = found
         else:
-            if self.best is None or found.value > self.best.value + self.best.resolution:
-                found, self.best = self.best, found  # type: ignore[assignment]
-            if found is not None:
-                self.rivals.append(found.solution)
-        self._first_work = self._first_work or self.budget.spent - self._began
+            self.rivals.append(found.solution)
+        return found.solution
 
     def by_concavity(self) -> str:
         """The evidence that the best optimum is global, or nothing."""
@@ -92,22 +95,13 @@ class _Search:
         assert self.best is not None
         if len(self.model.states) > 1:
             return ""
-        try:
-            from ocfish.bellman.basins import find_basins
-        except ImportError:
-            return ""
+        from ocfish.bellman.basins import find_basins  # a model with more states need not import it
 
         if (basins := find_basins(self.model, self.best.solution, self.budget)) is None:
             return ""
-        failures = len(self.failures)
-        for start in basins.starts:
-            self.starts += 1
-            self.polish(start)
-        if (
-            len(self.failures) > failures
-            or self.best.curvature.note
-            or not basins.supports(self.best.solution)
-        ):
+        self.starts += len(basins.starts)
+        polished = [found for start in basins.starts if (found := self.polish(start))]
+        if self.best.curvature.note or not basins.supports(self.best.solution, polished):
             return ""
         return f"no other basin is better on a grid over the whole range of {self.model.states.names[0]}"
 

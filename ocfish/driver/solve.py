@@ -13,12 +13,15 @@ from ocfish.driver.infinite_horizon import solve_infinite
 from ocfish.driver.long_horizon import solve_in_windows
 from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, method_named
 from ocfish.driver.search import optimise
+from ocfish.driver.watchdog import watched
 from ocfish.errors import ModelError, OcfishError, unknown_name
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Guess, Start
 
+_MANY_STATES, _MANY_UNKNOWNS = 40, 50_000
+"""From here on, one call of compiled code can keep Ctrl-C waiting for more than a second."""
 _SEARCHES = ("auto", "local")
 _TIGHTEST, _LOOSEST = 1e-11, 0.1
 """Rounding in the objective sets the first. Beyond the second, the checks could tell nothing apart."""
@@ -87,9 +90,12 @@ def _solve(
     # The textbook update fails on sound problems too, so its failure calls for a sturdier witness.
     witness = partial(optimise, method_named("direct" if method == "direct" else "sweep"))
     over_horizon = solve_infinite if model.horizon == math.inf else solve_in_windows
+    work = partial(over_horizon, model, tol, start, partial(explained, run, witness, budget))
+    steps = model.horizon if model.discrete and model.horizon < math.inf else 0
+    slow = len(model.states) >= _MANY_STATES or steps * len(model.states) > _MANY_UNKNOWNS
     try:
         check_start(model)
-        solution = over_horizon(model, tol, start, partial(explained, run, witness, budget))
+        solution = watched(work, budget) if slow or math.isfinite(budget.limit) else work()
     except OcfishError as error:
         error.trace = tuple(budget.trace)
         raise
