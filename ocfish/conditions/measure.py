@@ -29,6 +29,8 @@ class Measurement:
     """An estimate of the objective's relative error: re-integration, slackness, and what H could gain."""
     excess: Array
     """For each piece, its largest residual over the threshold. Refining where it passes 1 helps."""
+    defects: Array
+    """The same for the check of the dynamics alone."""
     shares: Array
     """For each piece, its part in `error`."""
     stationarity: Array
@@ -74,10 +76,12 @@ def measure(model: Model, solution: Solution) -> Measurement:
         if len(model.paths):
             shares += constraints.restoration(sample) / size
         pieces = len(solution.curves.values)
-        excess, stationarity, slip = np.zeros((3, pieces))
+        excess, defects, stationarity, slip = np.zeros((4, pieces))
         for check in checks:
             if check.local is not None and not check.value <= 0.5 * check.threshold:
                 np.maximum.at(excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=1e3))
+                if check.name == "dynamics":
+                    defects = excess.copy()  # it is the first check with a place
         np.maximum.at(stationarity, sample.piece, best.stationarity)
         np.maximum.at(slip, sample.piece, best.slip)
     residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
@@ -96,7 +100,7 @@ def measure(model: Model, solution: Solution) -> Measurement:
             "objective, and it is not checked there."
         )
     return Measurement(
-        Certificate(residuals, tuple(notes)), error, excess, by_piece, stationarity, slip, sample
+        Certificate(residuals, tuple(notes)), error, excess, defects, by_piece, stationarity, slip, sample
     )
 
 

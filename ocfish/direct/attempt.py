@@ -19,6 +19,8 @@ from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 
+_MARGIN = 2
+"""An error estimate is not a bound, so it must be this many times smaller than the tolerance."""
 _SMALL = 50_000
 """Stored values of the states, controls and outputs."""
 
@@ -26,7 +28,9 @@ _SMALL = 50_000
 class Attempt:
     @np.errstate(all="ignore")
     def __init__(self, model: Model, program: Program, outcome: Outcome, tol: float, budget: Budget) -> None:
-        self._budget, self._change, self.hints = budget, np.inf, np.empty(0)
+        self._budget, self._margin = budget, _MARGIN
+        self.hints = np.empty(0)
+        """Switching times that another stage has found, and that finer meshes should have as edges."""
         self.model, self.program, self.outcome = model, program, outcome
         self._planned = program.transcription.mesh
         extremal = extract(model, program.transcription, outcome)
@@ -99,14 +103,12 @@ class Attempt:
         return not self.straining and bool(self._drift.max() <= allowed)
 
     def confirm(self, coarser: Attempt) -> None:
-        """Note how far the objective has moved since a mesh whose error was already within the tolerance."""
-        if coarser.measured.error <= self.draft.tol:
-            self._change = abs(self.draft.objective - coarser.draft.objective)
-
-    @property
-    def _margin(self) -> float:
-        """For the error of the estimate: as much again, unless the objective is seen to have settled."""
-        return min(self.measured.error, self._change / self.measured.sample.scales.objective)
+        """Drop the margin on the error estimate if that of the last mesh proves not to have been optimistic."""
+        change = (
+            abs(self.draft.objective - coarser.draft.objective) / coarser.measured.sample.scales.objective
+        )
+        if change <= coarser.measured.error <= 10 * self.draft.tol:
+            self._margin = 1
 
     @cached_property
     def distance(self) -> float:
@@ -115,7 +117,7 @@ class Attempt:
         return (
             np.inf
             if np.isnan(sum(ratios))
-            else max(*ratios, (self.measured.error + self._margin) / self.draft.tol)
+            else max(*ratios, self._margin * self.measured.error / self.draft.tol)
         )
 
     @cached_property

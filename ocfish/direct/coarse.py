@@ -35,7 +35,7 @@ _LOG_CHANGE = 0.7
 """The most that the logarithm of a state of the start may change over one piece."""
 _LARGE_DEFECT, _SMALL_DEFECT = 0.1, 0.03
 """With a defect above the first, the states are too wrong to read arcs from. Those above the second are cut."""
-_MOST_BISECTIONS, _MOST_ZOOMS = 6, 2
+_MOST_BISECTIONS, _MOST_ZOOMS = 3, 2
 """Further coarse solves, for large defects and for arcs that are too short for their pieces."""
 
 
@@ -56,7 +56,10 @@ def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
     while current.mesh.flat is None and has_structure(model, current.reading):
         defect = current.reading.defect
         if defect.max() > _LARGE_DEFECT and bisections < _MOST_BISECTIONS:
-            counts, bisections = np.where(defect > _SMALL_DEFECT, 2, 1), bisections + 1
+            counts, bisections = (
+                np.where(defect > _LARGE_DEFECT, 4, 1 + (defect > _SMALL_DEFECT)),
+                bisections + 1,
+            )
             runner.grading = subdivide(current.mesh.edges, counts)
         elif zooms < _MOST_ZOOMS and (unclear := Shape.of(model, current.reading)[1]).any():
             counts, zooms = np.where(unclear, 3, 1), zooms + 1

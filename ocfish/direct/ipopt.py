@@ -177,6 +177,8 @@ def _options(transcription: Transcription, startup: Startup, discount: float) ->
         "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
         "linear_solver": "mumps",
         "mumps_pivot_order": 6,  # QAMD, which copes with the dense rows of quotas and knots
+        "mumps_permuting_scaling": 0,  # the program is scaled already
+        "mumps_scaling": 0,
         "nlp_scaling_method": "none",
         "min_refinement_steps": 0,
         "bound_relax_factor": 0.0,  # logarithms and fractional powers are undefined past a bound

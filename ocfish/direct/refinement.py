@@ -13,7 +13,7 @@ from ocfish.direct.constraints import PathKinds
 from ocfish.direct.ipopt import WARM
 from ocfish.direct.mesh import STAGES, Mesh, periodic, with_points
 from ocfish.direct.runner import Runner
-from ocfish.direct.subdivision import parts
+from ocfish.direct.subdivision import fixed_mesh_parts
 from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_springs
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
@@ -75,11 +75,16 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
 def _new_edges(current: Attempt, found: list[Switch]) -> Array:
     """The edges of the pieces that are cut, with the cuts."""
     mesh = current.mesh
-    if mesh.stages <= _LINEAR_STAGES < _scheme(current, mesh.edges).stages and not found:
-        # The residuals of constant controls say little about those of polynomials.
+    changes = (np.diff(np.column_stack([current.reading.modes, current.reading.active]), axis=0) != 0).any(
+        axis=1
+    )
+    switching = np.append(changes, False) | np.append(False, changes)
+    if mesh.stages < min(_scheme(current, mesh.edges).stages, _MIXED_STAGES - 1) and not found:
+        # The residuals of a scheme of low order say little about those of the next.
         counts = np.clip(np.ceil(np.cbrt(current.reading.defect / 3e-3)), 1, 4).astype(int)
+        counts = np.maximum(counts, 2 * switching)
         return np.union1d(subdivide(mesh.edges, counts), current.hints)
-    counts = parts(current, 3 if mesh.stages > _LINEAR_STAGES else 1.5, False)
+    counts = fixed_mesh_parts(current, switching)
     counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
     counts += not found and counts.max() == 1
     cuts = np.setdiff1d(subdivide(mesh.edges, counts), mesh.edges)
@@ -130,8 +135,9 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
         return Mesh.open(model, edges, STAGES, 1)
     room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
-    least = np.clip(current.measured.error, _PRICED, 100 * _PRICED)
-    priced &= np.abs(sample.duals.paths) * sample.scales.paths > least * sample.scales.objective
+    priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
+    if current.residual("dynamics") > _NEAR:  # a stock that is nearly gone then reaches 0 by its error alone
+        priced[:, model.graph.own_paths :] &= model.paths.lower[model.graph.own_paths :] != 0
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
     near = count[np.minimum(cell[1:] + 2, len(room))] > count[np.maximum(cell[:-1] - 1, 0)]

@@ -7,6 +7,11 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.direct.attempt import Attempt
 
+_AIM = 0.15
+"""The share of the tolerance that the next mesh aims at, so that one more is seldom needed."""
+_MOST_PARTS = 4
+"""An estimate of the order does not hold further than this."""
+
 
 def roughness(attempt: Attempt) -> Array:
     """For each piece, how far the multipliers and switching times are from the accuracy that tol suggests.
@@ -28,16 +33,38 @@ def goal(tol: float) -> float:
     return max(tol**0.75, 1e-8)
 
 
-def parts(attempt: Attempt, order: float, polish: bool) -> Array:
-    """Enough to meet the certificate and the tolerance, if residuals fall as the width to `order`.
+def arc_parts(attempt: Attempt) -> Array:
+    """On an arc structure all is smooth, so every residual falls with the degree of the controls."""
+    order = np.full(attempt.mesh.pieces, attempt.mesh.stages - 1)
+    return _parts(attempt, np.maximum(3 * attempt.measured.excess, 2 * roughness(attempt)), order, 2 * order)
 
-    The objective's error falls twice as fast. It is cut where that does most for each new piece.
+
+def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
+    """On a fixed mesh, errors fall slowly on the pieces beside a switch, and at the scheme's order elsewhere.
+
+    Even constants follow a singular arc to fourth order in the objective.
     """
-    measured, tol = attempt.measured, attempt.solution.tol
-    ratio = np.maximum(3 * measured.excess, 2 * roughness(attempt) * polish)
-    wanted = np.where(np.nan_to_num(ratio, nan=1e3) > 1.5, ratio, 1) ** (1 / order)
+    measured, mesh = attempt.measured, attempt.mesh
+    order = np.where(switching, 1.5, np.where(mesh.orders.max(axis=1) > 1, 3, 2))
+    power = np.where(switching, 2, 2 * order)
+    return _parts(
+        attempt, 3 * measured.excess, np.where(measured.defects < measured.excess, order, mesh.stages), power
+    )
+
+
+def _parts(attempt: Attempt, ratio: Array, order: Array, power: Array) -> Array:
+    """Enough to bring `ratio` to 1 and the error within the tolerance.
+
+    They fall as the width to `order` and to `power`. The error is cut where that does most for each new piece.
+    """
+    measured, tol, count = attempt.measured, attempt.draft.tol, len(order)
+    wanted = np.where(np.nan_to_num(ratio[:count], nan=1e3) > 1.5, ratio[:count], 1) ** (1 / order)
     if measured.error > 0.5 * tol:
-        power = 2 * order
-        weight = np.nan_to_num(measured.shares) ** (1 / (power + 1))
-        wanted = np.maximum(wanted, weight * (weight.sum() / (0.15 * tol)) ** (1 / power))
-    return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - 0.05), 1, 4).astype(int)
+        shares, prices = (
+            np.nan_to_num(measured.shares[:count]),
+            _AIM * tol * np.geomspace(1, 1e-5, 40)[:, None],
+        )
+        options = np.maximum(power * shares / prices, 1) ** (1 / (power + 1))
+        enough = (shares / options**power).sum(axis=1) <= _AIM * tol
+        wanted = np.maximum(wanted, options[enough.argmax() if enough.any() else -1])
+    return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - 0.05), 1, _MOST_PARTS).astype(int)

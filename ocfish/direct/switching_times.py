@@ -19,7 +19,7 @@ from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner
 from ocfish.direct.structure import Shape, has_structure, with_orders
 from ocfish.direct.structure_update import updated_structure
-from ocfish.direct.subdivision import parts, roughness
+from ocfish.direct.subdivision import arc_parts, roughness
 from ocfish.model import Model
 
 _MOST_ROUNDS = 14
@@ -96,7 +96,7 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         points = np.append(
             _kinks(model, found), touches(found.measured.sample, found.mesh) if found.still else []
         )
-        counts = parts(found, found.mesh.stages - 1, True)
+        counts = arc_parts(found)
         if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < 1e-3:
             counts[:] = 1  # the arc structure is wrong, so refining would not help
         kinked = np.searchsorted(found.mesh.edges[1:-1], points)

@@ -19,7 +19,8 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.starts.varied import varied_starts
 
-_FIRST_STARTS, _FURTHER_STARTS = 8, 24
+_FIRST_STARTS, _FURTHER_STARTS, _MOST_BATCHES = 8, 24, 5
+"""The first batch has one start of each kind. The others together cover every period and phase of pulses."""
 _FIRST_WORK = 1.5e4, 3e5
 """The first batch of starts may cost twice the first solve, within these limits: 0.05 to 1 s or so."""
 _FURTHER_WORK, _MOST_WORK = 3e5, 1e6
@@ -27,7 +28,8 @@ _FURTHER_WORK, _MOST_WORK = 3e5, 1e6
 _POLISH_WORK = 3e5
 """Polishing a rival may cost this much more than twice the first solve."""
 _CLOSE, _MOST_POLISHED = 2e-3, 2
-"""A rough optimum this near the best may be better on a fine grid. So many are polished from one batch."""
+"""A rough optimum this near the best may be better on a fine grid, and is polished if that is cheap. So many
+are polished from one batch."""
 
 
 def optimise(
@@ -109,7 +111,8 @@ class _Search:
         """Batch after batch, for as long as each finds a new optimum."""
         model, budget = self.model, self.budget
         end = self.best.solution.final_time if self.best else (model.shortest + model.horizon) / 2
-        starts, ceiling = varied_starts(model, end), budget.spent + _MOST_WORK
+        starts = islice(varied_starts(model, end), _FIRST_STARTS + _MOST_BATCHES * _FURTHER_STARTS)
+        ceiling = budget.spent + _MOST_WORK
         count, work = (
             _FIRST_STARTS,
             _FIRST_WORK[1] if until_solved else np.clip(2 * self._first_work, *_FIRST_WORK),
@@ -122,7 +125,8 @@ class _Search:
             self._keep_distinct(found)
             if until_solved or (self.best is best and len(self._rival_objectives()) == known):
                 return
-            count, work = _FURTHER_STARTS, _FURTHER_WORK
+            # Where each start needs a coarse solve of its own, the search stays in proportion to the first solve.
+            count, work = _FURTHER_STARTS, _FURTHER_WORK if tried == len(batch) else work
 
     def _keep_distinct(self, found: list[Solution]) -> None:
         """Polish the rough optima that may be the best, and note the others as rivals."""
@@ -136,9 +140,9 @@ class _Search:
                 exact and best and lead > best.resolution
             ):
                 continue
-            close = best is None or lead > (
-                -_CLOSE * best.sample.scales.objective if converged and not exact else best.resolution
-            )
+            close = best is None or lead > best.resolution
+            if best and converged and not exact and self._first_work < _POLISH_WORK:
+                close = lead > -_CLOSE * best.sample.scales.objective
             if close and polished < (_MOST_POLISHED if best else 1):
                 polished += 1
                 self.polish(Start(self.model, rough, {}))
