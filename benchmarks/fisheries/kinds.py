@@ -166,7 +166,8 @@ def _stiff(b: _Builder) -> Draw:
     x, price = b.stock("x", b.between(0.2, 1)), b.stock("price", b.between(0.6, 1.4))
     effort = b.effort("E", b.between(0.6, 2))
     b.change("x", b.between(0.4, 1.3) * x * (1 - x) - effort * x)
-    b.change("price", speed * (1 / (1 + b.between(0.3, 1.5) * effort * x) - price))
+    # Demand is linear. Were it convex, ever faster pulses would raise the mean price, and no policy be best.
+    b.change("price", speed * (1 - b.between(0.3, 1.5) / 4 * effort * x - price))
     return b.finish(b.profit(price * effort * x, effort), rate=speed)
 
 

@@ -104,7 +104,7 @@ def _rank(simulator: Simulator, answer: Answer, attained: dict[str, float]) -> t
         return "failed", str(answer)
     gap = _gap(simulator, attained[best], answer.objective)
     if gap > _BEATEN:
-        optimality = getattr(answer, "optimality", "local")
+        optimality = answer.optimality
         return (
             "wrong" if optimality == "global" else "beaten",
             f"{optimality}, and {best} earns {gap:.1e} more",
