@@ -73,3 +73,15 @@ def ages(discrete: bool, classes: int = 50, years: int = 100) -> oc.Problem:
             recruits = n
     problem.maximize(price * catch - 2e7 * F - 5e7 * F**2)
     return problem
+
+
+def coupled(stocks: int) -> oc.Problem:
+    """Stocks that all compete with each other and share one market, so that every derivative is dense."""
+    problem = oc.Problem(f"coupled-{stocks}", horizon=10, discount=0.05)
+    x = [problem.state(f"x{i}", initial=0.3 + 0.5 * i / stocks, lower=0) for i in range(stocks)]
+    effort, mean = problem.control("E", lower=0, upper=1), sum(x) / stocks
+    for i, own in enumerate(x):
+        growth = (0.5 + 0.5 * i / stocks) * own * (1 - 0.7 * own - 0.3 * mean)
+        problem.dynamics(**{f"x{i}": growth - effort * own})
+    problem.maximize((1 - effort * mean) * effort * mean - 0.1 * effort)
+    return problem

@@ -53,7 +53,6 @@ class Attempt:
         with self._budget.stage("certificate", self.mesh.pieces) as stage:
             measured = measure(model, replace(self.draft, structure=tuple(arcs)))
             stage.outcome = str(measured)
-        self._budget.errors.append(measured.error)
         return measured
 
     @cached_property

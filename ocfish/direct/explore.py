@@ -29,6 +29,8 @@ _STEP_RATE = 0.7
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 30, 16
 """The factor by which one segment may amplify a change of its first state."""
 _FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 4.0, 1e5
+_SETTLED = 0.03
+"""The multipliers are updated once the last iterations gained less than this share of the penalty."""
 _FEASIBLE, _STATIONARY = 1e-3, 3e-4
 """The scaled violation and projected gradient at which a run has converged."""
 
@@ -57,7 +59,10 @@ def shoot(
     if cost * _FEWEST_ITERATIONS * (len(starts) + bool(known)) > work:
         return None
     with budget.stage("shooting", len(starts)) as stage, np.errstate(all="ignore"):
-        grid = _grid(model, probed, edges, substeps.astype(int))
+        grid = Shooting(model, edges, substeps.astype(int), probed.sizes)
+        if (segments := _segments(grid, probed)) > 1:
+            probed = probed if known else probe(model, None, unstable=True)
+            grid = Shooting(model, edges, substeps.astype(int), probed.sizes, segments)
         runs = _Runs(grid, probed, [anchor] * bool(known) + list(starts), known)
         ceiling = budget.spent + work
         while runs.active.any() and stage.iterations < _MOST_ITERATIONS and budget.spent < ceiling:
@@ -85,9 +90,9 @@ def _edges(model: Model, probed: Probe) -> Array:
     return first_edges(model, probed)
 
 
-def _grid(model: Model, probed: Probe, edges: Array, substeps: Array) -> Shooting:
-    """In as many segments as the growth of the costates along the first start calls for."""
-    grid = Shooting(model, edges, substeps, probed.sizes)
+def _segments(grid: Shooting, probed: Probe) -> int:
+    """As many as the growth of the costates along the first start calls for. Mild growth needs none."""
+    model, edges = grid.model, grid.edges
     seed = probed.best.curves
     z = grid.unknowns(
         seed(grid.middles)[:, len(model.states) :][:, : len(model.controls)],
@@ -98,7 +103,7 @@ def _grid(model: Model, probed: Probe, edges: Array, substeps: Array) -> Shootin
     growth = np.abs(costates * probed.sizes.states).max() / probed.sizes.objective
     segments = np.log(max(growth, 1)) / np.log(_SEGMENT_GROWTH) if np.isfinite(growth) else _MOST_SEGMENTS
     segments = int(min(np.ceil(segments), _MOST_SEGMENTS, grid.steps / 2))
-    return grid if segments < 3 else Shooting(model, edges, substeps, probed.sizes, segments)
+    return segments if segments > 2 else 1
 
 
 class _Runs:
@@ -147,7 +152,7 @@ class _Runs:
         decrease, self._states[rows] = self._last[rows] - at.value, at.x
         self.converged[rows] = (slope < _STATIONARY) & (change < _FEASIBLE / 10) & (decrease < 1e-6)
         update = (change >= _FEASIBLE / 10) & (
-            (decrease < 0.3 * self.penalty[rows] * change**2) | optimiser.stuck[rows]
+            (decrease < _SETTLED * self.penalty[rows] * change**2) | optimiser.stuck[rows]
         )
         self.active[rows] = ~self.converged[rows] & (update | ~optimiser.stuck[rows])
         if (moved := rows[update]).size:

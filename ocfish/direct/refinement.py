@@ -41,6 +41,7 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
     cap, closest, pieces, idle = len(base) + _MOST_PIECES, np.inf, len(base), 0
     corrected = len(model.lags) and not model.discrete and not constrained_lag(model)
     while True:
+        runner.budget.errors.append(current.measured.error)
         end = current.mesh.edges[-1]
         fixed = np.empty(0) if model.discrete else required(model, end)
         found = switches(model, current, fixed) if corrected else []

@@ -29,13 +29,14 @@ class Probe:
     """Whether some control that changes freely enters the model linearly."""
 
 
-def probe(model: Model, start: Start | None) -> Probe:
+def probe(model: Model, start: Start | None, unstable: bool = False) -> Probe:
+    """If the dynamics are `unstable`, the states stay at their initial values rather than run away."""
     nx = len(model.states)
     with np.errstate(all="ignore"):
         trials = Trials.of(model, start, rough=True)
         t, x, u = trials.t, trials.x, trials.u
         merit, stops = _merit(model, trials, model.free_time and not (start and start.final_time))
-        best = int(merit.argmax())
+        best, x = int(merit.argmax()), np.broadcast_to(model.x0, x.shape) if unstable else x
         seed = _seed(model, t[: stops[best] + 1], x[best], u[best])
         curves = seed.curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))

@@ -84,13 +84,14 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     wrong_sign &= found.residual("multiplier signs") > sample.second_order_tol
     slack = model.paths.room(at["paths"]) / scales.paths
     atoms = np.abs(sample.duals.jumps) * scales.paths / scales.value
-    at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * focus
+    lasting = (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
+    at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * focus * lasting
     binds = (np.abs(density) + at_both_ends > 10 * floor) & (slack < 1e-3)
     # For the same reason, a state that rests on its limit is on a boundary arc whatever the density.
     resting = np.abs(slack).max(axis=1, keepdims=True) < _CONTACT
     resting &= model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
     resting &= np.abs(sample.duals.paths) * scales.paths > _CONTACT * scales.objective
-    resting &= (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
+    resting &= lasting
     nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
     active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)

@@ -60,11 +60,11 @@ def explained(
     try:
         solution = run(model, tol, start)
     except NotConverged as failure:
-        cause = None
+        cause, errors = None, list(budget.errors)
         if budget.left > 0 and (budget.exhausted or not isinstance(failure, LimitReached)):
             with budget.extra(_DIAGNOSIS_WORK):
                 cause = _cause(model, failure, witness, budget)
-        raise cause or _advised(model, failure, budget) from None
+        raise cause or _advised(model, failure, budget, errors) from None
     if may_be_impulse(solution):
         with budget.extra(_DIAGNOSIS_WORK):
             if impulse := unbounded(model, solution, partial(witness, False, budget)):
@@ -93,9 +93,9 @@ def _cause(model: Model, failure: NotConverged, witness: Witness, budget: Budget
     )
 
 
-def _advised(model: Model, failure: NotConverged, budget: Budget) -> NotConverged:
-    """The failure, with what would help, if anything is seen to."""
-    advice, errors, attempt = [], budget.errors, failure.solution
+def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[float]) -> NotConverged:
+    """The failure, with what would help, if anything is seen to. `errors` are those of its grids."""
+    advice, attempt = [], failure.solution
     improving = len(errors) < 3 or min(errors[-2:]) < _IMPROVING * min(errors[:-2])
     if isinstance(failure, LimitReached) and improving:
         if budget.exhausted:

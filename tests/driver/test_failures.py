@@ -10,7 +10,9 @@ from fishery import fishery
 from ocfish.problems import get
 
 import ocfish as oc
-from ocfish.direct import runner
+from benchmarks.cases import CASES
+from ocfish.direct import runner, solve_direct
+from ocfish.model import freeze
 
 METHODS = ["direct", "sweep"]
 
@@ -58,9 +60,32 @@ def test_an_unbounded_problem_is_not_called_infeasible(method):
         oc.solve(toy(lambda x, u, t: u, lambda x, u: x, lower=0), method)
 
 
-def test_an_impulse_is_not_passed_off_as_a_solution():
+@pytest.mark.parametrize("method", METHODS)
+def test_an_impulse_is_not_passed_off_as_a_solution(method):
     with pytest.raises(oc.NotConverged, match=r"'E'.*impulse"):
-        oc.solve(fishery(x0=9e5, effort={"upper": None}, horizon=3).problem)
+        oc.solve(fishery(x0=9e5, effort={"upper": None}, horizon=3).problem, method)
+    with pytest.raises(oc.NotConverged, match="impulse"):
+        oc.solve(CASES["last_haul"].build(), method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nan_in_a_terminal_payoff_is_named(method):
+    with pytest.raises(oc.ModelError, match=r"terminal part of the objective.*NaN.*t = 10\b"):
+        oc.solve(CASES["undefined_salvage"].build(), method)
+
+
+@pytest.mark.parametrize("name", ["not_unbounded", "predator_prey"])
+def test_a_failure_on_a_sound_problem_is_not_blamed_on_the_problem(name, monkeypatch):
+    def give_up(model, *rest):
+        if model.graph is freeze(problem).graph and model.controls.upper.max() == upper:
+            raise oc.NotConverged("Gave up.")
+        return solve_direct(model, *rest)
+
+    problem = CASES[name].build()
+    upper = freeze(problem).controls.upper.max()
+    monkeypatch.setattr("ocfish.direct.solve_direct", give_up)
+    with pytest.raises(oc.NotConverged, match=r"^Gave up\.$"):
+        oc.solve(problem)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,18 @@ def test_the_crosscheck_reports_two_optima_and_shows_the_better(monkeypatch):
     assert not check.passed
     assert check.better is best
     assert "different local optima" in str(check)
+
+
+def test_the_crosscheck_does_not_blame_local_optima_for_a_wrong_answer(monkeypatch):
+    right = oc.solve(get("tac"))
+    wrong = replace(right, method="sweep", objective=1.001 * right.objective)
+    module = sys.modules[oc.crosscheck.__module__]
+    monkeypatch.setattr(
+        module, "solve", lambda problem, method, *a, **k: right if method == "direct" else wrong
+    )
+    check = oc.crosscheck(get("tac"))
+    assert not check.passed
+    assert "sweep answer is wrong" in " ".join(check.notes) and "local optima" not in str(check)
 
 
 def test_the_library_is_silent(capfd):
