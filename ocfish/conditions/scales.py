@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from weakref import WeakKeyDictionary
+
 import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Path
 from ocfish.model import Batch, Graph
+from ocfish.results.curves import Curves
 
 TINY = 1e-150
 _FLOOR = 1e-4
@@ -66,7 +69,19 @@ class Scales:
     """What errors of the objective are relative to."""
 
 
+_known: WeakKeyDictionary[Curves, tuple[tuple[object, ...], Scales]] = WeakKeyDictionary()
+
+
 def scales_of(path: Path, objective: float) -> Scales:
+    """Kept while the curves last, since the arcs, the certificate and the second-order check all need them."""
+    key = (path.model, path.dual, path.prices.tobytes(), objective)
+    found = _known.get(path.primal)
+    if found is None or found[0] != key:
+        _known[path.primal] = found = key, _measured(path, objective)
+    return found[1]
+
+
+def _measured(path: Path, objective: float) -> Scales:
     model, edges = path.model, path.primal.edges
     nx, nu, ng = len(model.states), len(model.controls), len(model.integrals.edges)
     size = np.abs(path.primal.values[:, :, : nx + nu]).max(axis=(0, 1))

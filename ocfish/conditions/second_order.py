@@ -7,6 +7,7 @@ point, a saddle between two controls and a pair of switches that gain by moving 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,17 +85,21 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
     z, change = _responses(sample, variations, cell.jacobian[:, :nx], widths)
     count = z.shape[2]
     hessian = z.reshape(-1, count).T @ (cell.hessian @ z).reshape(-1, count)
-    rows = _constraint_rows(sample, variations, cell, z, widths)
     last = np.vstack([z[-1, :nx], z[-1, -2] if model.free_time else np.zeros(count)])
     if end := at_end(sample, variations.inputs[1][-1]):
         hessian += last.T @ np.nan_to_num(end.hessian[0]) @ last
-        binds = _binds(end.values[0, 1:], model.terminals, scales.terminals)
+    moved, switches = change[variations.moved], variations.switches
+    hessian = (model.sense * hessian - moved.T * switches.loss @ moved) / (2 * scales.gross)
+    with suppress(np.linalg.LinAlgError):  # if it is negative definite even without the constraints
+        if np.isfinite(np.linalg.cholesky(-hessian)).all():
+            return Curvature(0.0, note, variations)
+
+    rows = _constraint_rows(sample, variations, cell, z, widths)
+    if end:
+        binds = _binds(end.values[0, 1:], model.terminals, scales.terminals, sample.first_order_tol)
         rows.append((end.jacobian[0, 1:] @ last / scales.terminals[:, None])[binds])
     if infinite:
         rows.append(last[:nx] / scales.states[:, None])
-    moved, switches = change[variations.moved], variations.switches
-    hessian = (model.sense * hessian - moved.T * switches.loss @ moved) / (2 * scales.gross)
-
     metric = _metric(sample, variations, z, change, widths)
     if not np.isfinite(hessian.sum() + metric.sum() + sum(r.sum() for r in rows)):
         return Curvature(note="the second derivatives are not finite along the solution")
@@ -178,7 +183,7 @@ def _constraint_rows(
     return rows
 
 
-def _binds(values: Array, limits: Bounds, size: Array, tol: float = 0.0) -> Array:
+def _binds(values: Array, limits: Bounds, size: Array, tol: float) -> Array:
     return limits.room(values) < max(_CONTACT, min(tol, 1e-3)) * size
 
 

@@ -117,9 +117,9 @@ class Transcription:
         """At each node, the side on which each path constraint is an equation."""
         entering = (mesh.moving | mesh.smooth.any(axis=1))[1:-1, None] & ~mixed & (mesh.active[:-1] == FREE)
         self.sides[:-1, -1] = np.where(entering, mesh.active[1:], self.sides[:-1, -1])
-        counts, kinds = self._moment_rows(model), model.graph.cached(PathKinds) if len(mixed) else None
+        counts, kinds = self._moment_rows(model), model.graph.cached(PathKinds) if own else None
         self.imposed = (self.sides != FREE) | (mixed & (counts == 0))[:, None]
-        self.imposed[:, -1] |= kinds.pure | model.discrete if kinds else False
+        self.imposed[:, -1] |= kinds.pure | model.discrete if kinds else True
         if model.discrete:
             self.imposed[0, 0] = mixed
         self.guarded = np.ones(self.sides.shape, dtype=bool)

@@ -42,14 +42,14 @@ def optimise(
         search.from_varied_starts(until_solved=True)
     if search.best is None:
         raise search.failures[0]
-    evidence = search.by_concavity()
-    if wide and not evidence:
-        try:
-            evidence = search.by_value_function()
-            if not evidence:
-                search.from_varied_starts(until_solved=False)
-        except LimitReached:
-            search.cut_short = True
+    evidence = ""
+    try:
+        if wide:
+            evidence = search.by_concavity() or search.by_value_function()
+        if wide and not evidence:
+            search.from_varied_starts(until_solved=False)
+    except LimitReached:
+        search.cut_short = True
     return search.result(evidence, wide)
 
 
