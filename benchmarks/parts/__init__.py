@@ -11,6 +11,8 @@ PARTS = {
     "robust": "a robust policy over 10 draws and over 100",
     "startup": "the cost of imports",
     "refusal": "problems past the size limits",
+    "stopping": "the wait after a time limit or Ctrl-C",
+    "search": "the cost of the search for better optima, and thresholds",
     "cases": "fifty models from elsewhere, by both methods",
     "fisheries": "random fisheries of nine kinds, with outside judges",
 }

@@ -17,7 +17,9 @@ _PATIENCE = 20
 def _trial(name: str, method: str, unsolved: dict[str, str]) -> float:
     if method not in unsolved:
         try:
-            return timed(lambda: oc.solve(oc.problems.get(name), method, time_limit=_PATIENCE))
+            return timed(
+                lambda: oc.solve(oc.problems.get(name), method, time_limit=_PATIENCE, search="local")
+            )
         except oc.NotConverged as error:
             unsolved[method] = str(error)
     return math.nan

@@ -66,7 +66,7 @@ def _solve(point: Row) -> None:
     more: dict[str, Any] = {"grid": _GRIDS[tol], "time_limit": _PATIENCE} if method == "textbook" else {}
     best: oc.Solution | None
     try:
-        best, point["solved"] = oc.solve(known.build(), method, tol, **more), True
+        best, point["solved"] = oc.solve(known.build(), method, tol, search="local", **more), True
     except oc.NotConverged as failure:
         best, point["solved"] = failure.solution, False
         point["end"] = "stopped" if isinstance(failure, LimitReached) else "fails"

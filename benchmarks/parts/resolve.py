@@ -12,7 +12,7 @@ CHANGES = {"tac": "B", "clark": "p", "lotka-volterra": "c1", "warming-free": "p"
 
 
 def _first(name: str) -> float:
-    return timed(lambda: oc.solve(oc.problems.get(name)))
+    return timed(lambda: oc.solve(oc.problems.get(name), search="local"))
 
 
 def _again(name: str, values: dict[str, float], objectives: list[float]) -> float:

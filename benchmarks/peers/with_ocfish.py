@@ -13,7 +13,7 @@ PACKAGES = ("ocfish", "casadi")
 
 
 def solve(case: Case, setting: Setting) -> Answer:
-    best = oc.solve(oc.problems.get(case.name), tol=setting["tol"])
+    best = oc.solve(oc.problems.get(case.name), tol=setting["tol"], search="local")
 
     def read() -> list[Piece]:
         name, nodes = best.problem.controls[0].name, (1 + np.polynomial.legendre.leggauss(10)[0]) / 2

@@ -44,6 +44,8 @@ HOT = Startup(1e-9, 50, False)
 """From a point that is nearly right."""
 LAST = Startup(0.0, 25, False)
 """On singular arcs no bound should bind, and each fall of the barrier would shake the switching times."""
+_BRIEF_WORK = 1e5
+"""A run that takes less than this at its longest, a third of a second or so, need not be stopped."""
 _FEW_INPUTS = 12
 """The derivatives of a node with fewer inputs may as well be counted as dense."""
 _log = logging.getLogger("ocfish.ipopt")
@@ -114,11 +116,12 @@ class Program:
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         worn, self._lent = self._lent and self._startup != startup, again
         verbose = _log.isEnabledFor(logging.DEBUG)
-        bespoke = budget.watched or verbose or budget.iterations_left(self.work) < startup.iterations
+        stoppable = budget.watched and self.work * startup.iterations > _BRIEF_WORK
+        bespoke = stoppable or verbose or budget.iterations_left(self.work) < startup.iterations
         if solver is None or not again or worn or bespoke:
             affordable = int(min(startup.iterations, budget.iterations_left(self.work) + 1))
             options = _options(transcription, startup._replace(iterations=affordable), model.discount)
-            if budget.watched:
+            if stoppable:
                 options["iteration_callback"] = self._stop = _Stop(budget)  # it must outlive the call
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
             self._solver, self._startup = None if bespoke else solver, startup
