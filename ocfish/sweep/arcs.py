@@ -17,51 +17,60 @@ from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 
 _BOUNDARY = 2
-_WEAK = 1e-4
+"""The mode of a control that a path constraint holds."""
+_WEAK_CURVATURE = 1e-4
 """Below this scaled curvature of H, a control is read as one that jumps."""
+_MOST_JUMPING = 6
+"""With more controls that jump, each would exploit the others' movable edges. The grid is cut instead."""
+_TOUCHING = 2e-5
+"""Where the switching function is tiny, the barrier keeps a control this share of a bound from it."""
 _SAMPLES = np.linspace(0, 1, 9)
+"""Where each piece is searched for a corner."""
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class ArcStructure:
     arcs: tuple[tuple[Arc, ...], ...]
     jumps: Array
     """The switching times at which a control jumps."""
     corners: Array
-    """Those at which it only bends."""
-    clear: Array
-    """The jumps between arcs that the grid resolves, so that it is safe to build on them."""
+    """Those at which only its slope jumps."""
+    movable: Array
+    """The jumps between arcs that the grid resolves, so that their times can become unknowns."""
     active: Array
     """For each piece, LOWER, FREE or UPPER for each path constraint."""
     blurred: Array
     """For each piece, whether a control ripples there, as it does around a switch that has no edge."""
 
 
-def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
+def arc_structure(model: Model, solution: Solution, settled: Array) -> ArcStructure:
     """`settled` lists the edges (indices) that were free to move, and came to rest."""
     reading, nx = read(model, solution), len(model.states)
     modes = reading.modes + _BOUNDARY * (holders(model, reading.modes, reading.active) >= 0)
     edges, arcs = reading.edges, []
-    jumps, corners, clear, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
+    jumps, corners, isolated, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
     free = (model.holds == 0) & (not model.discrete)
     jumping, ripple = free & reading.flat, min(10 * solution.tol**0.5, 0.1)
     if (free & ~jumping).any():
-        times, wishes, bends = _wishes(model, solution)
+        times, maximisers, H_uu = _maximisers(model, solution)
         # Curvature may be there in form only, or be of the wrong sign, so that the control still jumps.
-        weak = (bends * reading.scales.controls / reading.scales.switching).mean(axis=1) < _WEAK
+        weak = (H_uu * reading.scales.controls / reading.scales.switching).mean(axis=1) < _WEAK_CURVATURE
         jumping |= free & (weak.mean(axis=0) > 0.5)
     for j, flat in enumerate(reading.flat.tolist()):
         u = solution.curves.values[:, :, nx + j] / reading.scales.controls[j]
         if not free[j]:
             labels, ends = runs(modes[:, j], edges)
         elif jumping[j]:
+            for side, bound in ((LOWER, model.controls.lower[j]), (UPPER, model.controls.upper[j])):
+                gaps = np.abs(solution.curves.values[:, :, nx + j] / bound - 1).max(axis=1)
+                modes[(gaps < _TOUCHING) & (modes[:, j] == FREE), j] = side
             labels, ends, ripples = _between_jumps(modes[:, j], edges, u, ripple, settled, model.breaks)
             blurred |= ripples
         else:
             size = reading.scales.controls[j]
             bounds = model.controls.lower[j] / size, model.controls.upper[j] / size
             along = u @ lagrange(lobatto(u.shape[1]), _SAMPLES).T
-            labels, ends = _between_corners(modes[:, j], times, along, wishes[:, :, j] / size, *bounds)
+            labels, ends = _between_corners(modes[:, j], times, along, maximisers[:, :, j] / size, *bounds)
         pieces = np.diff(np.interp(ends, edges, np.arange(len(edges))))
         # An arc on a bound is known from one piece; any other needs a few to show its course.
         resolved = pieces > np.where(np.abs(labels) == 1, 0.7, 2)
@@ -73,15 +82,19 @@ def shape_of(model: Model, solution: Solution, settled: Array) -> Shape:
                     blurred |= beside & (np.diff(edges) > ripple * edges[-1] / 2)
                 continue
             jumps.append(time)
-            clear += [time] * bool(resolved[i] and resolved[i + 1])
+            isolated += [time] * bool(resolved[i] and resolved[i + 1])
         names = [kind(label, flat and not model.holds[j]) for label in labels]
         arcs.append(tuple(Arc(name, a, b) for name, (a, b) in zip(names, pairwise(ends), strict=True)))
+    if np.count_nonzero(jumping & [len(own) > 1 for own in arcs]) > _MOST_JUMPING and not len(model.lags):
+        jumps, isolated = [], []
     # Jumps of two controls that nearly coincide would squeeze the piece between them.
     place = np.interp(np.sort(jumps), edges, np.arange(len(edges)))
     crowded = (np.diff(place) > 1e-4) & (np.diff(place) < 0.1)
-    movable = np.setdiff1d(clear, np.concatenate([np.sort(jumps)[1:][crowded], np.sort(jumps)[:-1][crowded]]))
+    movable = np.setdiff1d(
+        isolated, np.concatenate([np.sort(jumps)[1:][crowded], np.sort(jumps)[:-1][crowded]])
+    )
     blurred &= np.exp(-model.discount * edges[1:]) > VISIBLE
-    return Shape(tuple(arcs), np.array(jumps), np.array(corners), movable, reading.active, blurred)
+    return ArcStructure(tuple(arcs), np.array(jumps), np.array(corners), movable, reading.active, blurred)
 
 
 def _between_jumps(
@@ -127,13 +140,13 @@ def _between_jumps(
             unsettled[left : right + 1] = abs(time - edges[right]) > ripple * widths[left : right + 1].min()
         labels.append(int(modes[right]))
         ends.append(float(time))
-    torn = same & (np.abs(steps) > ripple) & ~np.isin(edges[1:-1], breaks)
-    torn[settled - 1] = False
-    blurred |= unsettled | np.append(torn, False) | np.append(False, torn)
+    discontinuous = same & (np.abs(steps) > ripple) & ~np.isin(edges[1:-1], breaks)
+    discontinuous[settled - 1] = False
+    blurred |= unsettled | np.append(discontinuous, False) | np.append(False, discontinuous)
     return labels, [*ends, float(edges[-1])], blurred
 
 
-def _wishes(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
+def _maximisers(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
     """Times in each piece, where a Newton step on H would take each control without bounds, and -d2H/du2."""
     duals, edges, nx = solution.duals, solution.curves.edges, len(model.states)
     assert duals is not None
@@ -141,28 +154,28 @@ def _wishes(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
     t = edges[:-1, None] + np.diff(edges)[:, None] * _SAMPLES
     inputs = path.inputs(t.ravel(), np.arange(len(t)).repeat(len(_SAMPLES)))
     at = path.evaluate(inputs)
-    bend = -model.sense * at["curvature"]
-    wish = inputs[2] + model.sense * at["gradient"][:, nx:] / np.maximum(bend, 1e-100)
-    return t, np.nan_to_num(wish).reshape(*t.shape, -1), bend.reshape(*t.shape, -1)
+    H_uu = -model.sense * at["curvature"]
+    maximiser = inputs[2] + model.sense * at["gradient"][:, nx:] / np.maximum(H_uu, 1e-100)
+    return t, np.nan_to_num(maximiser).reshape(*t.shape, -1), H_uu.reshape(*t.shape, -1)
 
 
 def _between_corners(
-    modes: Array, t: Array, u: Array, wish: Array, lower: float, upper: float
+    modes: Array, t: Array, u: Array, maximiser: Array, lower: float, upper: float
 ) -> tuple[list[int], list[float]]:
-    """The arcs of a control in which H is concave. It meets a bound where its wish crosses it."""
-    labels = np.where(wish <= lower, LOWER, np.where(wish >= upper, UPPER, FREE))
-    # Where the wish only grazes a bound for a whole piece, rounding would decide.
-    grazes = np.ptp(wish, axis=1) < 1e-6
-    # Where H has little curvature the wish is wild, and says nothing of a control that does not follow it.
-    grazes |= np.abs(np.clip(wish, lower, upper) - u).mean(axis=1) > 0.1
-    labels = np.where(((modes == _BOUNDARY) | grazes)[:, None], modes[:, None], labels).ravel()
-    t, wish = t.ravel(), wish.ravel()
+    """The arcs of a control in which H is concave. It meets a bound where H's free maximiser crosses it."""
+    labels = np.where(maximiser <= lower, LOWER, np.where(maximiser >= upper, UPPER, FREE))
+    # Where the maximiser only touches a bound for a whole piece, rounding would decide.
+    undecided = np.ptp(maximiser, axis=1) < 1e-6
+    # Where H has little curvature its maximiser is erratic, and the control does not follow it.
+    undecided |= np.abs(np.clip(maximiser, lower, upper) - u).mean(axis=1) > 0.1
+    labels = np.where(((modes == _BOUNDARY) | undecided)[:, None], modes[:, None], labels).ravel()
+    t, maximiser = t.ravel(), maximiser.ravel()
     found, ends = [int(labels[0])], [0.0]
     for i in np.flatnonzero(np.diff(labels)).tolist():
         before, after = int(labels[i]), int(labels[i + 1])
         crossings = [(before or after, after)] if before * after != -1 else [(before, FREE), (after, after)]
         for side, label in crossings:
-            share = ((lower if side == LOWER else upper) - wish[i]) / (wish[i + 1] - wish[i])
+            share = ((lower if side == LOWER else upper) - maximiser[i]) / (maximiser[i + 1] - maximiser[i])
             time = float(t[i] + np.clip(np.nan_to_num(share), 0, 1) * (t[i + 1] - t[i]))
             if time - ends[-1] < 1e-12 * t[-1]:  # an arc of no length
                 found.pop()

@@ -9,15 +9,27 @@ from ocfish.conditions.assemble import Extremal
 from ocfish.results.curves import Curves, lagrange, lobatto
 from ocfish.results.solution import Duals
 from ocfish.sweep.layout import Layout
-from ocfish.sweep.measures import path_measures
+from ocfish.sweep.newton import Sweeper
+from ocfish.sweep.path_multipliers import path_measures
 from ocfish.sweep.scheme import DEGREE, STAGES, bernstein
-from ocfish.sweep.sweeper import Sweeper
 
 
 def unknowns_from(layout: Layout, primal: Curves) -> Array:
     """The states and controls of these curves on the grid. Beyond their end they stay as they were."""
     model, nx, unknowns = layout.model, len(layout.model.states), np.zeros(layout.size)
-    unknowns[layout.local[:, 1:]] = _sample(primal, _state_times(layout))[:, :, :nx]
+    t = _state_times(layout)
+    x = _sample(primal, t)[:, :, :nx]
+    if not model.discrete:
+        # Across a steep front a polynomial overshoots between its nodes, maybe past a pole of the model.
+        nodal = lagrange(lobatto(primal.values.shape[1]), layout.rule.points) @ primal.values[:, :, :nx]
+        piece = primal.piece(t.ravel()).reshape(t.shape)
+        low, high = nodal.min(axis=1)[piece], nodal.max(axis=1)[piece]
+        x = np.clip(
+            x,
+            np.minimum(low, (low + model.states.lower) / 2),
+            np.maximum(high, (high + model.states.upper) / 2),
+        )
+    unknowns[layout.local[:, 1:]] = x
     unknowns[layout.states[0]] = model.x0
     at_nodes = _sample(primal, layout.times)[:, :, nx : nx + len(model.controls)]
     unknowns[layout.controls] = layout.rule.fit @ at_nodes
@@ -47,8 +59,8 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     # The barrier also leaves a trace of a multiplier on every limit that is far away. With no objective,
     # all multipliers are such traces.
     room = np.minimum(unknowns - layout.lower, layout.upper - unknowns) / sweeper.scales.size
-    aimless = layout.model.graph.running.is_zero() and layout.model.graph.terminal.is_zero()
-    kept = sweeper.multipliers * (not aimless)
+    no_objective = layout.model.graph.running.is_zero() and layout.model.graph.terminal.is_zero()
+    kept = sweeper.multipliers * (not no_objective)
     kept[layout.slack_rows[room[layout.slacks] > 1e-3]] = 0
     model, rule, edges = layout.model, layout.rule, layout.edges(sweeper.point.unknowns)
     multipliers, nc, pure = model.sense * kept, len(model.paths), layout.sites.pure
@@ -66,7 +78,7 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     prices = (
         multipliers[layout.integrals],
         multipliers[layout.terminals],
-        0.0 if aimless else -model.sense * cost,
+        0.0 if no_objective else -model.sense * cost,
     )
     if model.discrete:
         costates = multipliers[layout.states] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
@@ -77,25 +89,63 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     x = lagrange(rule.points[:-1], at) @ unknowns[layout.local[:, :-1]]
     x[:, 0] = unknowns[layout.local[:, 0]]
     # The model may be undefined on a state's bound and beyond, where rounding can take it.
-    hair = 1e-13 * sweeper.scales.states
-    within = np.clip(x, model.states.lower + hair, model.states.upper - hair)
+    margin = 1e-13 * sweeper.scales.states
+    within = np.clip(x, model.states.lower + margin, model.states.upper - margin)
     x = np.where(np.abs(within - x) < tol * sweeper.scales.states, within, x)
     x[0, 0] = model.x0
-    costates = (lagrange(rule.points[1:], at) @ multipliers[layout.local[:, 1:]] + change) * growth(at)
-    u = u[:, :1] + bernstein(DEGREE, lobatto(DEGREE + 1)) @ (u - u[:, :1])
+    # The adjoint of a collocation rule is most accurate at the mirrored nodes.
+    mirrored, own = 1 - rule.nodes[::-1], multipliers[layout.local[:, 1:]]
+    own = np.concatenate([lagrange(rule.nodes, mirrored) @ own[:, :-1], own[:, -1:]], axis=1)
+    costates = (lagrange(np.append(mirrored, 1), at) @ own + change) * growth(at)
+    points = lobatto(STAGES)
+    u = u[:, :1] + bernstein(DEGREE, points) @ (u - u[:, :1])
+    u = u + lagrange(rule.nodes, points) @ _along_limits(sweeper, unknowns)
     return Extremal(edges, x, u, costates, lagrange(rule.nodes, lobatto(STAGES)) @ densities, jumps, *prices)
 
 
+def _along_limits(sweeper: Sweeper, unknowns: Array) -> Array:
+    """A change of the controls at the nodes, by which they follow each binding mixed constraint exactly.
+
+    The grid limits only the constraint's projection on the controls' polynomials. The rest is orthogonal to
+    them, so taking it up with the controls that are off their bounds hardly moves the states.
+    """
+    layout, model, sizes = sweeper.layout, sweeper.layout.model, sweeper.scales.controls
+    rule, site, nx = layout.rule, layout.sites.node, len(model.states)
+    change = np.zeros((*layout.times.shape, len(sizes)))
+    steered = np.flatnonzero(layout.sites.steering.any(axis=1))
+    if not steered.size:
+        return change
+    values = layout.evaluate(unknowns)[layout.outputs[0][:, :, site.outputs - len(model.paths) :]]
+    jacobian = np.nan_to_num(sweeper.derivatives[0]["jacobian"]).reshape(*layout.times.shape, -1)
+    rows, columns = site.jacobian[0] - site.outputs + len(model.paths), site.jacobian[1] - 2 - nx
+    u = rule.basis @ unknowns[layout.controls]
+    room, near = model.controls.room(u).min(axis=1, keepdims=True), model.paths.room(values).min(axis=1)
+    for c in steered.tolist():
+        slope, entries = np.zeros_like(change), (rows == c) & (columns >= 0) & (columns < len(sizes))
+        slope[:, :, columns[entries]] = jacobian[:, :, entries]
+        rest = values[:, :, c] + (slope * change).sum(axis=2)
+        rest = rest - rest @ (rule.basis @ rule.fit).T
+        direction = slope * np.minimum(room / sizes, 1) ** 2 * sizes**2 * (model.holds == 0)
+        step = np.nan_to_num(
+            -direction * (rest / (direction * slope).sum(axis=2))[:, :, None], posinf=0, neginf=0
+        )
+        usable = (np.abs(step) <= 0.25 * np.maximum(room, 0)).all(axis=(1, 2)) & (
+            near[:, c] < 4 * np.abs(rest).max(axis=1)
+        )
+        change += step * usable[:, None, None]
+    return change
+
+
 def _snapped(sweeper: Sweeper, near: float) -> tuple[Array, float]:
-    """The unknowns without the hair's breadth that the barrier leaves to a bound, and their Lagrangian."""
+    """The unknowns without the gap that the barrier leaves to a bound, and their Lagrangian."""
     layout, point = sweeper.layout, sweeper.point
+    if layout.slacks.size:  # the limits as they were before the barrier relaxed them
+        point = sweeper.at(np.clip(point.unknowns, layout.lower, layout.upper))
     unknowns = point.unknowns
     for bound in (layout.lower, layout.upper):
         unknowns = np.where(np.abs(unknowns - bound) < near * sweeper.scales.size, bound, unknowns)
     before, after = (p.cost + float(sweeper.multipliers @ p.rows) for p in (point, sweeper.at(unknowns)))
-    if (
-        not abs(before - point.cost) < 1e-4 * sweeper.scales.objective
-    ):  # not converged: the rows are no small defects
+    if not abs(before - point.cost) < 1e-4 * sweeper.scales.objective:  # the rows are no small defects
         return point.unknowns, point.cost
     # A control under a logarithm or a root can be tiny without resting on its bound.
     harmless = (

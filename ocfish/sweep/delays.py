@@ -9,7 +9,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.results.curves import lagrange
-from ocfish.sweep.scheme import scheme
+from ocfish.sweep.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,13 @@ class Lookback:
     """What the time before 0 adds: shape (pieces, nodes)."""
 
 
-def lookback(model: Model, edges: Array, lag: float, source: int) -> Lookback:
+def lookback(model: Model, rule: Scheme, edges: Array, lag: float, source: int) -> Lookback:
     """Project the delayed curve on the polynomials of each piece, integrating exactly between both grids.
 
     The transpose then projects the advanced term of the adjoint in the same way, on any grid. That of
     plain interpolation is right only where the lag maps the grid onto itself.
     """
-    rule, widths = scheme(model.discrete), np.diff(edges)
+    widths = np.diff(edges)
     cuts = np.unique(np.concatenate([edges, np.minimum(edges + lag, edges[-1])]))
     lengths, middle = np.diff(cuts), (cuts[1:] + cuts[:-1]) / 2
     t = cuts[:-1, None] + lengths[:, None] * rule.nodes
@@ -49,7 +49,7 @@ def lookback(model: Model, edges: Array, lag: float, source: int) -> Lookback:
     return Lookback(later[~early], earlier[~early], blocks[~early], history)
 
 
-def echoes(model: Model, times: Array, generations: int, most: int) -> Array:
+def propagated_breaks(model: Model, times: Array, generations: int, most: int) -> Array:
     """Times, at most `most` per generation, to which the lags carry a kink forward or backward."""
     lags = np.unique(model.lags[model.lags > 0])
     found = [np.empty(0)]

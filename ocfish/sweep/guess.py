@@ -16,10 +16,13 @@ from ocfish.results.curves import Curves
 from ocfish.starts.guess import Start
 
 _STEPS = 200
-_TRIED = 1_000
+"""Of a simulation in continuous time."""
+_STIFF = 400
+"""The rate times the horizon beyond which Gauss collocation on the first grid hardly damps a fast mode."""
+_TRIAL_STEPS = 1_000
 """In discrete time, the most steps over which a candidate is tried."""
-_DECADES = 10.0 ** np.arange(-8, 11.1, 0.5)
-_SHARES = np.array([0.5, 0.25, 0.75, 0.1, 0.9])
+_DECADES, _SHARES = 10.0 ** np.arange(-8, 11.1, 0.5), np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+"""The values tried for a control without a bound, and the shares of its range for one with bounds."""
 _SEPARATE = 4
 """Up to this many controls are also varied one at a time."""
 
@@ -35,8 +38,12 @@ class Guess:
     rate: float
     """A bound on how fast the dynamics typically act."""
 
+    @property
+    def stiff(self) -> bool:
+        return bool(self.rate * self.primal.edges[-1] > _STIFF)
 
-class _Rough:
+
+class _Rosenbrock:
     """A second-order Rosenbrock step with the decaying part of the Jacobian's diagonal.
 
     It tolerates fast decay at the price of an explicit step. Delayed values are taken as present ones.
@@ -56,7 +63,7 @@ class _Rough:
             following = graph.x + h * (1.5 * first + 0.5 * second)
         given = ca.vertcat(graph.t, h, graph.k, graph.p)
         self._step = ca.Function(
-            "rough", [graph.x, graph.u, given], [ca.densify(following), ca.densify(instant)]
+            "integrator", [graph.x, graph.u, given], [ca.densify(following), ca.densify(instant)]
         )
         self._passes: dict[int, ca.Function] = {}
         self.end = Batch(
@@ -73,7 +80,7 @@ class _Trials:
     """Simulations over the first `share` of the horizon."""
 
     def __init__(self, model: Model, end: float, share: float, budget: Budget) -> None:
-        self.model, self.budget, self.rough = model, budget, model.graph.cached(_Rough)
+        self.model, self.budget, self.integrator = model, budget, model.graph.cached(_Rosenbrock)
         steps = max(1, round(share * end)) if model.discrete else _STEPS
         self.h = 1.0 if model.discrete else share * end / steps
         self.t, self.whole = self.h * np.arange(steps), share == 1
@@ -82,20 +89,20 @@ class _Trials:
         self.given = np.column_stack(
             [middle, np.full(steps, self.h), self.known, np.tile(model.p, (steps, 1))]
         )
-        self.worth = self.h * np.exp(-model.discount * middle)
+        self.weights = self.h * np.exp(-model.discount * middle)
 
     def run(self, u: Array) -> tuple[Array, Array]:
         """The states at every edge and the model's `instant` on every step."""
         self.budget.check()
         steps, model = len(self.t), self.model
         controls = np.broadcast_to(u, (steps, len(model.controls)))
-        x, instant = call(self.rough.forward(steps), [model.x0, controls.ravel(), self.given.ravel()])
+        x, instant = call(self.integrator.forward(steps), [model.x0, controls.ravel(), self.given.ravel()])
         return np.vstack([model.x0, x.reshape(steps, -1)]), instant.reshape(steps, -1)
 
     def best(self, candidates: Array, sizes: Array, controls: Array) -> Array | None:
         """The candidate that best meets the constraints and then pays most, or None if all are NaN.
 
-        Candidates come in order of their distance from the controls' `_anchors`. For `controls`, notes
+        Candidates come in order of their distance from the controls' `_origins`. For `controls`, notes
         in `sizes` the distance at which the states start to respond in earnest.
         """
         model, nx, ng = self.model, len(self.model.states), self.rows.shape[1]
@@ -105,52 +112,57 @@ class _Trials:
                 np.array(a) for a in zip(*map(self.run, candidates[start : start + chunk]), strict=True)
             )
             first = x[0] if first is None else first
-            ends = self.rough.end(self.t[-1:] + self.h, x[:, -1], self.known[-1], model.p)["end"]
-            payoff = instant[:, :, nx] @ self.worth + ends[:, 0] * self.worth[-1] / self.h
+            ends = self.integrator.end(self.t[-1:] + self.h, x[:, -1], self.known[-1], model.p)["end"]
+            payoff = instant[:, :, nx] @ self.weights + ends[:, 0] * self.weights[-1] / self.h
             paths = instant[:, :, nx + 1 + ng :]
-            miss = _miss(paths, model.paths, np.abs(paths).max(axis=1, keepdims=True)).max(axis=1)
+            violation = _violation(paths, model.paths, np.abs(paths).max(axis=1, keepdims=True)).max(axis=1)
             if self.whole:
                 sums = np.zeros((len(model.integrals), len(x)))
                 np.add.at(sums, self.rows, self.h * instant[:, :, nx + 1 : nx + 1 + ng].transpose(1, 2, 0))
-                miss += _miss(sums.T, model.integrals, 0) + _miss(ends[:, 1:], model.terminals, 0)
+                violation += _violation(sums.T, model.integrals, 0) + _violation(
+                    ends[:, 1:], model.terminals, 0
+                )
             response = np.abs(x - first).max(axis=1) / (np.abs(first).max(axis=0) + 1e-300)
             sound = np.isfinite(instant.sum(axis=(1, 2)) + ends.sum(axis=1) + x.sum(axis=(1, 2)))
-            parts.append((np.where(sound, model.sense * payoff, np.nan), miss, response.max(axis=1)))
-        payoff, miss, response = (np.concatenate(part) for part in zip(*parts, strict=True))
+            parts.append((np.where(sound, model.sense * payoff, np.nan), violation, response))
+        payoff, violation, response = (np.concatenate(part) for part in zip(*parts, strict=True))
         usable = np.isfinite(payoff)
         if not usable.any():
             return None
-        distance = np.abs(candidates - _anchors(model.controls))[:, controls]
-        strong = np.flatnonzero(~(response < 0.5))
-        if strong.size and strong[0] > 1 and response[1] < 0.05:
+        distance = np.abs(candidates - _origins(model.controls))[:, controls]
+        # A state that only accumulates a control responds in proportion at every size, and so shows none.
+        strong = np.flatnonzero(~(response[:, response[1:3].max(axis=0) < 0.05] < 0.5).all(axis=1))
+        if strong.size and strong[0] > 1:
             sizes[controls] = distance[strong[0]]
             # Beyond that a control only makes the dynamics stiff, unless the constraints call for it.
-            far = ~(distance <= 4 * sizes[controls]).all(axis=1)
-            miss = miss + 0.2 * far
-        near = usable & (miss <= miss[usable].min() + 0.02)
+            excess = (distance / (4 * sizes[controls])).max(axis=1)
+            violation = violation + 0.2 * np.ceil(np.log10(np.fmax(excess, 1)))
+        near = usable & (violation <= violation[usable].min() + 0.02)
         top, usual = payoff[near].max(), np.abs(payoff[near]).min()
         good = np.flatnonzero(near & (payoff >= top - 1e-3 * usual))
         unit = np.where(np.isfinite(sizes[controls]), sizes[controls], 1.0)
         return candidates[good[np.abs(np.log(distance[good] / unit + 1e-300)).sum(axis=1).argmin()]]
 
 
-def first_guess(model: Model, start: Start | None, budget: Budget, flat: bool = False) -> Guess:
-    """With `flat` the states stay at their initial values, which suits dynamics that run away."""
-    end = _final_time(model, start)
-    trials = _Trials(model, end, min(0.02 if flat else 1, _TRIED / end if model.discrete else 1), budget)
-    ladders, nu = _ladders(model.controls), len(model.controls)
-    sizes = np.full(nu, np.inf)
-    u = trials.best(ladders, sizes, np.arange(nu))
-    for j in range(nu if 1 < nu <= _SEPARATE else 0):
-        candidates = np.tile(ladders[len(ladders) // 2] if u is None else u, (len(ladders), 1))
-        candidates[:, j] = ladders[:, j]
+def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool = False) -> Guess:
+    """With `at_rest` the states stay at their initial values, which suits dynamics that run away."""
+    end = (start and start.final_time) or (model.shortest + model.horizon) / 2
+    trials = _Trials(
+        model, end, min(0.02 if at_rest else 1, _TRIAL_STEPS / end if model.discrete else 1), budget
+    )
+    levels, nu = _levels(model.controls), len(model.controls)
+    sizes, span = np.full(nu, np.inf), model.controls.upper - model.controls.lower
+    u = trials.best(levels, sizes, np.arange(nu))
+    # A control without a range shows its size only once those with one are at work.
+    for j in np.argsort(np.isinf(span), kind="stable").tolist() if 1 < nu <= _SEPARATE else ():
+        candidates = np.tile(levels[len(levels) // 2] if u is None else u, (len(levels), 1))
+        candidates[:, j] = levels[:, j]
         better = trials.best(candidates, sizes, np.array([j]))
         u = u if better is None else better
-    if u is None and not flat:
-        return first_guess(model, start, budget, flat=True)
+    if u is None and not at_rest:
+        return first_guess(model, start, budget, at_rest=True)
     if u is None:
-        u = np.clip(1.0, ladders.min(axis=0), ladders.max(axis=0))
-    span = model.controls.upper - model.controls.lower
+        u = np.clip(1.0, levels.min(axis=0), levels.max(axis=0))
     sizes = np.maximum(np.minimum(span, 2 * sizes), np.abs(u))
     sizes = np.where(np.isfinite(sizes), sizes, np.abs(u))
 
@@ -159,62 +171,51 @@ def first_guess(model: Model, start: Start | None, budget: Budget, flat: bool = 
     if start is not None:
         given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))
         controls = np.where(np.isnan(given), controls, given)
+        sizes = np.maximum(sizes, np.abs(controls).max(axis=0))
     x, instant = trials.run(controls)
     rates = np.abs(instant[0, : len(model.x0)]) * (1 if model.discrete else end)
-    if flat or not np.isfinite(x.sum() + instant.sum()):
+    if at_rest or not np.isfinite(x.sum() + instant.sum()):
         x, instant = (
             np.tile(model.x0, (len(x), 1)),
             np.nan_to_num(instant[: len(x) * np.isfinite(instant.sum()) + 1]),
         )
     elif (np.abs(x[-1]) > 1e3 * np.abs(x[: len(x) // 2]).max(axis=0) + 1e-300).any():
-        return first_guess(model, start, budget, flat=True)
+        return first_guess(model, start, budget, at_rest=True)
     extent = np.abs(x).max(axis=0)
     sizes = np.concatenate([np.where(extent > 0, extent, np.nan_to_num(rates, posinf=0)), sizes])
     values = np.stack([np.hstack([x[:-1], controls]), np.hstack([x[1:], controls])], axis=1)
     sizes = np.where(sizes > 0, sizes, 1.0)
-    rate = trials.rough.rate(
+    rate = trials.integrator.rate(
         trials.t[:, None], x[:-1], controls, trials.known, model.p, sizes[: len(model.x0)]
     )
     typical = float(np.median(np.nan_to_num(rate["rate"])))
     return Guess(Curves(np.append(trials.t, end), values), sizes, _turns(instant), typical)
 
 
-def _final_time(model: Model, start: Start | None) -> float:
-    """That of the start, within the allowed range; by default the middle of the range."""
-    given = getattr(start, "final_time", None)
-    if given is None:
-        return (model.shortest + model.horizon) / 2
-    return float(np.clip(given, max(model.shortest, 1e-9 * model.horizon), model.horizon))
-
-
-def _anchors(controls: Bounds) -> Array:
+def _origins(controls: Bounds) -> Array:
     """The allowed value of each control that is nearest to 0."""
     return np.clip(0.0, controls.lower, controls.upper)
 
 
-def _ladders(controls: Bounds) -> Array:
-    """Values of each control over many decades, strictly within its bounds: shape (rungs, controls)."""
-    anchor = _anchors(controls)
+def _levels(controls: Bounds) -> Array:
+    """Values of each control over many decades, strictly within its bounds: shape (levels, controls)."""
+    origin = _origins(controls)
     sides = []
-    for room in (controls.upper - anchor, controls.lower - anchor):
+    for room in (controls.upper - origin, controls.lower - origin):
         if np.isinf(room).any():
-            shares = np.concatenate(
-                [np.geomspace(1e-8, 0.03, len(_DECADES) - len(_SHARES)), np.sort(_SHARES)]
-            )
+            shares = np.concatenate([np.geomspace(1e-8, 0.03, len(_DECADES) - len(_SHARES)), _SHARES])
             sides.append(np.where(np.isinf(room), np.sign(room) * _DECADES[:, None], room * shares[:, None]))
         else:
-            sides.append(
-                room * np.concatenate([10.0 ** np.arange(-8, -1.9), [0.03], np.sort(_SHARES)])[:, None]
-            )
+            sides.append(room * np.concatenate([10.0 ** np.arange(-8, -1.9), [0.03], _SHARES])[:, None])
     up, down = (
         side[np.linspace(0, len(side) - 1, max(map(len, sides))).round().astype(int)] for side in sides
     )
     up, down = np.where(up == 0, down, up), np.where(down == 0, up, down)
-    both = np.stack([up, down], axis=1).reshape(-1, len(anchor))
-    return anchor + (up if (up == down).all() else both)
+    both = np.stack([up, down], axis=1).reshape(-1, len(origin))
+    return origin + (up if (up == down).all() else both)
 
 
-def _miss(values: Array, limits: Bounds, size: Array | float) -> Array:
+def _violation(values: Array, limits: Bounds, size: Array | float) -> Array:
     """The mean violation, each between 0 and 1."""
     nearest = np.clip(values, limits.lower, limits.upper)
     share = np.abs(values - nearest) / (np.maximum(np.abs(values), size) + np.abs(nearest) + 1e-300)
@@ -222,6 +223,8 @@ def _miss(values: Array, limits: Bounds, size: Array | float) -> Array:
 
 
 def _turns(instant: Array) -> int:
+    """The most changes of direction in a column. A zigzag from step to step is the integrator's own."""
     change = np.diff(instant, axis=0)
-    change = np.where(np.abs(change) > 1e-4 * np.abs(instant).max(axis=0), change, 0)
+    lasting = (np.abs(change[1:]) > 1e-4 * np.abs(instant).max(axis=0)) & (change[1:] * change[:-1] > 0)
+    change = np.where(lasting, change[1:], 0)
     return max(int(np.count_nonzero(np.diff(np.sign(c[c != 0])))) for c in change.T)

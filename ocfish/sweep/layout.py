@@ -8,7 +8,7 @@ from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.model.frozen import inside
 from ocfish.sweep.delays import lookback
-from ocfish.sweep.motion import Grid, motion_of
+from ocfish.sweep.moving_grid import Grid, motion_of
 from ocfish.sweep.scheme import scheme
 from ocfish.sweep.sites import Sites
 from ocfish.sweep.sparse import Counter, Entries
@@ -24,8 +24,9 @@ class Layout:
     first rows are the state equations, each with the index of the state that it determines.
     """
 
-    def __init__(self, model: Model, grid: Grid) -> None:
-        self.model, self.grid, self.rule = model, grid, scheme(model.discrete)
+    def __init__(self, model: Model, grid: Grid, stiff: bool = False) -> None:
+        self.model, self.grid, self.rule = model, grid, scheme(model.discrete, stiff)
+        self.stiff = stiff and not model.discrete
         self.sites = model.graph.cached(Sites)
         self.widths = np.diff(grid.edges)
         self.middles = grid.edges[:-1] + self.widths / 2
@@ -175,7 +176,7 @@ class Layout:
         """
         rule, pure, pieces = self.rule, self.sites.pure, np.arange(len(self.widths))
         nodes, ends = self.outputs[0][:, :, self.sites.node.outputs - len(pure) :], self.outputs[1]
-        mixed, plain = ~pure & self.grid.watched, pure & self.grid.watched
+        mixed, plain = ~pure & self.grid.imposed, pure & self.grid.imposed
         along = np.concatenate([ends[:, :1], nodes[:, :, pure], ends[:, 1:]], axis=1)[:, :, plain[pure]]
         # A piece starts where the last one ended, unless the constraint itself can jump there.
         jumps = self.model.breaks[: 0 if self.model.discrete or not self.sites.timed else None]
@@ -209,7 +210,7 @@ class Layout:
         gather.add(edge[:, :, 1:], self.local[:, [0, -1]])
         gather.add(final[0, 0, 1:], self.states[-1])
         for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True), 2 + nz):
-            back = lookback(model, self.grid.edges, lag, source)
+            back = lookback(model, rule, self.grid.edges, lag, source)
             if source < nx:
                 columns, blocks = stages[back.earlier, :, source], back.blocks
             else:
@@ -222,7 +223,8 @@ class Layout:
         model, rule, (node, edge, final) = self.model, self.rule, self.inputs
         edges, motion = self.grid.edges, self.motion
         ends = np.column_stack([edges[:-1], edges[1:]])
-        self.given[node[:, :, 0]], self.given[node[:, :, 1]] = self.times, self.widths[:, None]
+        self.given[node[:, :, 0]] = inside(self.times, self.middles[:, None]) if self.stiff else self.times
+        self.given[node[:, :, 1]] = self.widths[:, None]
         self.given[edge[:, :, 0]] = ends if model.discrete else inside(ends, self.middles[:, None])
         self.given[final[0, 0, 0]] = self.given[edge[-1, 1, 0]]
         self.lower[self.shifts], self.upper[self.shifts] = motion.lower, motion.upper

@@ -1,7 +1,7 @@
 """The linearised optimality conditions, solved by elimination from the last piece to the first.
 
     [ H + diag   J^T  ] [ step of the unknowns    ]
-    [ J         -give ] [ step of the multipliers ] = right-hand side
+    [ J         -1/rho] [ step of the multipliers ] = right-hand side
 
 In this order an LU factorisation is Riccati's recursion. Solving with L is a backward pass for the
 costates, and solving with U a forward pass under linear feedback, so unstable dynamics do no harm.
@@ -10,15 +10,17 @@ Delays, held controls and a free final time only add entries.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.sweep.frontal import DECISIONS, DIAGONAL, DYNAMICS, Solve, factorise
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.sparse import Entries
 
-Solve = Callable[[Array], Array]
+_PER_UNKNOWN, _PER_ENTRY = 8_000, 700
+"""Building the system costs about so many operations for each unknown and each entry of a Hessian."""
+_DENSE_FROM = 45
+"""The values of states per piece from which dense blocks are faster than a sparse LU."""
 
 
 class Riccati:
@@ -28,10 +30,12 @@ class Riccati:
         from scipy.sparse import csc_array
 
         n, total = layout.size, layout.size + layout.height
-        self._columns = _order(layout)
+        self._columns, *self._blocks = _order(layout)
+        self._dense = _dense(layout)
         # A state's pivot is in its own state equation, and a costate's in its adjoint equation.
         partner, states = np.arange(total), layout.states.ravel()
-        partner[states], partner[n + states] = n + states, states
+        if not self._dense:
+            partner[states], partner[n + states] = n + states, states
         self._rows = partner[self._columns]
         self._column_of, self._row_of = np.argsort(self._columns), np.argsort(self._rows)
         self._decisions = self._column_of[partner == np.arange(total)]
@@ -79,15 +83,19 @@ class Riccati:
 
         system = self._system
         system.data[self._places] = self._undamped + damping[self._damped]
-        try:
-            options = {"SymmetricMode": True, "Equil": False}
-            lu = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
-        except RuntimeError:
+        if self._dense:
+            solve, negative = factorise(system, *self._blocks)
+        else:
+            try:
+                options = {"SymmetricMode": True, "Equil": False}
+                lu = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+            except RuntimeError:
+                return None
+            pivots = lu.U.diagonal()[lu.perm_c[self._decisions]]
+            solve, negative = lu.solve, int(np.count_nonzero(~(pivots > 0)))
+        if negative != self._negative:
             return None
-        pivots = lu.U.diagonal()[lu.perm_c[self._decisions]]
-        if np.count_nonzero(~(pivots > 0)) != self._negative:
-            return None
-        return lambda right: lu.solve(right[self._rows])[self._column_of]
+        return lambda right: solve(right[self._rows])[self._column_of]
 
 
 def operations(layout: Layout) -> float:
@@ -99,7 +107,13 @@ def operations(layout: Layout) -> float:
             edges, edges - model.lags[model.sources == source].max()
         )
     coupled = memory * len(layout.rule.nodes) + (0 if _states_first(layout) else len(model.states))
-    return float(layout.size / len(edges) * (coupled**2).sum())
+    entries = layout.times.size * layout.sites.node.hessian.shape[1]
+    overhead = _PER_UNKNOWN * layout.size + _PER_ENTRY * entries
+    return float(layout.size / len(edges) * (coupled**2).sum() + overhead)
+
+
+def _dense(layout: Layout) -> bool:
+    return layout.local[0, 1:].size >= _DENSE_FROM and not _states_first(layout)
 
 
 def _states_first(layout: Layout) -> bool:
@@ -107,8 +121,11 @@ def _states_first(layout: Layout) -> bool:
     return layout.size - layout.states.size - len(layout.slacks) < 4 * (len(layout.model.states) - 10)
 
 
-def _order(layout: Layout) -> Array:
-    """Unknowns and then multipliers, sorted by piece from the last, and by kind within a piece."""
+def _order(layout: Layout) -> tuple[Array, Array, Array]:
+    """Unknowns and then multipliers, sorted by piece from the last, and by kind within a piece.
+
+    Also returns the bounds and the kinds of the blocks that this order forms.
+    """
     n, pieces = layout.size, len(layout.widths)
     piece, kind = np.full(n + layout.height, pieces), np.zeros(n + layout.height, dtype=int)
     each = np.arange(pieces)[:, None, None]
@@ -131,4 +148,10 @@ def _order(layout: Layout) -> Array:
     place(layout.shifts, layout.motion.first, 6)
     if _states_first(layout):
         piece[kind >= 4] -= pieces + 1
-    return np.lexsort((kind, -piece))
+    if _dense(layout):
+        piece[kind <= 1] = pieces
+    order = np.lexsort((kind, -piece))
+    piece, kind = piece[order], np.array([0, 1, 2, 2, 3, 3, 3])[kind[order]]
+    starts = np.flatnonzero(np.append(True, (np.diff(piece) != 0) | (np.diff(kind) != 0)))
+    kinds = np.array([DIAGONAL, DIAGONAL, DYNAMICS, DECISIONS])[kind[starts]]
+    return order, np.append(starts, len(order)), kinds

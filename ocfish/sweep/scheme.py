@@ -1,6 +1,7 @@
 """The integrator on one piece of the grid, as matrices on [0, 1].
 
 In continuous time the states follow Gauss collocation, whose adjoint is the same rule run backward.
+It does not damp fast modes, so stiff models get Radau IIA collocation, which is L-stable.
 Controls are polynomials in Bernstein form, so bounds on the coefficients hold at every instant.
 """
 
@@ -13,7 +14,7 @@ from math import comb
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.results.curves import derivative, gauss, lagrange
+from ocfish.results.curves import antiderivative, derivative, gauss, lagrange
 
 DEGREE = 2
 # Two more stages than the degree integrate the square of a control's response exactly. With fewer, the
@@ -51,14 +52,21 @@ def bernstein(degree: int, at: Array) -> Array:
     return np.column_stack([comb(degree, j) * at**j * (1 - at) ** (degree - j) for j in range(degree + 1)])
 
 
+def _radau() -> tuple[Array, Array]:
+    """The nodes and weights of Radau's quadrature on [0, 1] that includes 1."""
+    roots = np.polynomial.Legendre([0] * (STAGES - 1) + [-1, 1]).roots()
+    nodes = np.append((roots[:-1].astype(float) + 1) / 2, 1.0)
+    return nodes, antiderivative(nodes, np.ones(1))[0]
+
+
 @cache
-def scheme(discrete: bool) -> Scheme:
+def scheme(discrete: bool, stiff: bool) -> Scheme:
     if discrete:
         one, ends = np.ones((1, 1)), np.array([0.0, 1.0])
         return Scheme(
             ends[:1], ends[1:], ends, np.arange(1), np.array([[0.0, 1.0]]), one, one, one, np.eye(3)[[0, 2]]
         )
-    nodes, weights = gauss(STAGES)
+    nodes, weights = _radau() if stiff else gauss(STAGES)
     points = np.concatenate([[0.0], nodes, [1.0]])
     march = np.eye(STAGES + 1, STAGES + 2, 1)
     # Weighted by the quadrature, these rows have the costate at their node as their multiplier.

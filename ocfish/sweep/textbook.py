@@ -18,13 +18,13 @@ from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.sweep.guess import first_guess
-from ocfish.sweep.passes import Passes
-from ocfish.sweep.stops import Stuck
-from ocfish.sweep.verdict import judge, shortfall
+from ocfish.sweep.outcome import Stalled, assess, shortfall
+from ocfish.sweep.runge_kutta import Passes
 
 _PATIENCE = 50
 """Sweeps, divided by the relaxation, after which a change that has not halved counts as a cycle."""
 _OUTER_STEPS = 40
+"""Newton steps on the multipliers."""
 _SWEEP_COST = 0.25
 """A sweep factorises nothing, so it counts as this share of a Newton iteration of its size."""
 
@@ -49,7 +49,7 @@ def solve_textbook(
                 stage.outcome = f"J = {run.history[-1][0]:.10g}"
         except LimitReached as limit:
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
-        except Stuck as stuck:
+        except Stalled as stuck:
             raise NotConverged(
                 f"The textbook sweep did not converge: {stuck}. Use method='sweep', or a smaller relaxation.",
                 run.attempt(),
@@ -108,7 +108,7 @@ class _Run:
             x, objective, values = self.passes.forward(self.u)
             costates = self.passes.backward(x, self.u, prices)
             if not np.isfinite(objective + x.sum() + costates.sum()):
-                raise Stuck(f"sweep {len(self.history) + 1} turned NaN or infinite")
+                raise Stalled(f"sweep {len(self.history) + 1} turned NaN or infinite")
             step = self.passes.maximise(x, self.u, costates, prices, self.sizes) - self.u
             change = float((np.abs(step).mean(axis=0) / self.sizes).max(initial=0))
             self.history.append((objective, change))
@@ -122,7 +122,9 @@ class _Run:
                 return values
             mark, waited = (change, 0) if change < mark / 2 else (mark, waited + 1)
             self.u = self.u + self.relaxation * step
-        raise Stuck(f"after {len(self.history)} sweeps the control still changed by {change:.1%} of its size")
+        raise Stalled(
+            f"after {len(self.history)} sweeps the control still changed by {change:.1%} of its size"
+        )
 
     def find_prices(self) -> None:
         """Newton's method on value = clip(value + price, lower, upper), in scaled terms, by differences."""
@@ -136,8 +138,10 @@ class _Run:
             miss = c - np.clip(c + y, lower, upper)
             if np.abs(miss).max(initial=0) < 0.3 * self.tol:
                 return
-            nudge, eye = np.sqrt(self.tol), np.eye(len(y))
-            slopes = np.column_stack([(self.settle((y + nudge * e) * unit) / size - c) / nudge for e in eye])
+            increment, eye = np.sqrt(self.tol), np.eye(len(y))
+            slopes = np.column_stack(
+                [(self.settle((y + increment * e) * unit) / size - c) / increment for e in eye]
+            )
             loose = (lower < c + y) & (c + y < upper)
             step = np.linalg.solve(np.where(loose[:, None], eye, 1e-9 * eye - slopes), miss)
             # Where the control rests on a bound the slopes vanish, and only the radius limits the step.
@@ -145,7 +149,7 @@ class _Run:
             previous = step * min(1, radius / np.abs(step).max())
             y = y + previous
             c = self.settle(y * unit) / size
-        raise Stuck("no multipliers were found that meet the constraints")
+        raise Stalled("no multipliers were found that meet the constraints")
 
     def attempt(self, certified: bool = True) -> Solution | None:
         """The control that changed least under the last multipliers, with all that follows from it."""
@@ -171,7 +175,7 @@ class _Run:
         stats = Stats(len(self.history), 1, len(t), x.size + u.size, tuple(self.history))
         solution = replace(assemble(model, found, "textbook", self.tol), stats=stats)
         return (
-            judge(model, solution)[0]
+            assess(model, solution)[0]
             if certified
             else replace(solution, structure=read_arcs(model, solution))
         )

@@ -10,7 +10,7 @@ import ocfish as oc
 
 
 def sweep(problem, tol=1e-6):
-    return oc.solve(problem, "sweep", tol)
+    return oc.solve(problem, "sweep", tol, search="local")
 
 
 def fishery(steps=None, lag=None, hold=None, sense=1, **limits):

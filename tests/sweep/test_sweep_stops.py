@@ -13,11 +13,11 @@ from ocfish.model import freeze
 from ocfish.sweep import solve_sweep
 from ocfish.sweep.curves import multipliers_from, unknowns_from
 from ocfish.sweep.guess import first_guess
+from ocfish.sweep.lagrangian import converge
 from ocfish.sweep.layout import Layout
-from ocfish.sweep.motion import Grid
+from ocfish.sweep.moving_grid import Grid
+from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.scales import Scales
-from ocfish.sweep.search import search
-from ocfish.sweep.sweeper import Sweeper
 
 
 def run(problem, budget=None):
@@ -31,11 +31,11 @@ def test_the_objective_converges_at_sixth_order():
     problem.minimize(x**2 + u**2)
     model, errors = freeze(problem), []
     for pieces in (2, 4):
-        layout = Layout(model, Grid(np.linspace(0, 2, pieces + 1)))
+        layout = Layout(model, Grid(np.linspace(0, 2, pieces + 1), 1e-2))
         unknowns = unknowns_from(layout, first_guess(model, None, Budget()).primal)
         scales = Scales(layout, unknowns, np.ones(1), np.ones(1))
-        sweeper = Sweeper(layout, scales, unknowns, multipliers_from(layout, None), 1e-2)
-        search(sweeper, 1e-13, Budget(), [])
+        sweeper = Sweeper(layout, scales, unknowns, multipliers_from(layout, None), 1e-8)
+        converge(sweeper, 1e-8, Budget(), [])
         errors.append(sweeper.point.cost - np.tanh(2))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.2)
 
@@ -119,8 +119,8 @@ def test_a_guess_chooses_between_mining_and_conserving():
 
 
 def test_an_earlier_solution_saves_sweeps():
-    first = oc.solve(get("warming"), "sweep")
+    first = oc.solve(get("warming"), "sweep", search="local")
     near = get("warming", p=0.776)
-    warm, cold = oc.solve(near, "sweep", guess=first), oc.solve(near, "sweep")
+    warm, cold = oc.solve(near, "sweep", guess=first), oc.solve(near, "sweep", search="local")
     assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
     assert warm.stats.iterations < cold.stats.iterations

@@ -6,8 +6,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.results.curves import antiderivative
+from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.scheme import DEGREE, bernstein
-from ocfish.sweep.sweeper import Sweeper
 
 _WRONG = 0.02
 """The share of a piece's mass that may have the wrong sign."""
@@ -27,7 +27,7 @@ def path_measures(sweeper: Sweeper, multipliers: Array, at: Array) -> tuple[Arra
     if layout.model.discrete or not layout.hull_rows.size:
         return masses, atoms, change
     inner = np.zeros((len(masses), DEGREE, pure.sum()))
-    inner[:, :, (pure & layout.grid.watched)[pure]] = multipliers[layout.hull_rows[:, :-1]]
+    inner[:, :, (pure & layout.grid.imposed)[pure]] = multipliers[layout.hull_rows[:, :-1]]
     side, total = np.sign(inner.sum(axis=1)), np.abs(inner).sum(axis=1)
     joined = side * (atoms[:, 1] + np.concatenate([atoms[1:, 0], 0 * atoms[:1, 0]]))
     opened = side * (atoms[:, 0] + np.concatenate([side[:1] * total[:1], atoms[:-1, 1]]))

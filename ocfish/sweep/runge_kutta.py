@@ -8,9 +8,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
-from ocfish.sweep.stops import Stuck
+from ocfish.sweep.outcome import Stalled
 
 _NEWTON_STEPS = 30
+"""For one maximisation of H, and also the halvings of one of its steps."""
 
 
 class _Steps:
@@ -23,14 +24,14 @@ class _Steps:
             ca.SX.sym("price", graph.integrands.numel()),
             ca.SX.sym("price", graph.terminals.numel()),
         )
-        worth, given = ca.exp(-discount * t), ca.vertcat(graph.k, graph.p, discount, h)
-        flows = ca.vertcat(graph.dynamics, worth * graph.running, graph.integrands)
+        discount_factor, given = ca.exp(-discount * t), ca.vertcat(graph.k, graph.p, discount, h)
+        flows = ca.vertcat(graph.dynamics, discount_factor * graph.running, graph.integrands)
         value = ca.dot(ca.vertcat(costate, 1, -price), flows)
         rate = ca.Function("rate", [t, x, u, given], [flows])
-        pull = ca.Function("pull", [t, x, u, given, costate, price], [ca.gradient(value, x)])
+        H_x = ca.Function("H_x", [t, x, u, given, costate, price], [ca.gradient(value, x)])
         x1, u1 = ca.SX.sym("x", nx), ca.SX.sym("u", u.numel())
         if graph.spec.discrete:
-            following, gains, earlier = flows[:nx], flows[nx:], pull(t, x, u, given, costate, price)
+            following, gains, earlier = flows[:nx], flows[nx:], H_x(t, x, u, given, costate, price)
         else:
             mean, last = (u + u1) / 2, rate(t + h, x1, u1, given)
             k2 = rate(t + h / 2, x + h / 2 * flows[:nx], mean, given)
@@ -38,10 +39,10 @@ class _Steps:
             change = h / 6 * (flows + 2 * k2 + 2 * k3 + rate(t + h, x + h * k3[:nx], u1, given))
             following, gains = x + change[:nx], change[nx:]
             middle = (t + h / 2, (x + x1) / 2 + h / 8 * (flows - last)[:nx], mean, given)
-            b1 = pull(t + h, x1, u1, given, costate, price)
-            b2 = pull(*middle, costate + h / 2 * b1, price)
-            b3 = pull(*middle, costate + h / 2 * b2, price)
-            earlier = costate + h / 6 * (b1 + 2 * b2 + 2 * b3 + pull(t, x, u, given, costate + h * b3, price))
+            b1 = H_x(t + h, x1, u1, given, costate, price)
+            b2 = H_x(*middle, costate + h / 2 * b1, price)
+            b3 = H_x(*middle, costate + h / 2 * b2, price)
+            earlier = costate + h / 6 * (b1 + 2 * b2 + 2 * b3 + H_x(t, x, u, given, costate + h * b3, price))
         step = ca.vertcat(t, u, u1, given)
         self.forward = ca.Function("forward", [x, step], [ca.densify(following), ca.densify(gains)])
         self.backward = ca.Function(
@@ -50,9 +51,9 @@ class _Steps:
         slope = ca.gradient(value, u)
         self.hamiltonian = Batch(
             [t, x, u, given, costate, price],
-            {"value": value, "slope": slope, "bend": ca.diag(ca.jacobian(slope, u)), "flows": flows},
+            {"value": value, "slope": slope, "H_uu": ca.diag(ca.jacobian(slope, u)), "flows": flows},
         )
-        final = ca.vertcat(worth * graph.terminal, graph.terminals)
+        final = ca.vertcat(discount_factor * graph.terminal, graph.terminals)
         last_costate = ca.gradient(ca.dot(ca.vertcat(1, -prices), final), x)
         self.end = Batch([t, x, given, prices], {"values": final, "costate": last_costate})
 
@@ -97,11 +98,13 @@ class Passes:
         for _ in range(_NEWTON_STEPS):
             before = u
             for j, (lower, upper) in enumerate(zip(model.controls.lower, model.controls.upper, strict=True)):
-                slope, bend = model.sense * at["slope"][:, j], -model.sense * at["bend"][:, j]
-                reach = np.where(slope == 0, 0, np.where(bend > 0, slope / bend, slope * np.inf))
-                step = np.clip(u[:, j] + reach, lower, upper) - u[:, j]
+                slope, H_uu = model.sense * at["slope"][:, j], -model.sense * at["H_uu"][:, j]
+                newton_step = np.where(slope == 0, 0, np.where(H_uu > 0, slope / H_uu, slope * np.inf))
+                step = np.clip(u[:, j] + newton_step, lower, upper) - u[:, j]
                 if np.isinf(step).any():
-                    raise Stuck(f"the Hamiltonian has no maximum in the control {model.controls.names[j]!r}")
+                    raise Stalled(
+                        f"the Hamiltonian has no maximum in the control {model.controls.names[j]!r}"
+                    )
                 floor = model.sense * at["value"][:, 0] - 1e-12 * np.abs(at["value"][:, 0])
                 trial = u.copy()
                 for _ in range(_NEWTON_STEPS):

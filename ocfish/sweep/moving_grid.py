@@ -9,10 +9,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Model
 
-_FOLLOWERS = 4
-"""Pieces on each side that stretch with a switch. More would let distant errors pull at it."""
 _TRAVEL = 0.45
-"""The share of those pieces by which it may move."""
+"""The share of the pieces that follow a switch by which it may move."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +18,17 @@ class Grid:
     """The edges of the pieces. Those in `movable` (indices) sit at a switch, and are unknowns."""
 
     edges: Array
+    barrier: float
+    """The barrier parameter at which the sweeps on this grid start."""
     movable: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     pins: Array | int = 0
     """By piece, for each control and then path constraint: -1 or +1 pins it to its lower or upper limit."""
-    watched: Array | bool = True
+    imposed: Array | bool = True
     """Which path constraints are imposed. The others are far from their limits."""
     fixed: Array | None = None
     """The edges (indices) that must not follow a movable one. By default, both ends."""
+    followers: int = 4
+    """Pieces on each side that stretch with a switch. More let errors of the grid bias its time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,11 @@ class Motion:
 
 def motion_of(model: Model, grid: Grid) -> Motion:
     edges, movable, end = grid.edges, grid.movable, grid.edges[-1]
-    anchors = np.union1d(movable, [0, len(edges) - 1] if grid.fixed is None else grid.fixed)
-    place = np.searchsorted(anchors, movable)
-    first = np.maximum(anchors[place - 1], movable - _FOLLOWERS)
-    last = np.minimum(anchors[place + 1], movable + _FOLLOWERS)
-    edge = movable[:, None] + np.arange(1 - _FOLLOWERS, _FOLLOWERS)
+    stops = np.union1d(movable, [0, len(edges) - 1] if grid.fixed is None else grid.fixed)
+    place = np.searchsorted(stops, movable)
+    first = np.maximum(stops[place - 1], movable - grid.followers)
+    last = np.minimum(stops[place + 1], movable + grid.followers)
+    edge = movable[:, None] + np.arange(1 - grid.followers, grid.followers)
     t, start, at, stop = (
         edges[edge.clip(0, len(edges) - 1)],
         *(edges[i, None] for i in (first, movable, last)),
