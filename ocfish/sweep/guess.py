@@ -14,6 +14,7 @@ from ocfish.model.batch import call
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
 from ocfish.starts.guess import Start
+from ocfish.starts.seasons import turning_points
 
 _STEPS = 200
 """Of a simulation in continuous time."""
@@ -189,7 +190,9 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
         trials.t[:, None], x[:-1], controls, trials.known, model.p, sizes[: len(model.x0)]
     )
     typical = float(np.median(np.nan_to_num(rate["rate"])))
-    return Guess(Curves(np.append(trials.t, end), values), sizes, _turns(instant), typical)
+    # The simulation's steps can miss a season that is shorter than they are.
+    turns = 0 if model.discrete else max(_turns(instant), turning_points(model, values[-1, -1], end))
+    return Guess(Curves(np.append(trials.t, end), values), sizes, turns, typical)
 
 
 def _origins(controls: Bounds) -> Array:

@@ -24,9 +24,9 @@ from ocfish.sweep.scales import Scales
 _CORRECTIONS = 4
 """Second-order corrections, or repeats of the forward pass, before the step is shortened."""
 _BACKTRACKS = 12
-"""They shorten a step to 2e-5 of its length."""
+"""So many reductions shorten a step to 2e-5 of its length."""
 _CORRECTION_DAMPING = 0.1
-"""The damping of the feedback under which they run."""
+"""The damping of the feedback under which the corrections run."""
 _LARGEST_DEFECT = 0.05
 """The most that a forward pass may leave of a state equation, relative to the state."""
 

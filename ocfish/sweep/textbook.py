@@ -49,9 +49,9 @@ def solve_textbook(
                 stage.outcome = f"J = {run.history[-1][0]:.10g}"
         except LimitReached as limit:
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
-        except Stalled as stuck:
+        except Stalled as stop:
             raise NotConverged(
-                f"The textbook sweep did not converge: {stuck}. Use method='sweep', or a smaller relaxation.",
+                f"The textbook sweep did not converge: {stop}. Use method='sweep', or a smaller relaxation.",
                 run.attempt(),
             ) from None
         with budget.stage("certificate", run.unknowns) as stage:

@@ -129,3 +129,11 @@ def test_refinement_stops_early_where_the_best_policy_chatters():
     with pytest.raises(oc.NotConverged, match="did not converge"):
         sweep(problem, budget)
     assert budget.spent < 1e6
+
+
+def test_the_first_guess_counts_seasons_that_are_shorter_than_its_steps():
+    problem = oc.Problem("seasons", horizon=200)
+    x, effort = problem.state("x", initial=0.5, lower=0), problem.control("effort", lower=0, upper=1)
+    problem.dynamics(x=x * (1 - x - effort))
+    problem.maximize((2 + ca.sin(2 * np.pi * problem.t)) * effort * x)
+    assert first_guess(freeze(problem), None, Budget()).turns == pytest.approx(400, abs=2)
