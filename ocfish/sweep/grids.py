@@ -14,7 +14,7 @@ from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import ArcStructure
 from ocfish.sweep.delays import propagated_breaks
 from ocfish.sweep.guess import Guess
-from ocfish.sweep.lagrangian import GUIDED_BARRIER, WARM_BARRIER
+from ocfish.sweep.lagrangian import WARM_BARRIER
 from ocfish.sweep.moving_grid import Grid
 from ocfish.sweep.sites import Sites
 
@@ -75,8 +75,6 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
     nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
     taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
     edges = _add(np.union1d(fixed, switches), np.delete(edges, taken), _FINEST * end)
-    # From a poor answer, a low barrier would make the steps jam against the bounds.
-    barrier = float(np.clip(1e-2 * measured.error, WARM_BARRIER, GUIDED_BARRIER / 2))
     imposed = _near_limits(model, measured)
     if len(model.lags):
         # No edge can move, as the delayed values would have to follow it from piece to piece. A control
@@ -85,16 +83,10 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
         near = edges.take(loose[:, None] + np.arange(-2, 3), mode="clip")
         felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
         edges = _add(edges, felt.ravel(), _FINEST * end)
-        return Grid(edges, barrier, pins=_pins(model, solution, edges, structure), imposed=imposed)
+        return Grid(edges, WARM_BARRIER, pins=_pins(model, solution, edges, structure), imposed=imposed)
     movable = np.searchsorted(edges, np.intersect1d(switches, structure.movable))
-    return Grid(
-        edges,
-        barrier,
-        movable,
-        _pins(model, solution, edges, structure),
-        imposed,
-        np.searchsorted(edges, fixed),
-    )
+    pins = _pins(model, solution, edges, structure)
+    return Grid(edges, WARM_BARRIER, movable, pins, imposed, np.searchsorted(edges, fixed))
 
 
 def _excess(solution: Solution, measured: Measurement, structure: ArcStructure, allowed: float) -> Array:

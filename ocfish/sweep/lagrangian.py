@@ -31,7 +31,9 @@ def converge(sweeper: Sweeper, tol: float, budget: Budget, history: list[tuple[f
     # Fast dynamics make the switching function tiny, and a mixed constraint can squeeze a control's bound.
     delicate = layout.stiff or layout.model.graph.mixed.any()
     last_mu = min(max((1e-7 if delicate else 1e-5) * tol, 1e-14), 1e-9)
-    penalty, violation = min(100 / sweeper.mu, _USUAL_PENALTY), np.inf
+    # A tight tolerance needs a high penalty, and once the barrier is gone a rise would jam the steps.
+    usual = min(max(_USUAL_PENALTY, 10 / tol), _LARGEST_PENALTY)
+    penalty, violation = min(100 / sweeper.mu, usual), np.inf
     sweeper.set_penalty(penalty)
     if not sweeper.multipliers.any():
         budget.check(layout.size, arithmetic)
@@ -76,7 +78,7 @@ def converge(sweeper: Sweeper, tol: float, budget: Budget, history: list[tuple[f
             penalty *= 100 if stays else 1
         elif violation <= max(earlier / 2, 10 * sweeper.mu, _NEGLIGIBLE):
             sweeper.mu = max(last_mu, min(0.1 * sweeper.mu, sweeper.mu**1.4))
-            penalty = max(penalty, min(100 / sweeper.mu, _USUAL_PENALTY))
+            penalty = max(penalty, min(100 / sweeper.mu, usual))
         elif penalty < _LARGEST_PENALTY:
             penalty = min(100 * penalty, _LARGEST_PENALTY)
         else:

@@ -83,6 +83,12 @@ def test_a_limit_that_is_only_touched():
     assert sweep(bryson_denham(0.2)).objective == pytest.approx(2 + 6 * (1 - 4 * 0.2) ** 2, rel=1e-6)
 
 
+@pytest.mark.parametrize("limit", [0.05, 1 / 9])
+def test_a_limit_of_second_order_at_a_tight_tolerance(limit):
+    solution = sweep(bryson_denham(limit), 1e-8, search="local")
+    assert solution.objective == pytest.approx(4 / (9 * limit), rel=2e-8)
+
+
 def test_fuller_chattering():
     # Switching on x = -c v |v| first at t = sqrt(2 / (1 + 2c)), each arc is shorter by a fixed ratio.
     c = math.sqrt((math.sqrt(33) - 1) / 24)
