@@ -52,7 +52,8 @@ class Budget(Clock):
         self._allowance = BASE_WORK if time_limit is None else math.inf
         self._ceiling, self._sized = math.inf, False
         self.watched = self.cancelled = False
-        """Whether the solve runs in a thread of its own, and whether its caller has stopped waiting for it."""
+        """Whether the solve runs in a thread of its own, and whether its caller has stopped waiting for
+        it."""
         self.exhausted = False
         """Whether the whole allowance has been used."""
 

@@ -1,4 +1,5 @@
-"""What the search for better optima costs, and whether it finds the global one on both sides of a threshold."""
+"""What the search for better optima costs, and whether it finds the global one on both sides of a
+threshold."""
 
 from __future__ import annotations
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocfish.analysis.atlas import Atlas
 from ocfish.analysis.branch import Branch
 from ocfish.analysis.crossings import Crossing, Sample, crossings, sampled
+from ocfish.analysis.equilibrium_branches import EquilibriumBranches
 from ocfish.analysis.newton import at_rest
 from ocfish.analysis.search import isolated
 from ocfish.analysis.steady import Controls, Steady
@@ -58,7 +58,7 @@ def diagram(problem: Problem, name: str, span: tuple[float, float], controls: Co
     low, high = span = _checked(model, name, span)
     beyond = [_OVERHANG * min(high - low, abs(end) or 1.0) + 1e-13 * abs(end) for end in span]
     steady = Steady(model, controls, name, (low - beyond[0], high + beyond[1]))
-    atlas, curves, found = Atlas(steady), [], list[Crossing]()
+    atlas, curves, found = EquilibriumBranches(steady), [], list[Crossing]()
     for branch in atlas.branches:  # grows as branches cross
         curves.append(sampled(branch))
         _warn_if_stuck(branch, span)

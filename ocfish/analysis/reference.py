@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ocfish.analysis.atlas import Atlas
 from ocfish.analysis.branch import Branch
+from ocfish.analysis.equilibrium_branches import EquilibriumBranches
 from ocfish.analysis.spectrum import surely_stable
 from ocfish.analysis.steady import Controls, Steady
 from ocfish.arrays import Array
@@ -68,7 +68,7 @@ class Yields:
         goal = model.graph.spec.objective
         self.profit = len(outputs) if goal and timeless[-1] and not goal.running.is_zero() else None
         self._signs = np.append(np.ones(len(outputs)), model.sense)
-        self.branches = Atlas(self.steady).branches
+        self.branches = EquilibriumBranches(self.steady).branches
 
     def value(self, row: int, point: Array) -> float:
         return float(self._signs[row] * self.steady.measures(point)[0][row]) + 0.0

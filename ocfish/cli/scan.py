@@ -129,15 +129,15 @@ def _records(
     problem: Problem, cases: Cases, columns: Columns, args: Namespace, said: list[str]
 ) -> Generator[tuple[Record, bool], None, None]:
     """Every case in order, and whether an earlier run had finished it. Notes are added to `said`."""
-    from ocfish.study.crew import Crew
     from ocfish.study.journal import Journal
     from ocfish.study.scan import solve_options, stream
+    from ocfish.study.worker_pool import WorkerPool
 
     options, journal = solve_options(problem, args.method, args.tol, args.time_limit, args.search), None
     # Another process has its own log, so a verbose scan stays in this one unless it is told otherwise.
     workers = 1 if args.verbose and args.workers is None and not args.scheduler else args.workers
     with ExitStack() as stack:
-        crew = Crew(args.scheduler and stack.enter_context(_client(args.scheduler)), workers)
+        pool = WorkerPool(args.scheduler and stack.enter_context(_client(args.scheduler)), workers)
         if args.out is not None:
             journal = Journal(_table(args), problem, cases, columns, options | {"cold": args.cold})
             stack.callback(journal.close)
@@ -145,7 +145,7 @@ def _records(
             if journal.set_aside:
                 said.append(f"The rows of an earlier version of ocfish were kept as {journal.set_aside}.")
         first = journal.count if journal else 0
-        rows = stack.enter_context(closing(stream(problem, cases, options, crew, not args.cold, first)))
+        rows = stack.enter_context(closing(stream(problem, cases, options, pool, not args.cold, first)))
         for index, row in enumerate(rows, first):
             record = columns.record(index, row)
             log.info("Case %d of %d: %s", index + 1, len(cases), row.status)

@@ -32,7 +32,7 @@ class Reading:
     """LOWER, FREE or UPPER for each control."""
     active: Array
     """LOWER, FREE or UPPER for each path constraint."""
-    flat: Array
+    linear: Array
     """For each control, whether the Hamiltonian lacks the curvature to single out a value."""
     defect: Array
     """How far the states miss their equation over each piece, relative to their size."""
@@ -51,7 +51,7 @@ def read(model: Model, solution: Solution) -> Reading:
         inputs = path.inputs(t, np.arange(len(t)))
         at, u = path.evaluate(inputs), inputs[2]
         H_u = model.sense * at["gradient"][:, nx:] / scales.switching
-        H_uu = -model.sense * at["curvature"] * scales.controls / scales.switching
+        minus_H_uu = -model.sense * at["curvature"] * scales.controls / scales.switching
         near = np.clip(1e-2 * np.abs(H_u), 1e-7, 1e-4) * scales.controls
         modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
         modes = np.where(model.controls.upper - u <= near, UPPER, modes)
@@ -60,32 +60,34 @@ def read(model: Model, solution: Solution) -> Reading:
             : len(t), :, :nx
         ]
         defect = (np.abs(rise - np.diff(edges)[:, None] * at["dynamics"]) / scales.states).max(axis=1)
-        force = model.sense * inputs[8] * scales.paths * scales.time / scales.value
+        multiplier = model.sense * inputs[8] * scales.paths * scales.time / scales.value
         values = at["paths"]
         if model.discrete:  # a limit on the states holds the control of the step before
             last = model.graph.values(*path.inputs(edges[-1:], np.array([len(t)]))[:6])["paths"]
             density = model.sense * duals.curves.values[1:, 0, nx + len(model.controls) :]
             values = np.where(model.graph.mixed, values, np.concatenate([values[1:], last]))
-            force = np.where(model.graph.mixed, force, density * scales.paths / scales.value)
+            multiplier = np.where(model.graph.mixed, multiplier, density * scales.paths / scales.value)
         slack = model.paths.room(values) / scales.paths
         # A limit that costs anything is judged by its own largest multiplier, however small that is.
-        cost = np.abs(force).T @ (np.diff(edges) * np.exp(-model.discount * t)) * scales.value / scales.time
-        largest = np.where(cost > _PRICED * scales.gross, np.abs(force).max(axis=0, initial=0), 1)
-        force = force / np.minimum(largest, 1)
-        binds = (slack < np.minimum(1e-2, np.abs(force))) & (np.abs(force) > 1e-6)
-        active = binds * np.sign(force)
+        cost = (
+            np.abs(multiplier).T @ (np.diff(edges) * np.exp(-model.discount * t)) * scales.value / scales.time
+        )
+        largest = np.where(cost > _PRICED * scales.gross, np.abs(multiplier).max(axis=0, initial=0), 1)
+        multiplier = multiplier / np.minimum(largest, 1)
+        binds = (slack < np.minimum(1e-2, np.abs(multiplier))) & (np.abs(multiplier) > 1e-6)
+        active = binds * np.sign(multiplier)
         if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier
             active[0] = np.where((slack[0] < 1e-6) & ~binds[0], active[1], active[0])
         # A limit that the control reaches through two integrations can bind with masses at its ends alone.
         masses = model.sense * duals.jumps[1 : len(t) + 1] * scales.paths / scales.value
-        masses = masses + force * np.diff(edges)[:, None] / scales.time
+        masses = masses + multiplier * np.diff(edges)[:, None] / scales.time
         for c in np.flatnonzero(np.abs(masses).max(axis=0) > 1e-4).tolist():
             if not model.discrete and model.graph.cached(constraint_orders)[c].min() > 1:
                 for first, final in pairwise(np.flatnonzero(np.abs(masses[:, c]) > 1e-4).tolist()):
                     if slack[first + 1 : final + 1, c].max() < 1e-2:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return Reading(edges, u, modes, active.astype(int), ~(H_uu > 1e-9).any(axis=0), defect, scales)
+    return Reading(edges, u, modes, active.astype(int), ~(minus_H_uu > 1e-9).any(axis=0), defect, scales)
 
 
 def read_arcs(
@@ -97,16 +99,16 @@ def read_arcs(
     found = []
     for j in range(len(model.controls)):
         modes, times = runs(reading.modes[:, j] + 2 * boundary[:, j], reading.edges)
-        if reading.flat[j] and not model.discrete and not model.holds[j]:
-            modes, times = sharpen(modes, times, reading, j, model)
-        kinds = [kind(mode, bool(reading.flat[j] and not model.holds[j])) for mode in modes]
+        if reading.linear[j] and not model.discrete and not model.holds[j]:
+            modes, times = locate_jumps(modes, times, reading, j, model)
+        kinds = [kind(mode, bool(reading.linear[j] and not model.holds[j])) for mode in modes]
         found.append(tuple(Arc(k, a, b) for k, (a, b) in zip(kinds, pairwise(times), strict=True)))
     return tuple(found)
 
 
-def kind(mode: int, flat: bool) -> str:
+def kind(mode: int, linear: bool) -> str:
     """The name of an arc, where 2 stands for a control that a constraint holds."""
-    return {LOWER: "lower", UPPER: "upper", 2: "boundary"}.get(mode, "singular" if flat else "interior")
+    return {LOWER: "lower", UPPER: "upper", 2: "boundary"}.get(mode, "singular" if linear else "interior")
 
 
 def side_of(arc: Arc) -> int:
@@ -120,7 +122,7 @@ def runs(labels: Array, edges: Array) -> tuple[list[int], list[float]]:
     return labels[starts].tolist(), [*edges[starts].tolist(), float(edges[-1])]
 
 
-def sharpen(
+def locate_jumps(
     modes: list[int], times: list[float], reading: Reading, j: int, model: Model
 ) -> tuple[list[int], list[float]]:
     """Move each jump of a control into the piece that straddles it, and drop runs that only straddle one."""

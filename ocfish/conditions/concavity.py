@@ -22,7 +22,8 @@ _FLAT = 1e-9
 
 @np.errstate(all="ignore")
 def is_concave(sample: Sample) -> bool:
-    """Whether the Hessians at the solution's multipliers are semidefinite at seeded points all over the domain."""
+    """Whether the Hessians at the solution's multipliers are semidefinite at seeded points all over the
+    domain."""
     model, scales = sample.model, sample.varied.scales
     width = len(model.states) + len(model.controls) + len(model.lags)
     affordable = int(_MOST_OPERATIONS / width**3)
@@ -57,7 +58,8 @@ def _kinked(graph: Graph) -> bool:
 
 
 def _scattered(rng: np.random.Generator, count: int, lower: Array, upper: Array, size: Array) -> Array:
-    """Half of the values spread evenly between the bounds, or around the solution's size, and half over many decades."""
+    """Half of the values spread evenly between the bounds, or around the solution's size, and half over many
+    decades."""
     shape = (count, len(size))
     low, high = np.where(np.isfinite(lower), lower, -3 * size), np.where(np.isfinite(upper), upper, 3 * size)
     even = rng.uniform(np.minimum(low, high), high, shape)

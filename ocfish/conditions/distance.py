@@ -13,7 +13,8 @@ _POINTS = 400
 
 
 def state_distance(first: Array, second: Array, weights: Array) -> Array:
-    """The mean gap of the state that differs most, relative to its size. The last axes are times and states."""
+    """The mean gap of the state that differs most, relative to its size. The last axes are times and
+    states."""
     size = np.maximum(np.abs(first).max(axis=-2), np.abs(second).max(axis=-2)) + 1e-300
     return (weights @ np.abs(first - second) / size).max(axis=-1) / weights.sum()
 

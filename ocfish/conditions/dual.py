@@ -27,16 +27,19 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     else:
         costates = at["costate"]
         slope = model.discount * costates - at["gradient"][:, :, :nx]
-        strays = costates[:, :1] + sample.width[:, None, None] * (sample.rule.integrate @ slope) - costates
+        errors = costates[:, :1] + sample.width[:, None, None] * (sample.rule.integrate @ slope) - costates
         if sample.stiff:
-            strays = sample.filtered(strays, adjoint=True)
-        defects, inner = strays[:, -1].copy(), (np.abs(strays) * unit).max(axis=(1, 2))
+            errors = sample.filtered(errors, adjoint=True)
+        defects, inner = errors[:, -1].copy(), (np.abs(errors) * unit).max(axis=(1, 2))
         defects[:-1] += costates[:-1, -1] + drop[:-1] - costates[1:, 0]
         last = costates[-1, -1]
-    focus = sample.focus
+    visibility = sample.visibility
     checks = [
         sample.drift(
-            "adjoint equation", defects * unit * focus[:, None], inner * focus, sample.second_order_tol
+            "adjoint equation",
+            defects * unit * visibility[:, None],
+            inner * visibility,
+            sample.second_order_tol,
         )
     ]
     if infinite:
@@ -45,7 +48,7 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     growth = np.exp(min(model.discount * sample.path.end, 700))
     slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
     miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
-    checks.append(Check("transversality", miss * focus[-1], sample.second_order_tol))
+    checks.append(Check("transversality", miss * visibility[-1], sample.second_order_tol))
     if model.free_time:
         checks.append(_final_time(sample, constraints, float(slopes[nx])))
     return checks
@@ -70,10 +73,10 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
         inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], 1e-7 * end
         earlier = model.graph.values(inputs[0] - step, *inputs[1:])["paths"][0]
         terms = np.append(terms, -constraints.jumps[-1] @ (at["paths"] - earlier) / step)
-    H_u = model.sense * terms.sum()
-    room = (model.horizon - end if H_u > 0 else end - model.shortest) / end
+    dJ_dT = model.sense * terms.sum()
+    room = (model.horizon - end if dJ_dT > 0 else end - model.shortest) / end
     size = np.abs(terms).sum() + 1e-2 * sample.scales.value / sample.scales.time
-    return Check("final time", float(np.minimum(abs(H_u) / size, max(room, 0))), sample.second_order_tol)
+    return Check("final time", float(np.minimum(abs(dJ_dT) / size, max(room, 0))), sample.second_order_tol)
 
 
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
@@ -86,8 +89,8 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
     )
     if not (paths.excess.size or any(s.excess.size for s in whole)):
         return []
-    shares = np.abs(paths.worth).sum(axis=(1, 2)) + np.abs(masses.worth).sum(axis=1)
-    shares += sum(np.abs(s.worth).sum() for s in whole) / len(shares)
+    shares = np.abs(paths.priced_excess).sum(axis=(1, 2)) + np.abs(masses.priced_excess).sum(axis=1)
+    shares += sum(np.abs(s.priced_excess).sum() for s in whole) / len(shares)
     density = sense * paths.side * sample.at["density"] * paths.scale
     atoms = sense * masses.side * constraints.jumps * masses.scale
     length = np.minimum(sample.width, scales.time)[:, None]
@@ -100,7 +103,7 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
         wrong = np.where(indirect, np.maximum(-net, 0), wrong)
     wrong = wrong.sum(axis=1)
     signs = sample.drift(
-        "", (wrong * sample.focus / scales.value)[:, None], 0 * wrong, sample.second_order_tol
+        "", (wrong * sample.visibility / scales.value)[:, None], 0 * wrong, sample.second_order_tol
     )
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
     return [

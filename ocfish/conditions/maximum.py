@@ -23,37 +23,39 @@ class Optimality:
     """In each cell, an estimate of what a better control would add to the objective, in present value."""
     stationarity: Array
     """In each cell, the switching function against the control, relative to its usual size."""
-    slip: Array
+    timing_error: Array
     """In each cell of a singular arc, the error in the control's integral, relative to its usual size."""
 
 
 def optimality(sample: Sample) -> Optimality:
     model, scales, u = sample.model, sample.scales, sample.at["u"]
-    H_u, H_uu = _slopes(sample)
-    size = scales.switching + np.abs(H_uu).max(axis=(0, 1)) * scales.controls
+    H_u, minus_H_uu = _slopes(sample)
+    size = scales.switching + np.abs(minus_H_uu).max(axis=(0, 1)) * scales.controls
     if not np.isfinite(size).all():
         size = scales.switching
     room = np.where(H_u > 0, model.controls.upper - u, u - model.controls.lower)
-    room, force = np.minimum(room, scales.controls), np.abs(H_u)
-    residual = np.minimum(force / size, room / scales.controls) * sample.focus[:, None, None]
+    room, slope = np.minimum(room, scales.controls), np.abs(H_u)
+    residual = np.minimum(slope / size, room / scales.controls) * sample.visibility[:, None, None]
 
     # The gain of the best step along each control, on the parabola that H has there.
-    flat = H_uu * scales.controls <= 1e-9 * size
-    step = np.where(flat, room, np.minimum(room, force / np.where(flat, 1, H_uu)))
-    gain = np.where(step > 0, step * (force - np.maximum(H_uu, 0) * step / 2), 0)
+    linear = minus_H_uu * scales.controls <= 1e-9 * size
+    step = np.where(linear, room, np.minimum(room, slope / np.where(linear, 1, minus_H_uu)))
+    gain = np.where(step > 0, step * (slope - np.maximum(minus_H_uu, 0) * step / 2), 0)
     singular, held = on_arcs(sample, ("singular",)), on_arcs(sample, ("singular", "boundary"))
     # Where H is flat, the states' response supplies the curvature, so the gain is of second order too.
     between = model.controls.room(u) > 1e-6 * scales.controls
-    soft = np.where(flat & between, np.minimum(gain, force**2 / size * scales.controls), gain)
-    weight = sample.present * (sample.focus > 0)[:, None]
+    second_order_gain = np.where(linear & between, np.minimum(gain, slope**2 / size * scales.controls), gain)
+    weight = sample.present * (sample.visibility > 0)[:, None]
     distant = weight.sum(axis=1) * search_controls(sample).gain
-    missed = _missed_switches(sample, H_u, room * (flat & ~between & (model.holds == 0)))
-    shares = (np.maximum((weight * soft.sum(axis=2)).sum(axis=1), distant) + missed) / scales.objective
+    missed = _missed_switches(sample, H_u, room * (linear & ~between & (model.holds == 0)))
+    shares = (
+        np.maximum((weight * second_order_gain.sum(axis=2)).sum(axis=1), distant) + missed
+    ) / scales.objective
     checks = [
         sample.total("maximum condition", shares, sample.first_order_tol),
         sample.worst("switching sign", residual * ~singular[:, None], sample.second_order_tol),
     ]
-    notes, slip = [], np.zeros(len(sample.width))
+    notes, timing_error = [], np.zeros(len(sample.width))
     if singular.any():
         checks.append(
             sample.worst("singular switching", residual * singular[:, None], sample.second_order_tol)
@@ -68,43 +70,51 @@ def optimality(sample: Sample) -> Optimality:
         elif free.any():
             checks.append(_legendre_clebsch(sample, cells, matrix, free, size))
         # Goh's transformation: an error s in the switching function costs s'^2 / (2 R), with a margin of 4.
-        stiffness = np.einsum("kjj->kj", matrix)[:, None]
+        kelley_diagonal = np.einsum("kjj->kj", matrix)[:, None]
         rate = sample.rule.differentiate @ H_u[cells] / sample.width[cells, None, None]
-        cost = 2 * (rate**2 + (H_u[cells] / scales.time) ** 2) / np.where(stiffness > 0, stiffness, np.nan)
+        cost = (
+            2
+            * (rate**2 + (H_u[cells] / scales.time) ** 2)
+            / np.where(kelley_diagonal > 0, kelley_diagonal, np.nan)
+        )
         usable = held[cells][:, None] & (model.holds == 0)
-        late = np.abs(rate).max(axis=1) / np.where(free & (stiffness[:, 0] > 0), stiffness[:, 0], np.inf)
-        slip[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.focus[cells]
+        late = np.abs(rate).max(axis=1) / np.where(
+            free & (kelley_diagonal[:, 0] > 0), kelley_diagonal[:, 0], np.inf
+        )
+        timing_error[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.visibility[cells]
         first, second = (sample.rule.weights @ a for a in (gain[cells], np.where(usable, cost, np.nan)))
         gain[cells] = np.fmin(first, second)[:, None]
     estimate = np.maximum((weight * gain.sum(axis=2)).sum(axis=1), distant) + _COUPLING * missed
-    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), slip)
+    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), timing_error)
 
 
 def _slopes(sample: Sample) -> tuple[Array, Array]:
     """dH/du and -d2H/du2 for a maximum. A held control feels their discounted mean over its period."""
     model = sample.model
     H_u = model.sense * sample.at["gradient"][:, :, len(model.states) :]
-    H_uu = -model.sense * sample.at["curvature"]
+    minus_H_uu = -model.sense * sample.at["curvature"]
     for j in np.flatnonzero(model.holds).tolist():
         ends = model.periods(j)
         period = np.searchsorted(ends[1:-1], sample.edges[:-1] + sample.width / 2)
         weight = sample.width[:, None] * sample.rule.weights
         weight = weight * np.exp(-model.discount * (sample.t - ends[period, None]))
-        for values in (H_u, H_uu):
+        for values in (H_u, minus_H_uu):
             sums = np.bincount(period, (weight * values[:, :, j]).sum(axis=1))
             values[:, :, j] = (sums / np.bincount(period, weight.sum(axis=1)))[period, None]
-    return H_u, H_uu
+    return H_u, minus_H_uu
 
 
 def _missed_switches(sample: Sample, H_u: Array, room: Array) -> Array:
     """What moving a switch at either end of each cell would gain, which no inner point can see."""
     if sample.model.discrete or not room.any():
         return np.zeros(len(H_u))
-    force, ends = np.abs(H_u[:, [0, -1]]), room[:, [0, -1]]
+    slope, ends = np.abs(H_u[:, [0, -1]]), room[:, [0, -1]]
     rate = np.abs(sample.rule.differentiate[[0, -1]] @ H_u)
-    share = np.fmin(force / rate, sample.rule.points[1])
-    worth = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * force * share).sum(axis=2) / 2
-    return worth.sum(axis=1) * sample.width * (sample.focus > 0)
+    share = np.fmin(slope / rate, sample.rule.points[1])
+    value_at_stake = (
+        np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * slope * share).sum(axis=2) / 2
+    )
+    return value_at_stake.sum(axis=1) * sample.width * (sample.visibility > 0)
 
 
 def on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:
@@ -129,4 +139,4 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, 
         for shift in np.diag(np.abs(sample.at["costate"]).max(axis=(0, 1))):
             terms = terms + np.abs((kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
     local[cells] = np.maximum(-values[:, 0], 0) / terms
-    return sample.worst("Legendre-Clebsch", local * sample.focus, sample.second_order_tol)
+    return sample.worst("Legendre-Clebsch", local * sample.visibility, sample.second_order_tol)

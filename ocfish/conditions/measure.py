@@ -10,7 +10,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.dual import adjoint, complementarity
 from ocfish.conditions.maximum import optimality
-from ocfish.conditions.primal import Constraints, Replay, earned, feasibility
+from ocfish.conditions.primal import Constraints, Reintegration, feasibility, reintegrated_objective
 from ocfish.conditions.sample import FADED, Check, Sample
 from ocfish.conditions.tail import tail
 from ocfish.model import Model
@@ -35,7 +35,7 @@ class Measurement:
     """For each piece, its part in `error`."""
     stationarity: Array
     """For each piece, the switching function against the control, relative to its usual size."""
-    slip: Array
+    timing_error: Array
     """For each piece of a singular arc, how far off a switching time at its end may be, relatively."""
     sample: Sample
 
@@ -53,39 +53,41 @@ def measure(model: Model, solution: Solution) -> Measurement:
         infinite = model.horizon == np.inf
         sample = Sample.of(model, solution, solution.duals)
         size, tol = sample.scales.objective, solution.tol
-        replay = Replay.of(sample)
-        constraints = Constraints.of(sample, replay)
+        reintegrated = Reintegration.of(sample)
+        constraints = Constraints.of(sample, reintegrated)
         best = optimality(sample)
         slackness = complementarity(sample, constraints)
-        later, doubt = tail(sample) if infinite else (0.0, 0.0)
-        miss = abs(earned(sample, replay, constraints) + later - solution.objective) / size
-        blame = _blame(sample, replay)
-        blame *= miss / (blame.sum() or 1)
+        later, uncertainty = tail(sample) if infinite else (0.0, 0.0)
+        miss = (
+            abs(reintegrated_objective(sample, reintegrated, constraints) + later - solution.objective) / size
+        )
+        attribution = _attribution(sample, reintegrated)
+        attribution *= miss / (attribution.sum() or 1)
         checks = [
-            *feasibility(sample, replay, constraints),
+            *feasibility(sample, reintegrated, constraints),
             *adjoint(sample, constraints, infinite),
             *slackness,
             *best.checks,
             Check("reported series", _misreport(sample), sample.second_order_tol),
-            Check("objective", miss, tol, blame * len(blame)),
-            *([Check("truncation", doubt / size, tol)] if infinite else []),
+            Check("objective", miss, tol, attribution * len(attribution)),
+            *([Check("truncation", uncertainty / size, tol)] if infinite else []),
         ]
-        shares = blame + best.gain / size
+        shares = attribution + best.gain / size
         if slackness and slackness[0].local is not None:
             shares += slackness[0].local / len(shares)
         if len(model.paths):
             shares += constraints.restoration(sample) / size
         pieces = len(solution.curves.values)
-        excess, defects, stationarity, slip = np.zeros((4, pieces))
+        excess, defects, stationarity, timing_error = np.zeros((4, pieces))
         for check in checks:
             if check.local is not None and not check.value <= 0.5 * check.threshold:
                 np.maximum.at(excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=1e3))
                 if check.name == "dynamics":
                     defects = excess.copy()  # it is the first check with a place
         np.maximum.at(stationarity, sample.piece, best.stationarity)
-        np.maximum.at(slip, sample.piece, best.slip)
+        np.maximum.at(timing_error, sample.piece, best.timing_error)
     residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
-    error = float(np.nan_to_num(max(shares.sum(), miss) + doubt / size, nan=np.inf))
+    error = float(np.nan_to_num(max(shares.sum(), miss) + uncertainty / size, nan=np.inf))
     by_piece = np.bincount(sample.piece, shares, pieces)
     notes = list(best.notes)
     if model.graph.autonomous and not len(model.integrals):
@@ -100,19 +102,28 @@ def measure(model: Model, solution: Solution) -> Measurement:
             "objective, and it is not checked there."
         )
     return Measurement(
-        Certificate(residuals, tuple(notes)), error, excess, defects, by_piece, stationarity, slip, sample
+        Certificate(residuals, tuple(notes)),
+        error,
+        excess,
+        defects,
+        by_piece,
+        stationarity,
+        timing_error,
+        sample,
     )
 
 
-def _blame(sample: Sample, replay: Replay) -> Array:
+def _attribution(sample: Sample, reintegrated: Reintegration) -> Array:
     """Each cell's part in the gap between the claimed and the re-integrated objective, up to a factor."""
-    strays = np.abs(replay.errors) / sample.scales.states
-    gaps = np.abs((replay.defects if sample.stiff else replay.gaps) / sample.scales.states).sum(axis=1)
+    errors = np.abs(reintegrated.errors) / sample.scales.states
+    gaps = np.abs((reintegrated.defects if sample.stiff else reintegrated.gaps) / sample.scales.states).sum(
+        axis=1
+    )
     # The roughness of the payoff shows where the method's own quadrature was poor.
     flow = sample.at["running"][:, :, 0] * np.exp(-sample.model.discount * sample.t)
     rough = np.abs(flow @ _highest_mode(len(sample.rule.points))) * sample.width / sample.scales.gross
-    blame = (gaps + strays.max(axis=(1, 2)) ** 2) * np.exp(-sample.model.discount * sample.edges[:-1])
-    return np.nan_to_num(blame + rough + 1e-16 * sample.width / sample.edges[-1])
+    attribution = (gaps + errors.max(axis=(1, 2)) ** 2) * np.exp(-sample.model.discount * sample.edges[:-1])
+    return np.nan_to_num(attribution + rough + 1e-16 * sample.width / sample.edges[-1])
 
 
 @cache
@@ -138,4 +149,6 @@ def _misreport(sample: Sample) -> float:
         stored = sample.solution.curves(t, sample.piece)[:, nx + nu :]
         gaps = np.column_stack([gaps, np.abs(stored - outputs[:, middle]) / np.abs(outputs).max(axis=(0, 1))])
     # An output may be undefined (catch per unit of no effort) without the answer being wrong.
-    return float(((sample.width * sample.focus) @ np.nan_to_num(gaps, posinf=0)).max() / sample.edges[-1])
+    return float(
+        ((sample.width * sample.visibility) @ np.nan_to_num(gaps, posinf=0)).max() / sample.edges[-1]
+    )

@@ -16,7 +16,7 @@ _PASSES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Replay:
+class Reintegration:
     """The model integrated again under the solution's control, cell by cell.
 
     Each cell restarts from the solution's state, since one long pass would diverge on unstable dynamics.
@@ -34,7 +34,7 @@ class Replay:
     """That error at the end of each cell, with the gap to the next."""
 
     @classmethod
-    def of(cls, sample: Sample) -> Replay:
+    def of(cls, sample: Sample) -> Reintegration:
         at, x, rule, width = sample.at, sample.at["x"], sample.rule, sample.width[:, None, None]
         following = np.concatenate([x[1:, 0], sample.path.primal.values[-1:, -1, : x.shape[2]]])
         if sample.model.discrete:
@@ -66,7 +66,7 @@ class Replay:
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class ConstraintValues:
     """Values of constraints against their nearest limit, with their multipliers in present value."""
 
     excess: Array
@@ -78,7 +78,7 @@ class Standing:
     weight: Array
 
     @classmethod
-    def of(cls, values: Array, limits: Bounds, scale: Array, weight: Array) -> Standing:
+    def of(cls, values: Array, limits: Bounds, scale: Array, weight: Array) -> ConstraintValues:
         above, below = values - limits.upper, limits.lower - values
         excess = np.where(above > below, above, -below)
         side = np.where(limits.lower == limits.upper, 0, np.where(above > below, 1, -1))
@@ -86,17 +86,17 @@ class Standing:
         return cls(np.where(np.isinf(excess), scale, excess), side, violation, scale, weight)
 
     @property
-    def worth(self) -> Array:
+    def priced_excess(self) -> Array:
         return self.weight * self.excess
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    integrals: Standing
-    terminals: Standing
-    paths: Standing
+    integrals: ConstraintValues
+    terminals: ConstraintValues
+    paths: ConstraintValues
     """At each point."""
-    masses: Standing
+    masses: ConstraintValues
     """Path constraints at the end of each cell, where their multipliers may have point masses."""
     jumps: Array
     """Those masses in current value."""
@@ -105,23 +105,27 @@ class Constraints:
     """Of the terminal payoff and constraints, in the states and then the time."""
 
     @classmethod
-    def of(cls, sample: Sample, replay: Replay) -> Constraints:
+    def of(cls, sample: Sample, reintegrated: Reintegration) -> Constraints:
         model, duals, scales, path = sample.model, sample.duals, sample.scales, sample.path
         rows = model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
 
         def by_row(rate: Array) -> Array:
             return np.bincount(rows, (sample.width[:, None] * rate).ravel(), len(model.integrals))
 
-        flows = replay.at["integrands"]
+        flows = reintegrated.at["integrands"]
         size = by_row(sample.rule.weights @ np.abs(flows) + 1e-3 * scales.integrands)
-        integrals = Standing.of(by_row(sample.rule.weights @ flows), model.integrals, size, duals.integrals)
+        integrals = ConstraintValues.of(
+            by_row(sample.rule.weights @ flows), model.integrals, size, duals.integrals
+        )
 
         last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))
         ends = model.graph.cached(Ends).batch(last[0], last[1], last[4], model.p)
-        terminals = Standing.of(ends["value"][0, 1:], model.terminals, scales.terminals, duals.terminals)
+        terminals = ConstraintValues.of(
+            ends["value"][0, 1:], model.terminals, scales.terminals, duals.terminals
+        )
 
         weight = sample.present[:, :, None] * sample.at["density"]
-        paths = Standing.of(replay.at["paths"], model.paths, scales.paths, weight)
+        paths = ConstraintValues.of(reintegrated.at["paths"], model.paths, scales.paths, weight)
         jumps = np.zeros((len(sample.width), len(model.paths)))
         if model.discrete:
             values = np.concatenate([sample.at["paths"][1:, 0], model.graph.values(*last[:6])["paths"]])
@@ -137,7 +141,7 @@ class Constraints:
             values = np.vstack([np.where(slack[1] < slack[0], after, values)[:-1], values[-1:]])
             jumps[np.searchsorted(sample.edges, path.primal.edges[1:]) - 1] = duals.jumps[1:]
         weight = np.exp(-model.discount * sample.edges[1:, None]) * jumps
-        masses = Standing.of(values, model.paths, scales.paths, weight)
+        masses = ConstraintValues.of(values, model.paths, scales.paths, weight)
         slopes = ends["slope"][0].reshape(-1, len(model.states) + 1)
         return cls(integrals, terminals, paths, masses, jumps, float(ends["value"][0, 0]), slopes)
 
@@ -156,12 +160,12 @@ class Constraints:
         return (masses * nearby[np.searchsorted(sample.piece[first], sample.piece)]).sum(axis=1) / 2
 
 
-def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> list[Check]:
+def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constraints) -> list[Check]:
     model, scales, x = sample.model, sample.scales, sample.at["x"]
-    defects, inner = replay.defects, (np.abs(replay.errors) / scales.states).max(axis=(1, 2))
+    defects, inner = reintegrated.defects, (np.abs(reintegrated.errors) / scales.states).max(axis=(1, 2))
     nx, end = len(model.states), sample.path.end
     stored = sample.path.primal.values[:, :, nx : nx + len(model.controls)]
-    outside = Standing.of(stored, model.controls, scales.controls, np.zeros(1)).violation
+    outside = ConstraintValues.of(stored, model.controls, scales.controls, np.zeros(1)).violation
     start = float((np.abs(x[0, 0] - model.x0) / scales.states).max())
     checks = [
         Check("initial state", start, 1e-10),
@@ -179,24 +183,26 @@ def feasibility(sample: Sample, replay: Replay, constraints: Constraints) -> lis
                 Check(f"{kind} constraints", float(standing.violation.max()), sample.first_order_tol)
             )
     if len(model.paths):
-        worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.focus[:, None]
+        worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.visibility[:, None]
         checks.append(sample.worst("path constraints", worst, sample.first_order_tol))
     return [check._replace(threshold=min(check.threshold, MOST_INFEASIBLE)) for check in checks]
 
 
-def earned(sample: Sample, replay: Replay, constraints: Constraints) -> float:
+def reintegrated_objective(sample: Sample, reintegrated: Reintegration, constraints: Constraints) -> float:
     """The objective by re-integration, with each small defect valued at its multiplier.
 
     That makes it the Lagrangian, which differs from the value of a nearby feasible policy at second order.
     """
     model, at = sample.model, sample.at
-    flow = replay.at["running"][:, :, 0] + (at["costate"] * replay.slack).sum(axis=2)
-    flow += (at["advanced"] * (replay.x - at["x"])).sum(axis=2)
+    flow = reintegrated.at["running"][:, :, 0] + (at["costate"] * reintegrated.slack).sum(axis=2)
+    flow += (at["advanced"] * (reintegrated.x - at["x"])).sum(axis=2)
     factor = np.exp(-model.discount * (sample.edges[:-1] if model.discrete else sample.edges[1:]))
-    restarts = factor @ (at["costate"][:, -1] * replay.gaps).sum(axis=1)
+    restarts = factor @ (at["costate"][:, -1] * reintegrated.gaps).sum(axis=1)
     limits = (constraints.integrals, constraints.terminals, constraints.paths, constraints.masses)
     final = np.exp(-model.discount * sample.path.end) * constraints.payoff
-    return float((sample.present * flow).sum() + restarts + final - sum(s.worth.sum() for s in limits))
+    return float(
+        (sample.present * flow).sum() + restarts + final - sum(s.priced_excess.sum() for s in limits)
+    )
 
 
 def _variation(sample: Sample) -> Array:

@@ -81,7 +81,7 @@ class Sample:
     width: Array
     present: Array
     """The weight of each point in a discounted integral."""
-    focus: Array
+    visibility: Array
     """The weight of each cell in a residual that is judged in current value."""
 
     @classmethod
@@ -106,10 +106,10 @@ class Sample:
         at |= dict(zip(("x", "u"), inputs[1:3], strict=True))
         at |= dict(zip(("costate", "price", "density"), inputs[6:], strict=True))
         at = {name: a.reshape(*t.shape, a.shape[1]) for name, a in at.items()}
-        focus = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
+        visibility = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
         if infinite and len(model.lags):  # the advanced terms lie beyond what the solution holds
             longest = max(model.lags.max(), model.holds.max(initial=0))
-            focus[edges[1:] > end - longest - model.holds.max(initial=0)] = 0
+            visibility[edges[1:] > end - longest - model.holds.max(initial=0)] = 0
         present = width[:, None] * rule.weights * np.exp(-model.discount * t)
         return cls(
             model,
@@ -126,7 +126,7 @@ class Sample:
             t,
             width,
             present,
-            focus,
+            visibility,
         )
 
     @property
@@ -147,7 +147,8 @@ class Sample:
 
     @cached_property
     def least_room(self) -> tuple[Array, Array]:
-        """For each cell and path constraint, the least distance to its limit over its size, and the time of it.
+        """For each cell and path constraint, the least distance to its limit over its size, and the time of
+        it.
 
         A state can dip past its limit between two points. The interpolant shows where, and the model how far.
         """

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -73,7 +72,8 @@ _known: WeakKeyDictionary[Curves, tuple[tuple[object, ...], Scales]] = WeakKeyDi
 
 
 def scales_of(path: Path, objective: float) -> Scales:
-    """Kept while the curves last, since the arcs, the certificate and the second-order check all need them."""
+    """Kept while the curves last, since the arcs, the certificate and the second-order check all need
+    them."""
     key = (path.model, path.dual, path.prices.tobytes(), objective)
     found = _known.get(path.primal)
     if found is None or found[0] != key:
@@ -132,17 +132,17 @@ def _measured(path: Path, objective: float) -> Scales:
     for j in np.flatnonzero(model.holds).tolist():  # a held control feels the mean over its period
         period = (t / model.holds[j]).astype(int)
         terms[:, j] = np.bincount(period, widths * terms[:, j])[period] / np.bincount(period, widths)[period]
-    worth = (np.abs(path.dual.values[:count, :, :nx]).max(axis=1) * size[:nx]).max(axis=1)
-    worth = np.maximum(worth, max(1e-2 * usual * time, TINY))
+    stock_value = (np.abs(path.dual.values[:count, :, :nx]).max(axis=1) * size[:nx]).max(axis=1)
+    stock_value = np.maximum(stock_value, max(1e-2 * usual * time, TINY))
     # The price of an exhausted stock or a fixed quota rises with the discount, and must not set the scale.
     early = np.minimum(1, np.exp(2 - model.discount * edges[:count]))
-    value, H_u = float((worth * early).max()), (terms * early[:, None]).max(axis=0)
-    growth = np.maximum(worth / value, (terms / H_u).max(axis=1, initial=1))
+    value, switching = float((stock_value * early).max()), (terms * early[:, None]).max(axis=0)
+    growth = np.maximum(stock_value / value, (terms / switching).max(axis=1, initial=1))
     reach = (magnitude(at["values"]) + rows).max(axis=0) + TINY
     return Scales(
         states=size[:nx],
         controls=size[nx:],
-        switching=H_u / size[nx:],
+        switching=switching / size[nx:],
         integrands=reach[nx + 1 : nx + 1 + ng],
         paths=reach[nx + 1 + ng :],
         terminals=final[1:] + TINY,
@@ -158,8 +158,8 @@ def _measured(path: Path, objective: float) -> Scales:
 def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     """The sizes by which the policy could change. They differ where a control or a state stays at 0.
 
-    Such a control takes its range, or the change whose curvature costs the gross objective. Such a state takes
-    what the controls could do to it.
+    Such a control takes its range, or the change whose curvature costs the gross objective. Such a state
+    takes what the controls could do to it.
     """
     model, nx, nu = path.model, len(scales.states), len(scales.controls)
     span = model.controls.upper - model.controls.lower

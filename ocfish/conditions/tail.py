@@ -31,18 +31,19 @@ def _at_rest(sample: Sample, count: int) -> tuple[float, float]:
     first = min(int(np.searchsorted(sample.edges, 0.9 * end - model.lags.max(initial=0))), count - 1)
     at = {name: a[first:count] for name, a in sample.at.items()}
     motion = at["dynamics"] - (at["x"] if model.discrete else 0)
-    worth = at["costate"] * motion
+    priced_motion = at["costate"] * motion
     costates = sample.duals.curves.values[sample.piece[first:count], :, :nx]
     change = np.ptp(costates, axis=(0, 1)) @ sample.scales.states
     years = perpetuity(model)
-    doubt = years * np.abs(worth).sum(axis=2).max() + change**2 / sample.scales.value
-    flow = at["running"][-1, -1, 0] + worth[-1, -1].sum()
+    uncertainty = years * np.abs(priced_motion).sum(axis=2).max() + change**2 / sample.scales.value
+    flow = at["running"][-1, -1, 0] + priced_motion[-1, -1].sum()
     factor = np.exp(-model.discount * end)
-    return float(factor * years * flow), float(factor * doubt)
+    return float(factor * years * flow), float(factor * uncertainty)
 
 
 def _faded(sample: Sample, count: int) -> tuple[float, float]:
-    """Continue the last two quarters of the payoff as a geometric series, and doubt all of it."""
+    """Continue the last two quarters of the payoff as a geometric series, and count all of it as
+    uncertain."""
     flow, edges = (
         (sample.present * sample.at["running"][:, :, 0]).sum(axis=1)[:count],
         sample.edges[: count + 1],

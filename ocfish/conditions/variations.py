@@ -69,7 +69,7 @@ class Variations:
         steps = max(min(_MOST_STEPS * (1 + 2 * model.discrete), most // nu), 2)
         group = _merged(np.searchsorted(slots[1:], t, side="right"), steps)
 
-        columns, sides = [], []
+        columns, sides = [], list[Array]()
         for j in range(nu):
             label, slope = group, H_u[:, j]
             if model.holds[j]:
@@ -128,7 +128,8 @@ def _merged(labels: Array, most: int) -> Array:
 
 
 def _bound(sample: Sample, j: int, t: Array, u: Array) -> Array:
-    """LOWER, FREE or UPPER at these times: by the arcs, which pass over blurred switches, or else by value."""
+    """LOWER, FREE or UPPER at these times: by the arcs, which pass over blurred switches, or else by
+    value."""
     bounds, near = sample.model.controls, _ON_BOUND * sample.scales.controls[j]
     side = np.where(u - bounds.lower[j] < near, -1, bounds.upper[j] - u < near)
     if not sample.solution.structure:
@@ -143,7 +144,7 @@ def _bound(sample: Sample, j: int, t: Array, u: Array) -> Array:
 def _switches(sample: Sample) -> Switches:
     """Those of linear controls, between two bounds, that neither a break nor a constraint holds in place."""
     model, scales, nx, end = sample.model, sample.scales, len(sample.model.states), sample.path.end
-    linear = ~(np.abs(sample.at["curvature"]) * scales.controls > 1e-9 * scales.switching).any(axis=(0, 1))
+    linear = np.abs(sample.at["curvature"]).max(axis=(0, 1)) * scales.controls <= 1e-9 * scales.switching
     rows = [
         (j, one.end, side_of(one), min(one.end - one.start, two.end - two.start, scales.time))
         for j, arcs in enumerate(() if model.discrete else sample.solution.structure)
@@ -152,7 +153,7 @@ def _switches(sample: Sample) -> Switches:
     ]
     table = np.array(sorted(rows, key=lambda row: row[1])[:_MOST_SWITCHES]).reshape(-1, 4)
     if rows:
-        bound = (sample.least_room[0] < _ON_BOUND).any(axis=1)
+        bound = sample.least_room[0].min(axis=1, initial=np.inf) < _ON_BOUND
         nearby = np.searchsorted(sample.edges[1:-1], table[:, 1, None] + table[:, 3, None] * [-0.01, 0.01])
         apart = np.abs(table[:, 1, None] - model.breaks).min(axis=1, initial=np.inf) > 10 * _SLIVER * end
         visible = np.exp(-model.discount * table[:, 1]) > VISIBLE

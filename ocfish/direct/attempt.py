@@ -45,11 +45,11 @@ class Attempt:
 
     @cached_property
     def measured(self) -> Measurement:
-        model, shaped = self.model, self.mesh.flat is not None
-        arcs = imposed_arcs(model, self.mesh) if shaped else []
-        if not shaped or model.holds.any():
+        model, structured = self.model, self.mesh.linear is not None
+        arcs = imposed_arcs(model, self.mesh) if structured else []
+        if not structured or model.holds.any():
             seen = read_arcs(model, self.draft, self.reading)
-            arcs = [arcs[j] if shaped and not hold else seen[j] for j, hold in enumerate(model.holds)]
+            arcs = [arcs[j] if structured and not hold else seen[j] for j, hold in enumerate(model.holds)]
         with self._budget.stage("certificate", self.mesh.pieces) as stage:
             measured = measure(model, replace(self.draft, structure=tuple(arcs)))
             stage.outcome = str(measured)
@@ -61,8 +61,8 @@ class Attempt:
         sample = self.measured.sample
         if self.model.discrete:
             return sample.solution
-        fixed, found = self.mesh.flat is None, list(sample.solution.structure)
-        linear = self.reading.flat if self.mesh.flat is None else self.mesh.flat
+        fixed, found = self.mesh.linear is None, list(sample.solution.structure)
+        linear = self.reading.linear if self.mesh.linear is None else self.mesh.linear
         for j in np.flatnonzero(self.model.holds == 0).tolist():
             if not linear[j] and (not fixed or self.mesh.orders[:, j].min() > 1):
                 found[j] = with_kinks(sample, j, found[j])
@@ -72,37 +72,38 @@ class Attempt:
 
     @cached_property
     @np.errstate(all="ignore")
-    def anchors(self) -> Array:
-        """Where the anchors should be next."""
+    def phase_ends(self) -> Array:
+        """Where the ends of the phases should be next."""
         return retimed(self.measured.sample, self.mesh)
 
     @cached_property
     def collapsed(self) -> Array:
         """Which phases shrank to nothing."""
-        lengths, moving = np.diff(self.anchors), self.mesh.moving[self.mesh.anchors]
-        shrunk = lengths < 1.1 * SHORTEST * np.diff(self._planned.edges[self.mesh.anchors])
-        return (shrunk | ((lengths < 1e-7 * self.anchors[-1]) & (moving[1:] | moving[:-1]))) & (
+        lengths, moving = np.diff(self.phase_ends), self.mesh.moving[self.mesh.phase_ends]
+        shrunk = lengths < 1.1 * SHORTEST * np.diff(self._planned.edges[self.mesh.phase_ends])
+        return (shrunk | ((lengths < 1e-7 * self.phase_ends[-1]) & (moving[1:] | moving[:-1]))) & (
             len(lengths) > 1
         )
 
     @cached_property
-    def straining(self) -> bool:
+    def times_travelling(self) -> bool:
         """Whether a switch moved as far as it was allowed to, or is about to move far."""
         mesh, bounds = self.mesh, self.model.controls
-        if springs := mesh.springs:
-            u = self.draft.curves.values[springs.piece, 0, len(self.model.states) + springs.control]
-            return bool(((u < bounds.lower[springs.control]) | (u > bounds.upper[springs.control])).any())
-        strain = np.abs(mesh.edges - self._planned.edges)[mesh.anchors] / 0.99 + 50 * self._drift
-        return bool((strain > self.program.transcription.leeway[mesh.anchors]).any())
+        if slivers := mesh.slivers:
+            u = self.draft.curves.values[slivers.piece, 0, len(self.model.states) + slivers.control]
+            return bool(((u < bounds.lower[slivers.control]) | (u > bounds.upper[slivers.control])).any())
+        travel = np.abs(mesh.edges - self._planned.edges)[mesh.phase_ends] / 0.99 + 50 * self._drift
+        return bool((travel > self.program.transcription.trust_radius[mesh.phase_ends]).any())
 
     @cached_property
-    def still(self) -> bool:
-        """Whether the knots have found their places."""
+    def times_converged(self) -> bool:
+        """Whether the switching times have converged."""
         allowed = 0.01 * self.draft.tol**0.5 * self.measured.sample.scales.time
-        return not self.straining and bool(self._drift.max() <= allowed)
+        return not self.times_travelling and bool(self._drift.max() <= allowed)
 
     def confirm(self, coarser: Attempt) -> None:
-        """Drop the margin on the error estimate if that of the last mesh proves not to have been optimistic."""
+        """Drop the margin on the error estimate if that of the last mesh proves not to have been
+        optimistic."""
         change = (
             abs(self.draft.objective - coarser.draft.objective) / coarser.measured.sample.scales.objective
         )
@@ -110,7 +111,7 @@ class Attempt:
             self._margin = 1
 
     @cached_property
-    def distance(self) -> float:
+    def worst_ratio(self) -> float:
         """How far it is from being accepted."""
         ratios = [r.value / r.threshold for r in self.measured.certificate.residuals]
         return (
@@ -121,7 +122,7 @@ class Attempt:
 
     @cached_property
     def accepted(self) -> bool:
-        return self.distance <= 1 and not (self.mesh.springs and self.straining)
+        return self.worst_ratio <= 1 and not (self.mesh.slivers and self.times_travelling)
 
     @property
     def feasible(self) -> bool:
@@ -155,4 +156,4 @@ class Attempt:
 
     @property
     def _drift(self) -> Array:
-        return np.abs(self.anchors - self.mesh.edges[self.mesh.anchors])
+        return np.abs(self.phase_ends - self.mesh.edges[self.mesh.phase_ends])

@@ -10,12 +10,12 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.constraints import PathKinds
-from ocfish.direct.initial_point import Seed
+from ocfish.direct.initial_point import Trajectory
 from ocfish.direct.ipopt import COLD, GUIDED, WARM
 from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh, graded, periodic, spaced, with_points
 from ocfish.direct.runner import Runner
-from ocfish.direct.scaling import Probe, probe
-from ocfish.direct.structure import Shape, has_structure
+from ocfish.direct.scaling import Scaling, find_scaling
+from ocfish.direct.structure import ArcStructure, has_structure
 from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
@@ -34,7 +34,8 @@ _MOST_PERIODS = 500
 _LOG_CHANGE = 0.7
 """The most that the logarithm of a state of the start may change over one piece."""
 _LARGE_DEFECT, _SMALL_DEFECT = 0.1, 0.03
-"""With a defect above the first, the states are too wrong to read arcs from. Those above the second are cut."""
+"""With a defect above the first, the states are too wrong to read arcs from. Those above the second are
+cut."""
 _MOST_BISECTIONS, _MOST_ZOOMS = 3, 2
 """Further coarse solves, for large defects and for arcs that are too short for their pieces."""
 
@@ -42,9 +43,9 @@ _MOST_BISECTIONS, _MOST_ZOOMS = 3, 2
 def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
     model = runner.model
     with runner.budget.stage("scaling"):
-        probed = probe(model, start)
+        scaling = find_scaling(model, start)
     barrier = COLD if start is None else GUIDED if start.solution is None else WARM
-    found = runner.attempt("coarse solve", first_mesh(model, probed), probed.sizes, probed.best, barrier)
+    found = runner.attempt("coarse solve", first_mesh(model, scaling), scaling.sizes, scaling.best, barrier)
     if found is None:
         raise NotConverged(f"IPOPT found no solution on the first mesh ({runner.status}).")
     return found
@@ -53,7 +54,7 @@ def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
 def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
     """Cut the coarse mesh where it is too coarse to show the arc structure."""
     model, bisections, zooms = runner.model, 0, 0
-    while current.mesh.flat is None and has_structure(model, current.reading):
+    while current.mesh.linear is None and has_structure(model, current.reading):
         defect = current.reading.defect
         if defect.max() > _LARGE_DEFECT and bisections < _MOST_BISECTIONS:
             counts, bisections = (
@@ -61,28 +62,30 @@ def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
                 bisections + 1,
             )
             runner.grading = subdivide(current.mesh.edges, counts)
-        elif zooms < _MOST_ZOOMS and (unclear := Shape.of(model, current.reading)[1]).any():
+        elif zooms < _MOST_ZOOMS and (unclear := ArcStructure.of(model, current.reading)[1]).any():
             counts, zooms = np.where(unclear, 3, 1), zooms + 1
         else:
             break
         edges = subdivide(current.mesh.edges, counts)
-        mesh = Mesh.open(model, edges, 2 if len(edges) > 2 * _LEAST_PIECES else 3, 1)
+        mesh = Mesh.fixed(model, edges, 2 if len(edges) > 2 * _LEAST_PIECES else 3, 1)
         if (finer := runner.after("coarse solve", current, mesh, WARM)) is None:
             break
         current = finer
     return current
 
 
-def first_edges(model: Model, probe: Probe, polynomial: bool = False) -> Array:
+def first_edges(model: Model, scaling: Scaling, polynomial: bool = False) -> Array:
     """Edges that resolve the seasons, the discount, both ends of the horizon and the start."""
     if model.discrete:
         return np.arange(model.horizon + 1)
-    seed = probe.best
-    end = seed.end if model.free_time else model.horizon
-    season = end / (_PIECES_PER_TURN * turning_points(model, seed.curves.values.mean(axis=(0, 1)), end) + 1)
+    initial = scaling.best
+    end = initial.end if model.free_time else model.horizon
+    season = end / (
+        _PIECES_PER_TURN * turning_points(model, initial.curves.values.mean(axis=(0, 1)), end) + 1
+    )
     coarsest = min(end / _LEAST_PIECES, season, 0.4 / (model.discount or 1e-300))
-    edges = graded(end, min(coarsest, max(0.2 / probe.rate, 1e-4 * end)), coarsest)
-    swings = _swings(model, seed, edges)
+    edges = graded(end, min(coarsest, max(0.2 / scaling.rate, 1e-4 * end)), coarsest)
+    swings = _swings(model, initial, edges)
     if polynomial:
         least = (1 if coarsest == season else 0.6) / PIECES_PER_POLYNOMIAL
         edges = spaced(edges, np.maximum(least, swings / PIECES_PER_POLYNOMIAL), 0, end)
@@ -97,17 +100,17 @@ def first_edges(model: Model, probe: Probe, polynomial: bool = False) -> Array:
     return with_points(edges, required(model, end))
 
 
-def first_mesh(model: Model, probe: Probe) -> Mesh:
+def first_mesh(model: Model, scaling: Scaling) -> Mesh:
     """Constant controls show arcs without chatter. Where no arcs are expected, polynomials come at once."""
     if model.discrete:
-        return Mesh.open(model, first_edges(model, probe), 1, 1)
+        return Mesh.fixed(model, first_edges(model, scaling), 1, 1)
     limits = np.concatenate([model.paths.lower, model.paths.upper])
     limited = model.graph.own_paths > 0 or (np.isfinite(limits) & (limits != 0)).any()
-    if model.holds.all() or not (probe.flat or limited):
-        mesh = Mesh.open(model, first_edges(model, probe, polynomial=True), STAGES, STAGES - 1)
-        return replace(mesh, flat=np.zeros(len(model.controls), dtype=bool))
-    mesh = Mesh.open(model, first_edges(model, probe), 2, 1)
-    phases = np.diff(np.flatnonzero(mesh.anchors))
+    if model.holds.all() or not (scaling.linear or limited):
+        mesh = Mesh.fixed(model, first_edges(model, scaling, polynomial=True), STAGES, STAGES - 1)
+        return replace(mesh, linear=np.zeros(len(model.controls), dtype=bool))
+    mesh = Mesh.fixed(model, first_edges(model, scaling), 2, 1)
+    phases = np.diff(np.flatnonzero(mesh.phase_ends))
     wanted = min(_PIECES_PER_PHASE, _MOST_PHASE_PIECES / len(phases))
     return mesh.split(np.repeat(np.ceil(wanted / phases).astype(int), phases))
 
@@ -127,8 +130,8 @@ def required(model: Model, end: float) -> Array:
 def constrained_lag(model: Model) -> float:
     """If a path constraint reads a delayed value, the period with which the mesh repeats; else 0.
 
-    The constraint holds at every instant only if each piece is delayed onto another. The period is the greatest
-    common divisor of the lags, if that leaves a mesh of moderate size.
+    The constraint holds at every instant only if each piece is delayed onto another. The period is the
+    greatest common divisor of the lags, if that leaves a mesh of moderate size.
     """
     if model.discrete or not model.lags.any() or not model.graph.cached(PathKinds).delayed.any():
         return 0.0
@@ -140,14 +143,14 @@ def constrained_lag(model: Model) -> float:
     return 0.0
 
 
-def _swings(model: Model, seed: Seed, edges: Array) -> Array:
+def _swings(model: Model, initial: Trajectory, edges: Array) -> Array:
     """How many pieces the start's states call for between each pair of edges.
 
     A stock that falls by decades and recovers must be followed in relative terms. One that only decays, or
     that changes sign, need not.
     """
-    t = np.union1d(edges, np.minimum(seed.curves.edges, edges[-1]))
-    x = seed.curves(t)[:, : len(model.states)]
+    t = np.union1d(edges, np.minimum(initial.curves.edges, edges[-1]))
+    x = initial.curves(t)[:, : len(model.states)]
     size = np.abs(x).max(axis=0) + 1e-300
     recovery = np.maximum.accumulate(x[::-1], axis=0)[::-1] * (x > 0).all(axis=0)
     floor = np.where(recovery > 10 * x, 1e-12, 0.3) * size

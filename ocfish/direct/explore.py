@@ -14,7 +14,7 @@ from ocfish.conditions.distance import SAME_BASIN, state_distance
 from ocfish.direct.coarse import first_edges
 from ocfish.direct.lbfgs import Lbfgs
 from ocfish.direct.passes import Step
-from ocfish.direct.scaling import Probe, probe
+from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.shooting import Evaluation, Shooting
 from ocfish.model import Model
 from ocfish.results.solution import Solution
@@ -50,20 +50,22 @@ def shoot(
     """
     if len(model.lags):
         return None
-    anchor = None if known is None else Start(model, known, {})
-    probed = probe(model, anchor)
-    edges = _edges(model, probed)
+    from_known = None if known is None else Start(model, known, {})
+    scaling = find_scaling(model, from_known)
+    edges = _edges(model, scaling)
     stretch = min(model.horizon / edges[-1], 4) if len(starts) > 1 else 1
-    substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else probed.rate) / _STEP_RATE).clip(1)
+    substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else scaling.rate) / _STEP_RATE).clip(
+        1
+    )
     cost = substeps.sum() * step_cost(model)
     if cost * _FEWEST_ITERATIONS * (len(starts) + bool(known)) > work:
         return None
     with budget.stage("shooting", len(starts)) as stage, np.errstate(all="ignore"):
-        grid = Shooting(model, edges, substeps.astype(int), probed.sizes)
-        if (segments := _segments(grid, probed)) > 1:
-            probed = probed if known else probe(model, None, unstable=True)
-            grid = Shooting(model, edges, substeps.astype(int), probed.sizes, segments)
-        runs = _Runs(grid, probed, [anchor] * bool(known) + list(starts), known)
+        grid = Shooting(model, edges, substeps.astype(int), scaling.sizes)
+        if (segments := _segments(grid, scaling)) > 1:
+            scaling = scaling if known else find_scaling(model, None, unstable=True)
+            grid = Shooting(model, edges, substeps.astype(int), scaling.sizes, segments)
+        runs = _Runs(grid, scaling, [from_known] * bool(known) + list(starts), known)
         ceiling = budget.spent + work
         while runs.active.any() and stage.iterations < _MOST_ITERATIONS and budget.spent < ceiling:
             rows = np.flatnonzero(runs.active)
@@ -84,23 +86,23 @@ def step_cost(model: Model) -> float:
     return (step.forward.n_instructions() + step.backward.n_instructions() + 200) / _INSTRUCTIONS_PER_UNIT
 
 
-def _edges(model: Model, probed: Probe) -> Array:
+def _edges(model: Model, scaling: Scaling) -> Array:
     if model.holds.all() and not model.discrete and not model.free_time and model.graph.autonomous:
         return np.union1d(np.concatenate([[0], model.breaks, [model.horizon]]), [])
-    return first_edges(model, probed)
+    return first_edges(model, scaling)
 
 
-def _segments(grid: Shooting, probed: Probe) -> int:
+def _segments(grid: Shooting, scaling: Scaling) -> int:
     """As many as the growth of the costates along the first start calls for. Mild growth needs none."""
     model, edges = grid.model, grid.edges
-    seed = probed.best.curves
+    initial = scaling.best.curves
     z = grid.unknowns(
-        seed(grid.middles)[:, len(model.states) :][:, : len(model.controls)],
-        seed(grid.times)[:, :0],
+        initial(grid.middles)[:, len(model.states) :][:, : len(model.controls)],
+        initial(grid.times)[:, :0],
         edges[-1],
     )
     costates = grid.evaluate(z[None], np.zeros((1, grid.constraints)), np.ones(1)).costates[0]
-    growth = np.abs(costates * probed.sizes.states).max() / probed.sizes.objective
+    growth = np.abs(costates * scaling.sizes.states).max() / scaling.sizes.objective
     segments = np.log(max(growth, 1)) / np.log(_SEGMENT_GROWTH) if np.isfinite(growth) else _MOST_SEGMENTS
     segments = int(min(np.ceil(segments), _MOST_SEGMENTS, grid.steps / 2))
     return segments if segments > 2 else 1
@@ -110,13 +112,13 @@ class _Runs:
     """One augmented Lagrangian for each start. If an optimum is known, the first run starts from it."""
 
     def __init__(
-        self, grid: Shooting, probed: Probe, starts: list[Start | None], known: Solution | None
+        self, grid: Shooting, scaling: Scaling, starts: list[Start | None], known: Solution | None
     ) -> None:
         model, nx = grid.model, len(grid.model.states)
         self.grid, self.known = grid, known
-        self.multipliers = np.tile(grid.multipliers(known and known.duals), (len(starts), 1))
+        self.multipliers = np.tile(grid.multipliers(known.duals if known else None), (len(starts), 1))
         self.penalty = np.full(len(starts), _FIRST_PENALTY)
-        x, u = probed.best.curves(grid.times)[:, :nx], probed.best.curves(grid.middles)[:, nx:]
+        x, u = scaling.best.curves(grid.times)[:, :nx], scaling.best.curves(grid.middles)[:, nx:]
         safe = grid.unknowns(u[:, : len(model.controls)], x, grid.edges[-1])
         ends = [(s and model.free_time and s.final_time) or grid.edges[-1] for s in starts]
         z = np.array(

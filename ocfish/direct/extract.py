@@ -59,8 +59,8 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
 
     points, masses = lobatto(len(scheme.support)), np.concatenate([masses, on_states], axis=2)
     # Far from its limit, a multiplier is only the trace of the barrier.
-    felt = 1e-10 * np.abs(weighted * sizes.states).max(axis=(1, 2), keepdims=True) + 1e-14 * abs(factor)
-    masses = np.where(np.abs(masses) * sizes.paths > felt, masses, 0)
+    negligible = 1e-10 * np.abs(weighted * sizes.states).max(axis=(1, 2), keepdims=True) + 1e-14 * abs(factor)
+    masses = np.where(np.abs(masses) * sizes.paths > negligible, masses, 0)
     of_state, of_control, of_costate, join = to_lobatto(transcription.mesh.stages)
     x = of_state @ states
     x[:, 0], x[:, -1] = states[:, 0], states[:, -1]
@@ -72,11 +72,11 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         density, atoms = _measures(model, transcription, edges, masses)
         before, after = _spread(transcription, edges, atoms)
     if transcription.moments.size:
-        density = density + _moment_density(model, transcription, edges, -factor * on_rows, felt)
+        density = density + _moment_density(model, transcription, edges, -factor * on_rows, negligible)
     if transcription.steps.size:
-        atoms, sudden = atoms.copy(), transcription.sudden
-        atoms[transcription.steps[:, None], sudden] -= (
-            factor * on_rows[transcription.after] / sizes.paths[sudden]
+        atoms, stepping = atoms.copy(), transcription.stepping
+        atoms[transcription.steps[:, None], stepping] -= (
+            factor * on_rows[transcription.after] / sizes.paths[stepping]
         )
     growth = np.exp(np.minimum(model.discount * edges, 700))[:, None]
     density = (
@@ -114,7 +114,7 @@ def _measures(model: Model, transcription: Transcription, edges: Array, masses: 
     density, on_arc = masses / weight[:, :, None], mesh.active != FREE
     # The last node of a phase carries both. The other nodes tell what the density is there.
     continued = lagrange(scheme.nodes[:-1], np.ones(1))[0] @ density[:, :-1]
-    rest = np.where(on_arc, np.where(mesh.anchors[1:, None], continued, density[:, -1]), 0)
+    rest = np.where(on_arc, np.where(mesh.phase_ends[1:, None], continued, density[:, -1]), 0)
     atoms = np.where(mixed, 0, (density[:, -1] - rest) * weight[:, -1:])
     density[:, -1] = np.where(mixed, density[:, -1], rest)
     mean = (weight[:, :, None] * density).sum(axis=1) / weight.sum(axis=1)[:, None]

@@ -20,28 +20,28 @@ from ocfish.starts.stepping import evaluate
 
 
 @dataclass(frozen=True, eq=False)
-class Seed:
+class Trajectory:
     curves: Curves
     """States, then controls."""
     end: float
     duals: Duals | None = None
 
     @classmethod
-    def of(cls, solution: Solution) -> Seed:
+    def of(cls, solution: Solution) -> Trajectory:
         return cls(solution.curves, solution.final_time, solution.duals)
 
 
-def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, seed: Seed) -> Array | None:
-    """Pieces after which the seed rests on a limit of its states with the controls on their bounds.
+def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, initial: Trajectory) -> Array | None:
+    """Pieces after which the trajectory rests on a limit of its states with the controls on their bounds.
 
     An exhausted stock is the usual case. Imposing the limit all along would leave the program no interior
     and its multipliers no bound. Imposing it at the end of the stretch does the same job.
     """
-    if seed.duals is None or model.discrete or not len(model.paths):
+    if initial.duals is None or model.discrete or not len(model.paths):
         return None
     nx, nu, bounds = len(model.states), len(model.controls), model.controls
-    t = np.minimum(np.concatenate([mesh.edges[1:], (mesh.edges[:-1] + mesh.edges[1:]) / 2]), seed.end)
-    z = seed.curves(t)
+    t = np.minimum(np.concatenate([mesh.edges[1:], (mesh.edges[:-1] + mesh.edges[1:]) / 2]), initial.end)
+    z = initial.curves(t)
     values = evaluate(model, t, z[:, :nx], z[:, nx : nx + nu])["paths"][: mesh.pieces]
     resting = model.paths.room(values) < 1e-5 * sizes.paths
     if not (resting := resting & ~model.graph.mixed).any():
@@ -53,30 +53,30 @@ def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, seed: Seed) -> Array 
     return np.vstack([resting[:-1] & passive[1:], np.zeros_like(resting[:1])])
 
 
-def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point:
+def first_point(model: Model, transcription: Transcription, initial: Trajectory) -> Point:
     mesh, layout, sizes = transcription.mesh, transcription.layout, transcription.sizes
     nx, nu, edges = len(model.states), len(model.controls), mesh.edges
     t, widths = layout.node_times(edges), np.diff(edges)[:, None]
 
     def sample(curves: Curves, times: Array) -> Array:
-        return curves(np.minimum(times.ravel(), seed.end)).reshape(*times.shape, -1)
+        return curves(np.minimum(times.ravel(), initial.end)).reshape(*times.shape, -1)
 
     w, on_rows = np.zeros(layout.size + 1), np.zeros(transcription.rows + 1)  # spare entries take index -1
     within = t if model.discrete else t - 1e-9 * widths
-    z = sample(seed.curves, within)
-    states = sample(seed.curves, t + 1) if model.discrete else z
+    z = sample(initial.curves, within)
+    states = sample(initial.curves, t + 1) if model.discrete else z
     w[layout.states[:, 1:]] = states[:, :, :nx] / sizes.states
     w[layout.all_states[0]] = model.x0 / sizes.states
     u = z[:, :, nx : nx + nu].transpose(0, 2, 1)
     fitted = (layout.fit @ u[..., None])[..., 0]
-    # A fit across the seed's steps or jumps overshoots, so keep it near the values that it fits.
+    # A fit across the trajectory's steps or jumps overshoots, so keep it near the values that it fits.
     low, high = u.min(axis=2, keepdims=True), u.max(axis=2, keepdims=True)
     fitted = np.clip(fitted, low - 0.2 * (high - low), high + 0.2 * (high - low))
     w[layout.controls] = fitted / sizes.controls[:, None]
-    if seed.duals is None:
+    if initial.duals is None:
         return Point(w[:-1], np.zeros(layout.size), on_rows[:-1])
 
-    duals, factor = seed.duals, transcription.factor
+    duals, factor = initial.duals, transcription.factor
     weight = (layout.scheme.weights * np.exp(-model.discount * t))[:, :, None] / factor
     dual = sample(duals.curves, within)
     costate = np.exp(-model.discount) * sample(duals.curves, t + 1) if model.discrete else dual
@@ -86,11 +86,11 @@ def first_point(model: Model, transcription: Transcription, seed: Seed) -> Point
     if duals.terminals.shape == transcription.terminals.shape:
         on_rows[transcription.terminals] = -duals.terminals * sizes.terminals / factor
 
-    pushes = np.zeros(transcription.inputs.shape)
-    pushes[:, :, 2 + nx : 2 + nx + nu] = -weight * widths[:, :, None] * dual[:, :, nx : nx + nu]
-    on_bounds = np.append(transcription.inner.gather.transposed_dot(pushes.ravel(), layout.size), 0)
-    if mesh.flat is not None:  # where a linear control is free now, it is off its bounds
-        on_bounds[layout.controls[:, mesh.flat]] = 0
+    on_inputs = np.zeros(transcription.inputs.shape)
+    on_inputs[:, :, 2 + nx : 2 + nx + nu] = -weight * widths[:, :, None] * dual[:, :, nx : nx + nu]
+    on_bounds = np.append(transcription.inner.gather.transposed_dot(on_inputs.ravel(), layout.size), 0)
+    if mesh.linear is not None:  # where a linear control is free now, it is off its bounds
+        on_bounds[layout.controls[:, mesh.linear]] = 0
     if dual.shape[2] - nx - nu == len(model.paths) and not model.discrete:
         masses = -weight * widths[:, :, None] * dual[:, :, nx + nu :]
         ends = np.clip(np.searchsorted(edges, duals.curves.edges * (1 - 1e-12)) - 1, 0, mesh.pieces - 1)

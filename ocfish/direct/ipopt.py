@@ -99,12 +99,12 @@ class Program:
     def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
         self.transcription = t = Transcription(model, mesh, sizes)
         self._program, self._derivatives = functions(
-            t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest
+            t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target
         )
         self._solver: ca.Function | None = None
         self.work = max(t.layout.size, operations(model, t.mesh.pieces, t.mesh.stages) / OPERATIONS_PER_UNIT)
         """Of one iteration."""
-        self._startup, self._lent = COLD, False
+        self._startup, self._reused = COLD, False
 
     def solve(
         self, model: Model, start: Point, startup: Startup, budget: Budget, again: bool = False
@@ -114,17 +114,17 @@ class Program:
         unknowns, rows = transcription.bounds(model)
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
-        worn, self._lent = self._lent and self._startup != startup, again
+        mismatched, self._reused = self._reused and self._startup != startup, again
         verbose = _log.isEnabledFor(logging.DEBUG)
         stoppable = budget.watched and self.work * startup.iterations > _BRIEF_WORK
-        bespoke = stoppable or verbose or budget.iterations_left(self.work) < startup.iterations
-        if solver is None or not again or worn or bespoke:
+        single_use = stoppable or verbose or budget.iterations_left(self.work) < startup.iterations
+        if solver is None or not again or mismatched or single_use:
             affordable = int(min(startup.iterations, budget.iterations_left(self.work) + 1))
             options = _options(transcription, startup._replace(iterations=affordable), model.discount)
             if stoppable:
                 options["iteration_callback"] = self._stop = _Stop(budget)  # it must outlive the call
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
-            self._solver, self._startup = None if bespoke else solver, startup
+            self._solver, self._startup = None if single_use else solver, startup
         w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
         inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
@@ -132,8 +132,11 @@ class Program:
             w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
         if printed:
             _log.debug("%s", printed.getvalue().strip())
-        stretch = transcription.springs.dot(w, len(transcription.rest)) - transcription.rest
-        value = float((objective[0] - stretch @ stretch / 2) * transcription.factor) + 0.0  # no negative zero
+        misfit = (
+            transcription.penalty_matrix.dot(w, len(transcription.penalty_target))
+            - transcription.penalty_target
+        )
+        value = float((objective[0] - misfit @ misfit / 2) * transcription.factor) + 0.0  # no negative zero
         log = stats.get("iterations", {})
         residual = max((log[name][-1] for name in ("inf_pr", "inf_du") if log.get(name)), default=np.inf)
         return Outcome(
@@ -163,32 +166,32 @@ def iteration_work(model: Model, pieces: float, stages: int) -> float:
 
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
-    push = min(1e-2, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
-    return np.clip(start.w, bounds[0] + push, bounds[1] - push), start.on_bounds
+    margin = min(1e-2, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
+    return np.clip(start.w, bounds[0] + margin, bounds[1] - margin), start.on_bounds
 
 
 def _options(transcription: Transcription, startup: Startup, discount: float) -> dict[str, Any]:
-    mesh, push = transcription.mesh, min(1e-2, startup.barrier or NEAR.barrier)
-    # A survey only has to tell which bounds bind.
-    slack = 1e3 if mesh.stages == 2 else 1
+    mesh, margin = transcription.mesh, min(1e-2, startup.barrier or NEAR.barrier)
+    # A coarse solve only has to tell which bounds bind.
+    looseness = 1e3 if mesh.stages == 2 else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
-    final = max(1e-10 * slack * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
+    final = max(1e-10 * looseness * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
     first = startup.barrier or final / 11
     ipopt = {
         "print_level": 5 if _log.isEnabledFor(logging.DEBUG) else 0,
         "sb": "yes",
         "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
         "linear_solver": "mumps",
-        "mumps_pivot_order": 6,  # QAMD, which copes with the dense rows of quotas and knots
+        "mumps_pivot_order": 6,  # QAMD, which copes with the dense rows of quotas and switching times
         "mumps_permuting_scaling": 0,  # the program is scaled already
         "mumps_scaling": 0,
         "nlp_scaling_method": "none",
         "min_refinement_steps": 0,
         "bound_relax_factor": 0.0,  # logarithms and fractional powers are undefined past a bound
-        "tol": 1e-9 * slack,
+        "tol": 1e-9 * looseness,
         "compl_inf_tol": final,
-        "constr_viol_tol": 1e-10 * slack,
-        "acceptable_tol": 1e-7 * slack,
+        "constr_viol_tol": 1e-10 * looseness,
+        "acceptable_tol": 1e-7 * looseness,
         "acceptable_iter": 8,
         "max_iter": startup.iterations,
         "diverging_iterates_tol": 1e12,
@@ -199,8 +202,8 @@ def _options(transcription: Transcription, startup: Startup, discount: float) ->
         "warm_start_init_point": "yes",
         "warm_start_bound_push": 1e-9,
         "warm_start_bound_frac": 1e-9,
-        "warm_start_slack_bound_push": push,
-        "warm_start_slack_bound_frac": push,
+        "warm_start_slack_bound_push": margin,
+        "warm_start_slack_bound_frac": margin,
         "warm_start_mult_bound_push": first,
     }
     quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}

@@ -20,16 +20,18 @@ _FAR = 0.5
 
 
 def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
-    """The arcs that a shaped mesh imposes on each control."""
-    assert mesh.flat is not None
+    """The arcs that a structured mesh imposes on each control."""
+    assert mesh.linear is not None
     labels = mesh.modes + 2 * (holders(model, mesh.modes, mesh.active) >= 0)
-    return [_arcs(*runs(column, mesh.edges), flat) for column, flat in zip(labels.T, mesh.flat, strict=True)]
+    return [
+        _arcs(*runs(column, mesh.edges), linear) for column, linear in zip(labels.T, mesh.linear, strict=True)
+    ]
 
 
-def flat_controls(sample: Sample) -> Array:
+def linear_controls(sample: Sample) -> Array:
     """Which of the controls that change freely have no curvature to single out a value."""
-    bend = -sample.model.sense * sample.at["curvature"] * sample.scales.controls
-    return ~(bend > 1e-9 * sample.scales.switching).any(axis=(0, 1)) & (sample.model.holds == 0)
+    minus_H_uu = -sample.model.sense * sample.at["curvature"] * sample.scales.controls
+    return ~(minus_H_uu > 1e-9 * sample.scales.switching).any(axis=(0, 1)) & (sample.model.holds == 0)
 
 
 def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
@@ -95,7 +97,7 @@ def without_slivers(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc,
 
 
 def retimed(sample: Sample, mesh: Mesh) -> Array:
-    """The anchors after one Newton step towards a continuous peak of H at each smooth junction.
+    """The ends of the phases after one Newton step towards a continuous peak of H at each smooth junction.
 
     The objective is only cubic in such a time, so the program cannot be trusted to find it.
     """
@@ -109,7 +111,7 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         left, right, slope = peak[cell - 1, :, j], peak[cell, :, j], sample.rule.differentiate
         closing = left @ slope[-1] / sample.width[cell - 1] - right @ slope[0] / sample.width[cell]
         step = np.nan_to_num((right[:, 0] - left[:, -1]) / closing)
-        lengths, index = np.diff(edges[mesh.anchors]), np.cumsum(mesh.anchors)[edge] - 1
+        lengths, index = np.diff(edges[mesh.phase_ends]), np.cumsum(mesh.phase_ends)[edge] - 1
         beside = lengths[[index - 1, index]]
         room = np.minimum(
             0.499 * beside, np.max([widths[edge - 1], widths[edge], 0.1 * beside.min(axis=0)], axis=0)
@@ -123,7 +125,7 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         far = (np.abs(step) > _FAR * room.min(axis=0)) & (entering != (holder[edge - 1, j] >= 0))
         step = np.where(far, np.abs(step) * np.where(entering != broken, 1, -1), step)
         edges[edge] += np.clip(step, -room[0], room[1])
-    return edges[mesh.anchors]
+    return edges[mesh.phase_ends]
 
 
 def touches(sample: Sample, mesh: Mesh) -> Array:
@@ -134,13 +136,18 @@ def touches(sample: Sample, mesh: Mesh) -> Array:
 
 def _beyond(model: Model, j: int, u: Array, at: dict[str, Array]) -> Array:
     """The slope of H's parabola at the lower and the upper bound, pointing outwards."""
-    push, bend = model.sense * at["gradient"][:, len(model.states) + j], -model.sense * at["curvature"][:, j]
+    H_u, minus_H_uu = (
+        model.sense * at["gradient"][:, len(model.states) + j],
+        -model.sense * at["curvature"][:, j],
+    )
     slopes = [
-        side * (push - np.maximum(bend, 0) * (bound - u[:, j])) if np.isfinite(bound) else -np.ones(len(u))
+        side * (H_u - np.maximum(minus_H_uu, 0) * (bound - u[:, j]))
+        if np.isfinite(bound)
+        else -np.ones(len(u))
         for side, bound in ((LOWER, model.controls.lower[j]), (UPPER, model.controls.upper[j]))
     ]
     return np.nan_to_num(np.column_stack(slopes), posinf=1e300, neginf=-1e300)
 
 
-def _arcs(modes: list[int], times: list[float], flat: bool) -> tuple[Arc, ...]:
-    return tuple(Arc(kind(mode, flat), *ends) for mode, ends in zip(modes, pairwise(times), strict=True))
+def _arcs(modes: list[int], times: list[float], linear: bool) -> tuple[Arc, ...]:
+    return tuple(Arc(kind(mode, linear), *ends) for mode, ends in zip(modes, pairwise(times), strict=True))

@@ -65,20 +65,20 @@ class Layout:
         self.basis, self.fit = (matrix[mesh.orders] for matrix in node_basis(stages))
         """Shape (pieces, controls, nodes, coefficients), and its inverse."""
 
-        self.knots = np.where(mesh.moving, size + np.cumsum(mesh.moving) - 1, -1)
+        self.time_unknowns = np.where(mesh.moving, size + np.cumsum(mesh.moving) - 1, -1)
         self.size = size + int(mesh.moving.sum())
-        anchors = np.flatnonzero(mesh.anchors)
-        lengths = np.diff(mesh.edges[anchors])
+        phase_ends = np.flatnonzero(mesh.phase_ends)
+        lengths = np.diff(mesh.edges[phase_ends])
         self.time_scale = np.ones(count + 1)
-        self.time_scale[anchors] = np.maximum(np.append(lengths, 0), np.append(0, lengths))
-        phase = np.minimum(np.cumsum(mesh.anchors) - 1, len(lengths) - 1)
-        share = (mesh.edges - mesh.edges[anchors[phase]]) / lengths[phase]
-        ends = np.column_stack([anchors[phase], anchors[phase + 1]])
-        self.edge_columns = self.knots[ends]
+        self.time_scale[phase_ends] = np.maximum(np.append(lengths, 0), np.append(0, lengths))
+        phase = np.minimum(np.cumsum(mesh.phase_ends) - 1, len(lengths) - 1)
+        share = (mesh.edges - mesh.edges[phase_ends[phase]]) / lengths[phase]
+        ends = np.column_stack([phase_ends[phase], phase_ends[phase + 1]])
+        self.edge_columns = self.time_unknowns[ends]
         self.edge_weights = (
-            np.column_stack([1 - share, share]) * self.time_scale[ends] * (self.knots[ends] >= 0)
+            np.column_stack([1 - share, share]) * self.time_scale[ends] * (self.time_unknowns[ends] >= 0)
         )
-        """Each edge is its place in the mesh plus these weights times the moves of two knots."""
+        """Each edge is its place in the mesh plus these weights times the moves of two switching times."""
 
     def edges(self, w: Array) -> Array:
         return self.mesh.edges + (self.edge_weights * w[self.edge_columns]).sum(axis=1)

@@ -19,13 +19,13 @@ PIECES_PER_POLYNOMIAL = 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class Springs:
-    """The slivers on which controls may pass their bounds. See the module `springs`."""
+class Slivers:
+    """The slivers on which controls may pass their bounds. See the module `switch_correction`."""
 
     piece: Array
     control: Array
-    stiffness: Array
-    give: Array
+    curvature: Array
+    overshoot: Array
     """How far past its bounds each may go, in units of the range between them."""
     pinned: Array
     """For each piece and control, the bound to which it is tied for this solve, or FREE."""
@@ -33,14 +33,15 @@ class Springs:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """An open mesh leaves every limit an inequality. A shaped one fixes the arcs and moves their ends."""
+    """A fixed mesh leaves every limit an inequality. A structured one imposes the arcs and moves their
+    ends."""
 
     stages: int
     edges: Array
-    anchors: Array
+    phase_ends: Array
     """Which edges end a phase. The others keep their relative place between two of these."""
     moving: Array
-    """Which edges are unknowns. They are anchors."""
+    """Which edges are unknowns. They end phases."""
     orders: Array
     """For each piece and control, its number of unknowns: 0 on a bound, `stages` for values at nodes."""
     modes: Array
@@ -49,26 +50,26 @@ class Mesh:
     """For each piece and path constraint, the side on which it is an equation, or FREE."""
     smooth: Array
     """For each edge and control, whether this junction belongs where the control is continuous."""
-    flat: Array | None = None
-    """On a shaped mesh, which controls are linear and so have phases."""
+    linear: Array | None = None
+    """On a structured mesh, which controls are linear and so have phases. None on a fixed mesh."""
     implied: Array | None = None
     """For each piece and path constraint, whether it is left out because a later edge implies it."""
-    springs: Springs | None = None
+    slivers: Slivers | None = None
     joined: Array | None = None
     """For each piece and control, whether it shares the constant value of the piece before."""
     near: Array | None = None
     """For each piece and path constraint, whether it may bind there, and so is imposed inside the piece."""
 
     @classmethod
-    def open(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
+    def fixed(cls, model: Model, edges: Array, stages: int, orders: Array | int) -> Mesh:
         count, nu = len(edges) - 1, len(model.controls)
-        anchors, moving = np.zeros((2, count + 1), dtype=bool)
-        anchors[[0, -1]], moving[-1] = True, model.free_time
-        anchors[np.searchsorted(edges, model.breaks - 1e-12 * edges[-1])] = True
+        phase_ends, moving = np.zeros((2, count + 1), dtype=bool)
+        phase_ends[[0, -1]], moving[-1] = True, model.free_time
+        phase_ends[np.searchsorted(edges, model.breaks - 1e-12 * edges[-1])] = True
         return cls(
             stages,
             edges,
-            anchors,
+            phase_ends,
             moving,
             np.where(model.holds > 0, 1, np.broadcast_to(orders, (count, nu))),
             np.full((count, nu), FREE),
@@ -84,13 +85,13 @@ class Mesh:
         """Cut each piece into its count of equal parts."""
         return self.cut(subdivide(self.edges, counts))
 
-    def moved(self, anchors: Array) -> Mesh:
-        """With its anchors at these times, and the other edges in their relative places."""
-        return replace(self, edges=np.interp(self.edges, self.edges[self.anchors], anchors))
+    def moved(self, phase_ends: Array) -> Mesh:
+        """With the ends of its phases at these times, and the other edges in their relative places."""
+        return replace(self, edges=np.interp(self.edges, self.edges[self.phase_ends], phase_ends))
 
     def aligned(self, times: Array) -> Mesh:
-        """With an edge at each time: a near one moves there if it is no anchor, or else one is added."""
-        edges, free, added = self.edges.copy(), ~self.anchors, []
+        """With an edge at each time: a near one moves there if it ends no phase, or else one is added."""
+        edges, free, added = self.edges.copy(), ~self.phase_ends, []
         for t in np.unique(times).tolist():
             k = int(np.clip(np.searchsorted(edges, t), 1, self.pieces))
             near = k - 1 if t - edges[k - 1] < edges[k] - t else k
@@ -116,10 +117,10 @@ class Mesh:
             self,
             edges=edges,
             implied=None,
-            springs=None,
+            slivers=None,
             joined=None,
             near=None if self.near is None else np.repeat(self.near, counts, axis=0),
-            anchors=on_edges(self.anchors),
+            phase_ends=on_edges(self.phase_ends),
             moving=on_edges(self.moving),
             smooth=on_edges(self.smooth),
             orders=np.repeat(self.orders, counts, axis=0),

@@ -2,7 +2,7 @@
 
 With unknowns w, every node of a block sees the inputs z = S w + c and gives the outputs y = F(z).
 The objective is b . y and the constraints are A w + B y, for constant sparse S, A and B. So the Jacobian
-is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the delays or the moving knots.
+is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the delays or the switching times.
 """
 
 from __future__ import annotations
@@ -58,10 +58,10 @@ class Nodes:
         self.final = None
         own = graph.own_paths
         limits = [graph.paths[c] if not graph.mixed[c] else 0 for c in range(own * graph.spec.discrete)]
-        self.sudden = [c for c in range(own) if _steps(graph, c)]
+        self.stepping = [c for c in range(own) if _steps(graph, c)]
         self.after = None
-        if self.sudden:
-            self.after = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, graph.paths[self.sudden])
+        if self.stepping:
+            self.after = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, graph.paths[self.stepping])
         ends = ca.vertcat(factor * graph.terminal, graph.terminals, *limits)
         if ends.numel() > 1 or not graph.terminal.is_zero():
             self.final = Node(ca.vertcat(graph.t, graph.x, graph.d), graph.k, constants, ends)
@@ -88,12 +88,17 @@ class Block:
 
 
 def functions(
-    blocks: list[Block], linear: Sparse, rows: int, unknowns: int, springs: Sparse, rest: Array
+    blocks: list[Block],
+    linear: Sparse,
+    rows: int,
+    unknowns: int,
+    penalty_matrix: Sparse,
+    penalty_target: Array,
 ) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """The program and its derivatives, as `nlpsol` takes them.
 
     The program's parameter holds the constants, then c and the data of each block. The objective
-    also has half the squared length of `springs` w - `rest`.
+    also has half the squared length of `penalty_matrix` w - `penalty_target`.
     """
     sizes = [blocks[0].node.value.numel_in(2)]
     for block in blocks:
@@ -105,10 +110,14 @@ def functions(
     # Each operation on MX costs as much as a good part of an iteration, so none is spent on zeros.
     fixed = ca.MX(linear.matrix(rows, unknowns))
     objective, constraints, gradient, jacobian, hessian = [], [fixed @ w], [], [fixed], []
-    if rest.size:
-        pull = springs.matrix(len(rest), unknowns)
-        stretch = pull @ w - rest
-        objective, gradient, hessian = [ca.sumsqr(stretch) / 2], [pull.T @ stretch], [sigma * (pull.T @ pull)]
+    if penalty_target.size:
+        penalty = penalty_matrix.matrix(len(penalty_target), unknowns)
+        misfit = penalty @ w - penalty_target
+        objective, gradient, hessian = (
+            [ca.sumsqr(misfit) / 2],
+            [penalty.T @ misfit],
+            [sigma * (penalty.T @ penalty)],
+        )
     for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
         node, count = block.node, block.count
         matrix = block.gather.matrix(node.width * count, unknowns)

@@ -14,7 +14,7 @@ from ocfish.direct.ipopt import WARM
 from ocfish.direct.mesh import STAGES, Mesh, periodic, with_points
 from ocfish.direct.runner import Runner
 from ocfish.direct.subdivision import fixed_mesh_parts
-from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_springs
+from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_slivers
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
@@ -29,7 +29,8 @@ _FUTILE_GROWTH = 12
 _NEAR = 1e-3
 """A path constraint with less room than this, relative to its size, may bind on the next mesh."""
 _PRICED = 1e-5
-"""Unless its multiplier is worth less than this share of the objective, as where a stock merely decays to 0."""
+"""Unless its multiplier is worth less than this share of the objective, as where a stock merely decays to
+0."""
 _LINEAR_STAGES, _MIXED_STAGES, _BOUNDARY_ORDER = 3, 5, 3
 """Constants follow a linear control to fourth order in the objective. To keep to a limit it needs parabolas,
 and two more stages than coefficients keep those from ringing on a singular arc."""
@@ -38,18 +39,18 @@ and two more stages than coefficients keep those from ringing on a singular arc.
 def refine(runner: Runner, current: Attempt) -> Attempt:
     """An accepted attempt. Raises `NotConverged` when finer meshes stop helping."""
     model, base = runner.model, current.mesh.edges
-    cap, closest, pieces, idle = len(base) + _MOST_PIECES, np.inf, len(base), 0
+    cap, least_ratio, pieces, idle = len(base) + _MOST_PIECES, np.inf, len(base), 0
     corrected = len(model.lags) and not model.discrete and not constrained_lag(model)
     while True:
         runner.budget.errors.append(current.measured.error)
         end = current.mesh.edges[-1]
         fixed = np.empty(0) if model.discrete else required(model, end)
         found = switches(model, current, fixed) if corrected else []
-        if current.accepted and (current.mesh.springs or not found):
+        if current.accepted and (current.mesh.slivers or not found):
             return current
-        if current.distance < (_PROGRESS if current.measured.error < 1 else _PROGRESS**4) * closest:
-            closest, pieces, idle = current.distance, len(base), 0
-        elif not current.straining:
+        if current.worst_ratio < (_PROGRESS if current.measured.error < 1 else _PROGRESS**4) * least_ratio:
+            least_ratio, pieces, idle = current.worst_ratio, len(base), 0
+        elif not current.times_travelling:
             idle += 1
         if (
             idle >= (1 if model.discrete or not current.measured.error < 1 else _PATIENCE)
@@ -62,7 +63,9 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
             mesh = current.mesh
         else:
             base = base * end / base[-1]
-            if not current.straining:  # else the residuals tell of the moving switches, not of the mesh
+            if (
+                not current.times_travelling
+            ):  # else the residuals tell of the moving switches, not of the mesh
                 base = with_points(base, _new_edges(current, found))
             if len(base) > cap:
                 raise LimitReached(f"The mesh reached its size limit of {cap:,} pieces.")
@@ -122,18 +125,18 @@ def _next_mesh(current: Attempt, base: Array, fixed: Array, found: list[Switch])
         return _scheme(current, periodic(base, period))
     lags = np.unique(model.lags[model.sources < len(model.states)])
     # A switch is felt again through a delayed state: one lag later, and in the adjoint one lag earlier.
-    felt = np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
-    marks = np.concatenate([fixed, outside(found, felt), sliver_edges(found)])
+    carried = np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
+    marks = np.concatenate([fixed, outside(found, carried), sliver_edges(found)])
     edges = np.concatenate([[0], distinct(outside(found, base), end), [end]])
     mesh = _scheme(current, with_points(edges, distinct(marks, end)))
-    return with_springs(_with_late_steps(model, mesh, found), found, current)
+    return with_slivers(_with_late_steps(model, mesh, found), found, current)
 
 
 def _scheme(current: Attempt, edges: Array) -> Mesh:
     """Polynomial controls, except that a linear one is constant on each piece until a constraint binds."""
     model, sample = current.model, current.measured.sample
     if model.holds.all():
-        return Mesh.open(model, edges, STAGES, 1)
+        return Mesh.fixed(model, edges, STAGES, 1)
     room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
     priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
@@ -142,10 +145,10 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
     near = count[np.minimum(cell[1:] + 2, len(room))] > count[np.maximum(cell[:-1] - 1, 0)]
-    kinds, linear = model.graph.cached(PathKinds), current.reading.flat & (model.holds == 0)
+    kinds, linear = model.graph.cached(PathKinds), current.reading.linear & (model.holds == 0)
     near |= kinds.delayed & near.any(axis=0)
     if (linear | (model.holds > 0)).all() and not near.any():
-        return Mesh.open(model, edges, _LINEAR_STAGES, 1)
+        return Mesh.fixed(model, edges, _LINEAR_STAGES, 1)
     stages = _MIXED_STAGES if near.any() or linear.any() else STAGES
     # A control that follows a state's limit directly needs one degree more than those that move that state.
     orders = np.where(
@@ -153,7 +156,7 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
         _BOUNDARY_ORDER + 1,
         np.where(near @ np.isfinite(kinds.orders), _BOUNDARY_ORDER, 1),
     )
-    return replace(Mesh.open(model, edges, stages, np.where(linear, orders, stages - 1)), near=near)
+    return replace(Mesh.fixed(model, edges, stages, np.where(linear, orders, stages - 1)), near=near)
 
 
 def _with_late_steps(model: Model, mesh: Mesh, found: list[Switch]) -> Mesh:

@@ -11,7 +11,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.initial_point import Seed, first_point, implied_limits
+from ocfish.direct.initial_point import Trajectory, first_point, implied_limits
 from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
@@ -54,18 +54,20 @@ class Runner:
     """The edges of the coarsest mesh that resolves the dynamics."""
     iterations: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
-    _jammed: bool = False
+    _bounds_bind: bool = False
     _resumed: tuple[Program, str] | None = None
 
     def after(self, stage: str, last: Attempt, mesh: Mesh, startup: Startup) -> Attempt | None:
         """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""
         sizes = last.program.transcription.sizes
-        if last.mesh.flat is None or len(self.history) == 1:
-            scales = last.reading.scales if last.mesh.flat is None else last.measured.sample.scales
+        if last.mesh.linear is None or len(self.history) == 1:
+            scales = last.reading.scales if last.mesh.linear is None else last.measured.sample.scales
             sizes = sizes.updated(scales)
-        return self.attempt(stage, mesh, sizes, Seed.of(last.draft), startup)
+        return self.attempt(stage, mesh, sizes, Trajectory.of(last.draft), startup)
 
-    def attempt(self, stage: str, mesh: Mesh, sizes: Sizes, seed: Seed, startup: Startup) -> Attempt | None:
+    def attempt(
+        self, stage: str, mesh: Mesh, sizes: Sizes, initial: Trajectory, startup: Startup
+    ) -> Attempt | None:
         """The solution on a mesh, or None if IPOPT finds none."""
         model = self.model
         unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
@@ -77,13 +79,13 @@ class Runner:
             iteration_work(model, mesh.pieces, mesh.stages), operations(model, mesh.pieces, mesh.stages)
         )
         self.grading = self.grading if self.grading.size else mesh.edges
-        mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, seed))
+        mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, initial))
         program = Program(model, mesh, sizes)
-        point = first_point(model, program.transcription, seed)
-        if not startup.line_search and _all_linear(mesh) and not self._jammed:
+        point = first_point(model, program.transcription, initial)
+        if not startup.line_search and _all_linear(mesh) and not self._bounds_bind:
             if found := self._run(stage, program, point, LAST):
                 return found
-            self._jammed = True
+            self._bounds_bind = True
         return self._run(stage, program, point, startup)
 
     def resume(self, restart: Restart) -> Attempt | None:
@@ -153,7 +155,7 @@ class Runner:
 
 
 def _all_linear(mesh: Mesh) -> bool:
-    return mesh.flat is not None and bool(mesh.flat.all())
+    return mesh.linear is not None and bool(mesh.linear.all())
 
 
 def _damped(model: Model, transcription: Transcription, point: Point) -> Point:
@@ -161,11 +163,11 @@ def _damped(model: Model, transcription: Transcription, point: Point) -> Point:
 
     They damp Newton's first steps, which would otherwise overshoot and jam on those bounds.
     """
-    if transcription.mesh.flat is None or not transcription.mesh.flat.any():
+    if transcription.mesh.linear is None or not transcription.mesh.linear.any():
         return point
-    bounds, index = model.controls, transcription.layout.controls[:, transcription.mesh.flat]
+    bounds, index = model.controls, transcription.layout.controls[:, transcription.mesh.linear]
     with np.errstate(invalid="ignore"):
-        middle = ((bounds.lower + bounds.upper) / 2 / transcription.sizes.controls)[transcription.mesh.flat]
+        middle = ((bounds.lower + bounds.upper) / 2 / transcription.sizes.controls)[transcription.mesh.linear]
     on_bounds = np.append(point.on_bounds, 0)  # a spare entry takes index -1
     on_bounds[index] += np.where(point.w[index] > middle[:, None], 0.02, -0.02)
     return replace(point, on_bounds=on_bounds[:-1])

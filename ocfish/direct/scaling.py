@@ -9,7 +9,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import TINY, Ends, scales_of
-from ocfish.direct.initial_point import Seed
+from ocfish.direct.initial_point import Trajectory
 from ocfish.direct.layout import Sizes
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
@@ -20,16 +20,16 @@ from ocfish.starts.stepping import evaluate
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
-    best: Seed
+class Scaling:
+    best: Trajectory
     sizes: Sizes
     rate: float
     """How fast the dynamics typically act."""
-    flat: bool
+    linear: bool
     """Whether some control that changes freely enters the model linearly."""
 
 
-def probe(model: Model, start: Start | None, unstable: bool = False) -> Probe:
+def find_scaling(model: Model, start: Start | None, unstable: bool = False) -> Scaling:
     """If the dynamics are `unstable`, the states stay at their initial values rather than run away."""
     nx = len(model.states)
     with np.errstate(all="ignore"):
@@ -37,12 +37,12 @@ def probe(model: Model, start: Start | None, unstable: bool = False) -> Probe:
         t, x, u = trials.t, trials.x, trials.u
         merit, stops = _merit(model, trials, model.free_time and not (start and start.final_time))
         best, x = int(merit.argmax()), np.broadcast_to(model.x0, x.shape) if unstable else x
-        seed = _seed(model, t[: stops[best] + 1], x[best], u[best])
-        curves = seed.curves
+        initial = _seed(model, t[: stops[best] + 1], x[best], u[best])
+        curves = initial.curves
         dual = Curves(curves.edges, np.zeros((len(curves.values), 1, nx + len(model.paths))))
-        scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), seed.end), 0.0)
-    if start and start.solution and start.solution.final_time == seed.end:
-        seed = Seed.of(start.solution)
+        scales = scales_of(Path(model, curves, dual, np.zeros(len(model.integrals)), initial.end), 0.0)
+    if start and start.solution and start.solution.final_time == initial.end:
+        initial = Trajectory.of(start.solution)
     seen = np.abs(x[best]).max(axis=0)
     usual = np.median(np.abs(x).max(axis=1), axis=0)
     sizes = Sizes(
@@ -54,7 +54,7 @@ def probe(model: Model, start: Start | None, unstable: bool = False) -> Probe:
         float(_positive(np.array(scales.gross))),
         _defined_below_zero(model, np.minimum(u[[0, -1], 0] + 0.1 * trials.reach, model.controls.upper)),
     )
-    return Probe(seed, sizes, max(1 / scales.time, float(scales.rates.mean())), trials.flat)
+    return Scaling(initial, sizes, max(1 / scales.time, float(scales.rates.mean())), trials.linear)
 
 
 @np.errstate(all="ignore")
@@ -111,16 +111,16 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
 def _missed(values: Array, limits: Bounds) -> Array:
     """The worst relative violation along the last axis."""
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
-    flat = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
-    return np.minimum(outside / (flat.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
+    return np.minimum(outside / (sizes.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(
         axis=-1, initial=0
     )
 
 
-def _seed(model: Model, t: Array, x: Array, u: Array) -> Seed:
+def _seed(model: Model, t: Array, x: Array, u: Array) -> Trajectory:
     steps = len(t) - 1
     if model.discrete:
         values = np.column_stack([x, np.vstack([u, u[-1:]])])[:, None]
-        return Seed(Curves(np.append(t, t[-1] + 1), values), t[-1])
+        return Trajectory(Curves(np.append(t, t[-1] + 1), values), t[-1])
     ends = [np.column_stack([x[i : steps + i], u[:steps]]) for i in (0, 1)]
-    return Seed(Curves(t.copy(), np.stack(ends, axis=1)), t[-1])
+    return Trajectory(Curves(t.copy(), np.stack(ends, axis=1)), t[-1])

@@ -23,7 +23,8 @@ _UNSTABLE = 0.25
 
 
 class Shooting:
-    """The problem on one grid, for a batch of points. Unknowns are scaled so that all weigh about the same."""
+    """The problem on one grid, for a batch of points. Unknowns are scaled so that all weigh about the
+    same."""
 
     def __init__(self, model: Model, edges: Array, substeps: Array, sizes: Sizes, segments: int = 1) -> None:
         self.model, self.edges, self.sizes, self._step = model, edges, sizes, model.graph.cached(Step)
@@ -70,7 +71,8 @@ class Shooting:
             )
         )
         spans = np.bincount(self._rows.ravel(), np.outer(h, sizes.integrands).ravel(), len(model.integrals))
-        # A path constraint counts by the square root of each step's weight, so that the sum of squares is a mean.
+        # A path constraint counts by the square root of each step's weight, so that the sum of squares is a
+        # mean.
         path_sizes = sizes.paths / np.sqrt(10 * self.weights[:steps, None])
         self._size = np.concatenate(
             [spans, sizes.terminals, path_sizes.ravel(), np.tile(sizes.states, self.segments - 1)]

@@ -7,7 +7,7 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.coarse import coarse_solve, resolve_arcs
 from ocfish.direct.explore import shoot
 from ocfish.direct.ipopt import iteration_work
-from ocfish.direct.junctions import flat_controls
+from ocfish.direct.junctions import linear_controls
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
 from ocfish.direct.switching_times import optimise_switching_times
@@ -48,7 +48,8 @@ def solve_coarsely(model: Model, tol: float, start: Start | None, budget: Budget
 
 
 def _shot(runner: Runner, start: Start | None) -> Start | None:
-    """The start after shooting, where the states are so many that this costs less than the iterations it saves."""
+    """The start after shooting, where the states are so many that this costs less than the iterations it
+    saves."""
     model = runner.model
     if len(model.states) < _MANY_STATES * len(model.controls) or (start and start.solution):
         return start
@@ -70,7 +71,7 @@ def _warm_start(runner: Runner, start: Start | None) -> Attempt | None:
     """The answer on the mesh and the arc structure of a neighbouring solution, if they still fit."""
     restart = start and start.solution and start.solution.restart
     found = runner.resume(restart) if isinstance(restart, Restart) else None
-    if found and found.mesh.flat is not None:
-        same = (found.mesh.flat == flat_controls(found.measured.sample)).all()
+    if found and found.mesh.linear is not None:
+        same = (found.mesh.linear == linear_controls(found.measured.sample)).all()
         found = optimise_switching_times(runner, found) if same else None
     return found if found and found.accepted else None

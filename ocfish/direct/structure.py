@@ -1,4 +1,4 @@
-"""The shape of a policy: its phases, and the mesh that moves their ends.
+"""The arc structure of a policy: its phases, and the mesh that moves their ends.
 
 Only linear controls and path constraints make phases. A control with a strictly concave Hamiltonian meets
 its bounds continuously, so it keeps them as inequalities and the mesh is merely aligned with the kinks.
@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE, Reading, constraint_orders, holders, runs, sharpen
+from ocfish.conditions.arcs import FREE, Reading, constraint_orders, holders, locate_jumps, runs
 from ocfish.direct.mesh import Mesh, spaced
 from ocfish.model import Model
 
@@ -23,57 +23,58 @@ _MOST_SWITCHING = 5
 
 
 def has_structure(model: Model, reading: Reading) -> bool:
-    """Whether the switching times can be unknowns. A delayed value could not follow them from piece to piece."""
+    """Whether the switching times can be unknowns. A delayed value could not follow them from piece to
+    piece."""
     if model.discrete or len(model.lags) or model.holds.all():
         return False
-    switching = np.ptp(reading.modes, axis=0)[reading.flat & (model.holds == 0)]
-    return np.count_nonzero(switching) <= _MOST_SWITCHING
+    switching = np.ptp(reading.modes, axis=0)[reading.linear & (model.holds == 0)]
+    return bool(np.count_nonzero(switching) <= _MOST_SWITCHING)
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class ArcStructure:
     """Phases between `times`, in each of which every control and path constraint keeps one mode."""
 
     times: Array
     modes: Array
     active: Array
-    flat: Array
+    linear: Array
 
     @classmethod
-    def of(cls, model: Model, reading: Reading) -> tuple[Shape, Array]:
-        """The shape that an open mesh shows, and which pieces are too coarse to be believed."""
+    def of(cls, model: Model, reading: Reading) -> tuple[ArcStructure, Array]:
+        """The structure that a fixed mesh shows, and which pieces are too coarse to be believed."""
         edges, nu = reading.edges, len(model.controls)
-        flat = reading.flat & (model.holds == 0)
-        labels = np.column_stack([np.where(flat, reading.modes, FREE), reading.active])
+        linear = reading.linear & (model.holds == 0)
+        labels = np.column_stack([np.where(linear, reading.modes, FREE), reading.active])
         fixed = {0.0, *model.breaks.tolist(), float(edges[-1])}
-        doubtful, tracks = np.zeros(len(labels), dtype=bool), []
+        unclear, tracks = np.zeros(len(labels), dtype=bool), []
         for j, column in enumerate(labels.T):
             modes, times = runs(column, edges)
-            if j < nu and flat[j]:
-                modes, times = sharpen(modes, times, reading, j, model)
+            if j < nu and linear[j]:
+                modes, times = locate_jumps(modes, times, reading, j, model)
             index = np.interp(times, edges, np.arange(len(edges)))
             for mode, (first, last), ends in zip(modes, pairwise(index), pairwise(times), strict=True):
                 least = 2.5 if j < nu and mode == FREE else 1.01
                 if last - first < least and not fixed.issuperset(ends):
-                    doubtful[max(int(first) - 1, 0) : int(np.ceil(last)) + 1] = True
+                    unclear[max(int(first) - 1, 0) : int(np.ceil(last)) + 1] = True
             tracks.append((np.array(modes), np.array(times)))
         _tie(model, tracks, reading)
-        return cls.from_tracks(model, tracks, flat), doubtful
+        return cls.from_tracks(model, tracks, linear), unclear
 
     @classmethod
-    def from_tracks(cls, model: Model, tracks: list[Track], flat: Array) -> Shape:
-        """Leaves out constraints that no control can hold, and knots that part nothing."""
+    def from_tracks(cls, model: Model, tracks: list[Track], linear: Array) -> ArcStructure:
+        """Leaves out constraints that no control can hold, and switching times that part nothing."""
         cuts = np.unique(np.concatenate([model.breaks, *(times for _, times in tracks)]))
         middle = (cuts[:-1] + cuts[1:]) / 2
         table = np.column_stack([modes[np.searchsorted(np.sort(t[1:-1]), middle)] for modes, t in tracks])
-        modes, active = table[:, : len(flat)], table[:, len(flat) :]
+        modes, active = table[:, : len(linear)], table[:, len(linear) :]
         held = holders(model, modes, active)[:, :, None] == np.arange(active.shape[1])
         active[~held.any(axis=1)] = FREE
         new = np.isin(cuts[:-1], model.breaks) | np.append(True, (table[1:] != table[:-1]).any(axis=1))
-        return cls(np.append(cuts[:-1][new], cuts[-1]), modes[new], active[new], flat)
+        return cls(np.append(cuts[:-1][new], cuts[-1]), modes[new], active[new], linear)
 
     def mesh(self, model: Model, like: Array, counts: Array, stages: int) -> Mesh:
-        """A shaped mesh, with about `counts` pieces for each piece of the edges `like`."""
+        """A mesh with this structure, with about `counts` pieces for each piece of the edges `like`."""
         parts = [spaced(like, counts, a, b) for a, b in pairwise(self.times)]
         held = holders(model, self.modes, self.active)
         orders = np.where(self.modes != FREE, 0, stages - 1)
@@ -81,7 +82,7 @@ class Shape:
         moving[[0, -1]] = False, model.free_time
         changes = (held[1:] != held[:-1]) | (self.modes[1:] != self.modes[:-1])
         # Where a linear control jumps, it alone fixes the time, and the others may jump with it.
-        smooth = changes & moving[1:-1, None] & ~(changes & self.flat).any(axis=1, keepdims=True)
+        smooth = changes & moving[1:-1, None] & ~(changes & self.linear).any(axis=1, keepdims=True)
         phases = Mesh(
             stages,
             self.times,
@@ -91,26 +92,30 @@ class Shape:
             self.modes,
             self.active,
             np.pad(smooth, ((1, 1), (0, 0))),
-            self.flat,
+            self.linear,
         )
-        return with_orders(model, phases.cut(np.concatenate([part[1:-1] for part in parts])), thrifty=True)
+        return with_orders(
+            model, phases.cut(np.concatenate([part[1:-1] for part in parts])), lower_on_slivers=True
+        )
 
 
-def with_orders(model: Model, mesh: Mesh, thrifty: bool) -> Mesh:
-    """Set the order of controls that constraints hold; if `thrifty`, lower it on slivers of singular arcs.
+def with_orders(model: Model, mesh: Mesh, lower_on_slivers: bool) -> Mesh:
+    """Set the order of controls that constraints hold; if `lower_on_slivers`, lower it on slivers of singular
+    arcs.
 
-    A sliver with a full polynomial can imitate the bound beside it, which leaves its knot undetermined.
+    A sliver with a full polynomial can imitate the bound beside it, which leaves its switching time
+    undetermined.
     """
-    assert mesh.flat is not None
+    assert mesh.linear is not None
     held, orders = holders(model, mesh.modes, mesh.active), mesh.orders
-    if thrifty:
+    if lower_on_slivers:
         widths = np.diff(mesh.edges)
         around = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 2), 5).max(axis=1)
-        lengths = np.diff(mesh.edges[mesh.anchors])[np.cumsum(mesh.anchors[:-1]) - 1]
+        lengths = np.diff(mesh.edges[mesh.phase_ends])[np.cumsum(mesh.phase_ends[:-1]) - 1]
         allowed = np.array([1, 2, 3, 4, mesh.stages])[
             np.searchsorted([0.01, 0.05, 0.15, 0.3], lengths / around)
         ]
-        orders = np.where(mesh.flat, np.minimum(orders, allowed[:, None]), orders)
+        orders = np.where(mesh.linear, np.minimum(orders, allowed[:, None]), orders)
     if (held >= 0).any():
         # With fewer unknowns on its first piece, an arc must be entered tangentially, as it should.
         depth = model.graph.cached(constraint_orders)[held, np.arange(held.shape[1])]

@@ -8,7 +8,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, constraint_orders, runs
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.junctions import SLIVER
-from ocfish.direct.structure import Shape, Track
+from ocfish.direct.structure import ArcStructure, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
 from ocfish.results.curves import lobatto
@@ -21,22 +21,23 @@ _BRIEF = 0.05
 """Unless the piece is shorter than this share of the time scale, as beside a touch point."""
 
 
-def updated_structure(model: Model, found: Attempt) -> Shape | None:
-    """Without the phases that collapsed, and with the modes that the multipliers ask for; None if the same."""
+def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
+    """Without the phases that collapsed, and with the modes that the multipliers ask for; None if the
+    same."""
     mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
-    assert mesh.flat is not None
-    if not (mesh.flat.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
+    assert mesh.linear is not None
+    if not (mesh.linear.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
         return None
     # Each inner point of the sample speaks for the time around it.
     shares = np.append(0, np.cumsum(sample.rule.weights[1:-1]))[:-1]
     edges = np.append((sample.edges[:-1, None] + sample.width[:, None] * shares).ravel(), sample.edges[-1])
     piece = np.repeat(sample.piece, len(shares))
     now = np.column_stack([mesh.modes, mesh.active])[piece]
-    wanted = np.column_stack(_indicated_modes(model, found)) if found.still else now.copy()
-    if found.still:
+    wanted = np.column_stack(_indicated_modes(model, found)) if found.times_converged else now.copy()
+    if found.times_converged:
         _drop_slivers(model, found, edges, wanted)
         _move_imitated_jumps(model, found, piece, wanted)
-    gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.anchors)))[piece]
+    gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.phase_ends)))[piece]
     if not gone.any() and (wanted == now).all():
         return None
     for first, stop in _stretches(gone):
@@ -51,10 +52,10 @@ def updated_structure(model: Model, found: Attempt) -> Shape | None:
             if alone and stop - first < len(shares):
                 column[first:stop] = now[first, j]  # a touch point, which needs an edge rather than an arc
         modes, times = runs(column, edges)
-        tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.anchors], found.anchors)))
-    structure = Shape.from_tracks(model, tracks, mesh.flat)
-    same = np.array_equal(structure.times, found.anchors)
-    return None if same and np.array_equal(structure.modes, mesh.modes[mesh.anchors[:-1]]) else structure
+        tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.phase_ends], found.phase_ends)))
+    structure = ArcStructure.from_tracks(model, tracks, mesh.linear)
+    same = np.array_equal(structure.times, found.phase_ends)
+    return None if same and np.array_equal(structure.modes, mesh.modes[mesh.phase_ends[:-1]]) else structure
 
 
 def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
@@ -67,25 +68,25 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     floor = max(
         goal(found.draft.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation")
     )
-    focus, imposed, active = (
-        sample.focus[:, None, None],
+    visibility, imposed, active = (
+        sample.visibility[:, None, None],
         mesh.modes[sample.piece, None],
         mesh.active[sample.piece, None],
     )
-    H_u = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * focus
+    H_u = model.sense * at["gradient"][:, :, len(model.states) :] / scales.switching * visibility
     modes = np.where(_significant(-imposed * H_u, floor), FREE, imposed)
     for side, bound in ((LOWER, model.controls.lower), (UPPER, model.controls.upper)):
         near = (np.abs(at["u"] - bound) < _NEAR_BOUND * scales.controls) & (imposed == FREE)
-        modes = np.where(_significant(np.where(near & mesh.flat, side * H_u, 0), floor), side, modes)
+        modes = np.where(_significant(np.where(near & mesh.linear, side * H_u, 0), floor), side, modes)
 
-    density = model.sense * at["density"] * scales.paths * scales.time / scales.value * focus
+    density = model.sense * at["density"] * scales.paths * scales.time / scales.value * visibility
     wrong_sign = _significant(-active * density, 10 * floor) & (model.paths.lower < model.paths.upper)
     # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
     wrong_sign &= found.residual("multiplier signs") > sample.second_order_tol
     slack = model.paths.room(at["paths"]) / scales.paths
     atoms = np.abs(sample.duals.jumps) * scales.paths / scales.value
     lasting = (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
-    at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * focus * lasting
+    at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * visibility * lasting
     binds = (np.abs(density) + at_both_ends > 10 * floor) & (slack < 1e-3)
     # For the same reason, a state that rests on its limit is on a boundary arc whatever the density.
     resting = np.abs(slack).max(axis=1, keepdims=True) < _CONTACT
@@ -100,8 +101,8 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
 def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
     """Give a neighbour any very short arc on which the switching function is too small to justify it."""
     mesh, sample = found.mesh, found.measured.sample
-    assert mesh.flat is not None
-    for j in np.flatnonzero(mesh.flat).tolist():
+    assert mesh.linear is not None
+    for j in np.flatnonzero(mesh.linear).tolist():
         arcs = found.solution.structure[j]
         H_u = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel() / sample.scales.switching[j]
         for arc in arcs if len(arcs) > 1 else ():

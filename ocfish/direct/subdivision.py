@@ -13,7 +13,7 @@ _MOST_PARTS = 4
 """An estimate of the order does not hold further than this."""
 
 
-def roughness(attempt: Attempt) -> Array:
+def multiplier_errors(attempt: Attempt) -> Array:
     """For each piece, how far the multipliers and switching times are from the accuracy that tol suggests.
 
     The objective hardly feels these errors, so they are pursued while that works, and never required.
@@ -25,7 +25,7 @@ def roughness(attempt: Attempt) -> Array:
     )
     ratio = measured.stationarity[: attempt.mesh.pieces] / max(goal(tol), 1e-5 * kinked)
     beside = moving[:-1] | moving[1:]
-    return np.maximum(ratio, beside * measured.slip[: attempt.mesh.pieces] / (0.02 * np.sqrt(tol)))
+    return np.maximum(ratio, beside * measured.timing_error[: attempt.mesh.pieces] / (0.02 * np.sqrt(tol)))
 
 
 def goal(tol: float) -> float:
@@ -36,7 +36,9 @@ def goal(tol: float) -> float:
 def arc_parts(attempt: Attempt) -> Array:
     """On an arc structure all is smooth, so every residual falls with the degree of the controls."""
     order = np.full(attempt.mesh.pieces, attempt.mesh.stages - 1)
-    return _parts(attempt, np.maximum(3 * attempt.measured.excess, 2 * roughness(attempt)), order, 2 * order)
+    return _parts(
+        attempt, np.maximum(3 * attempt.measured.excess, 2 * multiplier_errors(attempt)), order, 2 * order
+    )
 
 
 def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
@@ -55,7 +57,8 @@ def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
 def _parts(attempt: Attempt, ratio: Array, order: Array, power: Array) -> Array:
     """Enough to bring `ratio` to 1 and the error within the tolerance.
 
-    They fall as the width to `order` and to `power`. The error is cut where that does most for each new piece.
+    They fall as the width to `order` and to `power`. The error is cut where that does most for each new
+    piece.
     """
     measured, tol, count = attempt.measured, attempt.draft.tol, len(order)
     wanted = np.where(np.nan_to_num(ratio[:count], nan=1e3) > 1.5, ratio[:count], 1) ** (1 / order)

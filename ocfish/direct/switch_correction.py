@@ -1,9 +1,9 @@
-"""Newton's method on the bang-bang switches of an open mesh, where knots cannot be unknowns.
+"""Newton's method on the bang-bang switches of a fixed mesh, whose times cannot be unknowns.
 
 On a fixed mesh a switch sticks to the nearest edge, and many that should shift together stay put. So each
 gets a sliver of its own, on which the control may pass its bounds. That acts as an impulse, the first-order
 effect of moving the switch by e. The second-order effect, |slope of dH/du| * jump * e^2 / 2, is added to the
-objective as a spring. The next mesh has its sliver where the impulse points.
+objective as a quadratic penalty. The next mesh has its sliver where the impulse points.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, side_of
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.mesh import Mesh, Springs
+from ocfish.direct.mesh import Mesh, Slivers
 from ocfish.model import Model
 
 
@@ -29,7 +29,7 @@ class Switch:
     width: float
     reach: float
     """How far it may move in one solve."""
-    stiffness: float
+    curvature: float
     """The second derivative of the loss in the control's value on the sliver, in present value."""
 
 
@@ -47,23 +47,28 @@ def switches(model: Model, current: Attempt, fixed: Array) -> list[Switch]:
                 room = min(before.end - before.start, after.end - after.start, scale)
                 clean.append((j, index, sign, room, *_pointed(model, current, j, before.end, sign)))
     # Switches move together, so the one that is furthest from home sets the pace for all.
-    pace, found = max((doubt for *_, doubt in clean), default=0.0), list[Switch]()
-    for j, index, sign, room, time, doubt in clean:
-        width, step = max(min(doubt / 3, room / 8), min(pace / 10, room / 20), finest), room / 20
+    largest_move, found = max((uncertainty for *_, uncertainty in clean), default=0.0), list[Switch]()
+    for j, index, sign, room, time, uncertainty in clean:
+        width, step = (
+            max(min(uncertainty / 3, room / 8), min(largest_move / 10, room / 20), finest),
+            room / 20,
+        )
         sides = solution.duals.curves(np.clip([time - step, time + step], 0, mesh.edges[-1]))[:, nx + j]
         slope = sign * model.sense * (sides[0] - sides[1]) / (2 * step)
         crowded = any(abs(s.time - time) < s.width + width for s in found)
         if slope > 0 and not crowded and np.abs(fixed - time).min() > 0.6 * width:
             jump = model.controls.upper[j] - model.controls.lower[j]
-            stiffness = slope * np.exp(-model.discount * time) * width**2 / jump
-            found.append(Switch(j, index, time, width, min(max(4 * pace, 30 * finest), room / 3), stiffness))
+            curvature = slope * np.exp(-model.discount * time) * width**2 / jump
+            found.append(
+                Switch(j, index, time, width, min(max(4 * largest_move, 30 * finest), room / 3), curvature)
+            )
     return found
 
 
 def _pointed(model: Model, current: Attempt, j: int, time: float, sign: int) -> tuple[float, float]:
     """Where a switch belongs by its impulse, if it had one, and how far off that may be."""
     mesh, bounds = current.mesh, model.controls
-    for k in mesh.springs.piece[mesh.springs.control == j].tolist() if mesh.springs else ():
+    for k in mesh.slivers.piece[mesh.slivers.control == j].tolist() if mesh.slivers else ():
         start, width = mesh.edges[k], mesh.edges[k + 1] - mesh.edges[k]
         if abs(start + width / 2 - time) <= 0.51 * width:
             value = current.solution.curves.values[k, 0, len(model.states) + j]
@@ -83,17 +88,17 @@ def outside(found: list[Switch], times: Array) -> Array:
     return times[(np.abs(times[:, None] - centres) > 0.6 * widths).all(axis=1)]
 
 
-def with_springs(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
+def with_slivers(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
     """While the switches still move, the arcs between them stay on their bounds.
 
-    Otherwise the program could spend the impulses as extra capacity, on a policy of another shape.
+    Otherwise the program could spend the impulses as extra capacity, on a policy of another arc structure.
     """
     if not found:
         return mesh
     piece = np.searchsorted(mesh.edges[1:-1], [s.time for s in found])
     control = np.array([s.control for s in found])
     pinned, middle = np.zeros_like(mesh.orders), (mesh.edges[:-1] + mesh.edges[1:]) / 2
-    for j in set(control.tolist()) if current.straining or current.mesh.springs is None else ():
+    for j in set(control.tolist()) if current.times_travelling or current.mesh.slivers is None else ():
         arcs = current.solution.structure[j]
         ends = np.array([arc.end for arc in arcs[:-1]])
         sides = np.array([side_of(arc) for arc in arcs])
@@ -104,5 +109,5 @@ def with_springs(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
         loose = np.searchsorted(mesh.edges[1:-1], ends[~sprung])
         pinned[np.clip(loose[:, None] + np.arange(-2, 3), 0, mesh.pieces - 1), j] = FREE
     pinned[piece, control] = FREE
-    stiffness, give = np.array([(s.stiffness, s.reach / s.width) for s in found]).T
-    return replace(mesh, springs=Springs(piece, control, stiffness, give, pinned))
+    curvature, overshoot = np.array([(s.curvature, s.reach / s.width) for s in found]).T
+    return replace(mesh, slivers=Slivers(piece, control, curvature, overshoot, pinned))

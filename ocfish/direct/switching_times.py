@@ -17,9 +17,9 @@ from ocfish.direct.ipopt import HOT, NEAR
 from ocfish.direct.junctions import touches
 from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner
-from ocfish.direct.structure import Shape, has_structure, with_orders
+from ocfish.direct.structure import ArcStructure, has_structure, with_orders
 from ocfish.direct.structure_update import updated_structure
-from ocfish.direct.subdivision import arc_parts, roughness
+from ocfish.direct.subdivision import arc_parts, multiplier_errors
 from ocfish.model import Model
 
 _MOST_ROUNDS = 14
@@ -42,11 +42,11 @@ class _Standing(NamedTuple):
 
 def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
     """An accepted attempt, or else the one to refine."""
-    if coarse.mesh.flat is not None:
+    if coarse.mesh.linear is not None:
         return _iterate(runner, coarse)
     if not has_structure(runner.model, coarse.reading):
         return coarse
-    structure, unclear = Shape.of(runner.model, coarse.reading)
+    structure, unclear = ArcStructure.of(runner.model, coarse.reading)
     if np.count_nonzero(np.diff(unclear.astype(int)) > 0) > 2 + len(structure.times) / 20:
         return coarse  # arcs keep appearing at the width of a piece, as under chattering or many touch points
     mesh = structure.mesh(runner.model, coarse.mesh.edges, _piece_counts(runner, coarse), STAGES)
@@ -57,7 +57,7 @@ def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
     if found.accepted:
         return found
     if found.feasible:
-        coarse.hints = found.anchors * coarse.mesh.edges[-1] / found.anchors[-1]
+        coarse.hints = found.phase_ends * coarse.mesh.edges[-1] / found.phase_ends[-1]
     return coarse
 
 
@@ -78,14 +78,16 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
     model, best, idle = runner.model, found, -1
     record = _Standing(True, True, np.inf)
     for _ in range(_MOST_ROUNDS):
-        rough = float(roughness(found).max())
+        multiplier_error = float(multiplier_errors(found).max())
         large = found.program.transcription.layout.size > _LARGE
-        settled = found.accepted and found.still and (rough <= 1 or large)
+        settled = found.accepted and found.times_converged and (multiplier_error <= 1 or large)
         structure = None if len(model.lags) or model.holds.all() else updated_structure(model, found)
-        steady = structure is None and found.still
+        steady = structure is None and found.times_converged
         if steady and settled:
             return found
-        now = _Standing(not found.accepted, found.accepted and not steady, max(found.distance, rough))
+        now = _Standing(
+            not found.accepted, found.accepted and not steady, max(found.worst_ratio, multiplier_error)
+        )
         idle += 1
         if now < record:
             idle = 0 if now[:2] < record[:2] or now.residual < 0.5 * record.residual else idle
@@ -94,17 +96,17 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
             break
 
         points = np.append(
-            _kinks(model, found), touches(found.measured.sample, found.mesh) if found.still else []
+            _kinks(model, found), touches(found.measured.sample, found.mesh) if found.times_converged else []
         )
         counts = arc_parts(found)
         if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < 1e-3:
             counts[:] = 1  # the arc structure is wrong, so refining would not help
         kinked = np.searchsorted(found.mesh.edges[1:-1], points)
         counts[kinked] = np.minimum(counts[kinked], 2)
-        mesh = _finer(found.mesh, counts).moved(found.anchors)
+        mesh = _finer(found.mesh, counts).moved(found.phase_ends)
         if structure is not None:
             mesh = structure.mesh(model, mesh.edges, np.ones(mesh.pieces), mesh.stages)
-        mesh = with_orders(model, mesh.aligned(points), thrifty=False)
+        mesh = with_orders(model, mesh.aligned(points), lower_on_slivers=False)
         if idle and mesh.pieces > 2 * best.mesh.pieces + _FEW_PIECES:
             break  # residuals that are spread over the whole mesh, and do not fall, come from the arcs
         barrier = HOT if found.measured.error < 1e-4 and structure is None and not len(points) else NEAR
@@ -117,16 +119,16 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
 
 def _finer(mesh: Mesh, counts: Array) -> Mesh:
     """Raise the order of a control where that is low, and cut the other marked pieces."""
-    assert mesh.flat is not None
-    low = (counts > 1)[:, None] & mesh.flat & (mesh.orders > 0) & (mesh.orders < mesh.stages - 1)
+    assert mesh.linear is not None
+    low = (counts > 1)[:, None] & mesh.linear & (mesh.orders > 0) & (mesh.orders < mesh.stages - 1)
     orders = np.where(low, np.minimum(mesh.orders + 2, mesh.stages - 1), mesh.orders)
     return replace(mesh, orders=orders).split(np.where(low.any(axis=1), 1, counts))
 
 
 def _kinks(model: Model, found: Attempt) -> Array:
     """Where controls that make no phases meet their bounds."""
-    assert found.mesh.flat is not None
-    smooth = ~found.mesh.flat & (model.holds == 0)
+    assert found.mesh.linear is not None
+    smooth = ~found.mesh.linear & (model.holds == 0)
     pairs = (pair for j in np.flatnonzero(smooth).tolist() for pair in pairwise(found.solution.structure[j]))
     times = [before.end for before, after in pairs if "boundary" not in (before.kind, after.kind)]
     # A kink that misses its edge by e costs about e^3, so at first near ones of several controls share one.

@@ -39,15 +39,17 @@ class Transcription:
         self._equations(model)
         self._path_rows(model)
         self._after_breaks(model, nodes)
-        self._knots()
-        self.springs = Sparse()
-        """The objective gains half the squared length of this times the unknowns, less `rest`."""
-        self.rest = np.zeros(0)
-        if mesh.springs is not None:
-            piece, j = mesh.springs.piece, mesh.springs.control
-            root = np.sqrt(mesh.springs.stiffness / abs(self.factor))
-            self.springs.add(np.arange(len(j)), self.layout.controls[piece, j, 0], root * sizes.controls[j])
-            self.rest = root * (model.controls.lower[j] + model.controls.upper[j]) / 2
+        self._phase_order()
+        self.penalty_matrix = Sparse()
+        """The objective gains half the squared length of this times the unknowns, less `penalty_target`."""
+        self.penalty_target = np.zeros(0)
+        if mesh.slivers is not None:
+            piece, j = mesh.slivers.piece, mesh.slivers.control
+            root = np.sqrt(mesh.slivers.curvature / abs(self.factor))
+            self.penalty_matrix.add(
+                np.arange(len(j)), self.layout.controls[piece, j, 0], root * sizes.controls[j]
+            )
+            self.penalty_target = root * (model.controls.lower[j] + model.controls.upper[j]) / 2
 
     def _new_rows(self, wanted: Array) -> Array:
         """A row for each true entry, and -1 elsewhere."""
@@ -72,7 +74,7 @@ class Transcription:
             for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True))
         ]
         if self.final:
-            self.final.gather.add(0, layout.knots[-1], layout.time_scale[-1])
+            self.final.gather.add(0, layout.time_unknowns[-1], layout.time_scale[-1])
             self.final.gather.add(1 + np.arange(nx), layout.all_states[-1], sizes.states)
             for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
                 if model.discrete and source < nx and lag <= model.horizon:
@@ -122,11 +124,11 @@ class Transcription:
         self.imposed[:, -1] |= kinds.pure | model.discrete if kinds else True
         if model.discrete:
             self.imposed[0, 0] = mixed
-        self.guarded = np.ones(self.sides.shape, dtype=bool)
+        self.kept = np.ones(self.sides.shape, dtype=bool)
         if mesh.implied is not None:
-            self.guarded = ~mesh.implied[:, None] | (self.sides != FREE)
-            self.guarded[1:, :-1] &= ~mesh.implied[:-1, None] | (self.sides[1:, :-1] != FREE)
-            self.imposed &= self.guarded
+            self.kept = ~mesh.implied[:, None] | (self.sides != FREE)
+            self.kept[1:, :-1] &= ~mesh.implied[:-1, None] | (self.sides[1:, :-1] != FREE)
+            self.imposed &= self.kept
         if kinds and mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior
             varies = kinds.states | kinds.delayed | ((mesh.modes == FREE) @ kinds.controls.T)
             self.imposed &= varies[:, None]
@@ -156,7 +158,7 @@ class Transcription:
         counts[:, ~kinds.pure & ~steered] = 1
         if mesh.near is not None:
             counts = np.where(mesh.near, mesh.orders.max(axis=1, keepdims=True), counts)
-        if mesh.flat is None:
+        if mesh.linear is None:
             counts[:, steered] = (mesh.orders[:, None] * (kinds.orders[steered] == 0)).max(axis=2)
         means, coefficients = moment_weights(mesh.stages)
         self.moment_weights = np.where(steered[:, None, None], coefficients[counts], means[counts])
@@ -168,34 +170,37 @@ class Transcription:
 
     def _after_breaks(self, model: Model, nodes: Nodes) -> None:
         """A limit on states that tightens at a break must hold just after it, where there is no node."""
-        self.sudden, self.steps = nodes.sudden, np.zeros(0, dtype=int)
+        self.stepping, self.steps = nodes.stepping, np.zeros(0, dtype=int)
         if nodes.after and model.breaks.size:
             edge = np.searchsorted(self.mesh.edges, model.breaks * (1 - 1e-12))
             x, none = np.tile(model.x0, (len(edge), 1)), np.zeros((len(edge), len(model.controls)))
             sides = [evaluate(model, model.breaks * (1 + s), x, none)["paths"] for s in (-2e-12, 2e-12)]
-            jumps = np.abs(sides[1] - sides[0])[:, self.sudden] > 1e-8 * self.sizes.paths[self.sudden]
+            jumps = np.abs(sides[1] - sides[0])[:, self.stepping] > 1e-8 * self.sizes.paths[self.stepping]
             self.steps = edge[jumps.any(axis=1)]
-        self.after = self._new_rows(np.ones((len(self.steps), len(self.sudden)), dtype=bool))
+        self.after = self._new_rows(np.ones((len(self.steps), len(self.stepping)), dtype=bool))
         if nodes.after and self.steps.size:
             block, count = Block(nodes.after, len(self.steps)), len(self.steps)
             inputs = np.arange(count * nodes.after.width).reshape(count, -1)
             block.gather.add(inputs[:, 1:], self.layout.states[self.steps, 0], self.sizes.states)
             outputs = np.arange(self.after.size).reshape(count, -1)
-            block.scatter.add(self.after, outputs, 1 / self.sizes.paths[self.sudden])
+            block.scatter.add(self.after, outputs, 1 / self.sizes.paths[self.stepping])
             self.blocks.append(block)
 
-    def _knots(self) -> None:
+    def _phase_order(self) -> None:
         """Keep the phases in order."""
         mesh, layout = self.mesh, self.layout
-        anchors = np.flatnonzero(mesh.anchors)
-        self.phases = self._new_rows(mesh.moving[anchors[:-1]] | mesh.moving[anchors[1:]])
+        phase_ends = np.flatnonzero(mesh.phase_ends)
+        self.phases = self._new_rows(mesh.moving[phase_ends[:-1]] | mesh.moving[phase_ends[1:]])
         widths = np.diff(mesh.edges)
-        self.leeway = np.maximum(np.append(widths, np.inf), np.append(0, widths))
-        """How far each knot may move in one solve. Further, the mesh would no longer fit its phases."""
+        self.trust_radius = np.maximum(np.append(widths, np.inf), np.append(0, widths))
+        """How far each switching time may move in one solve. Further, the mesh would no longer fit its
+        phases."""
         if mesh.moving.any():
-            lengths = np.diff(mesh.edges[anchors])
-            for side, sign in ((anchors[:-1], -1), (anchors[1:], 1)):
-                self.linear.add(self.phases, layout.knots[side], sign * layout.time_scale[side] / lengths)
+            lengths = np.diff(mesh.edges[phase_ends])
+            for side, sign in ((phase_ends[:-1], -1), (phase_ends[1:], 1)):
+                self.linear.add(
+                    self.phases, layout.time_unknowns[side], sign * layout.time_scale[side] / lengths
+                )
 
     def given(self, model: Model) -> Array:
         """The parameter of the program for the model's values."""
@@ -205,15 +210,15 @@ class Transcription:
         offsets[:, :, 0] = t if model.discrete else inside(t, middle[:, None])
         offsets[:, :, 1] = np.diff(edges)[:, None]
         offsets[:, :, 2 + nx : 2 + nx + nu] = self.layout.levels(model)[:, None]
-        flat = offsets.ravel()
+        constants = offsets.ravel()
         for past in self.pasts:
             if past.times.size:
-                flat += past.weights.dot(model.history(past.times)[:, past.source], flat.size)
+                constants += past.weights.dot(model.history(past.times)[:, past.source], constants.size)
         known = model.known(edges[:-1] if model.discrete else middle)
         parts = [
             model.p,
             np.array([model.discount]),
-            flat,
+            constants,
             np.repeat(known, self.mesh.stages, axis=0).ravel(),
         ]
         if self.final:
@@ -250,12 +255,12 @@ class Transcription:
         rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
         after = np.stack([model.paths.lower, model.paths.upper]) / sizes.paths
         rows[:, self.moments] = after[:, None, :, None]
-        rows[:, self.after] = after[:, None, self.sudden]
+        rows[:, self.after] = after[:, None, self.stepping]
         rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
 
         # A bound of 0 guards the model's domain (logarithms, powers), so it holds at every node.
         limits = limits[..., self.own :]
-        guards = self.guarded[..., self.own :] & (limits == 0)
+        guards = self.kept[..., self.own :] & (limits == 0)
         if mesh.near is not None:
             guards = guards & ~(mesh.near[:, None, self.own :] & sizes.defined[self.bounded])
         keep = self.imposed[..., self.own :] | guards | model.discrete
@@ -265,16 +270,18 @@ class Transcription:
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
 
-        if springs := mesh.springs:
-            piece, j = np.nonzero(springs.pinned)
+        if slivers := mesh.slivers:
+            piece, j = np.nonzero(slivers.pinned)
             unknowns[:, layout.controls[piece, j, 0]] = np.where(
-                springs.pinned[piece, j] == LOWER, *controls[:, j]
+                slivers.pinned[piece, j] == LOWER, *controls[:, j]
             )
-            give = springs.give * np.ptp(controls[:, springs.control], axis=0)
-            unknowns[:, layout.controls[springs.piece, springs.control, 0]] += np.stack([-give, give])
+            overshoot = slivers.overshoot * np.ptp(controls[:, slivers.control], axis=0)
+            unknowns[:, layout.controls[slivers.piece, slivers.control, 0]] += np.stack(
+                [-overshoot, overshoot]
+            )
         if mesh.moving.any():
-            unknowns[:, layout.knots] = np.array([[-1], [1]]) * self.leeway / layout.time_scale
+            unknowns[:, layout.time_unknowns] = np.array([[-1], [1]]) * self.trust_radius / layout.time_scale
         if model.free_time:
             span = np.array([max(model.shortest, 1e-9 * model.horizon), model.horizon])
-            unknowns[:, layout.knots[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]
+            unknowns[:, layout.time_unknowns[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]
         return unknowns[:, :-1], rows[:, :-1]

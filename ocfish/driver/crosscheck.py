@@ -74,8 +74,8 @@ def _why_objectives_differ(model: Model, direct: Solution, sweep: Solution, same
             )
     if same_policy:
         return (
-            f"The methods found the same policy, but value it at {figures}. At least one is less accurate than it "
-            "claims, so trust neither beyond the digits that they share."
+            f"The methods found the same policy, but value it at {figures}. At least one is less accurate "
+            "than it claims, so trust neither beyond the digits that they share."
         )
     lesser, better = sorted((direct, sweep), key=lambda solution: model.sense * solution.objective)
     claim = f' The {lesser.method} one is wrongly called "global".' * (lesser.optimality == "global")
@@ -100,8 +100,8 @@ def _differences(
     if not model.discrete:
         edges = subdivide(edges, np.full(len(edges) - 1, 3))
     t = edges[:-1] + np.diff(edges) / 2
-    focus = np.minimum(1, np.exp(-model.discount * t) / VISIBLE)
-    weight = np.diff(edges) * focus / end
+    visibility = np.minimum(1, np.exp(-model.discount * t) / VISIBLE)
+    weight = np.diff(edges) * visibility / end
     primal = np.abs(direct.curves(t) - sweep.curves(t))
     dual = np.abs(direct.duals.curves(t) - sweep.duals.curves(t))
     cell, scales = np.searchsorted(sample.edges[1:-1], t, side="right"), sample.scales

@@ -23,7 +23,8 @@ from ocfish.starts.guess import Start
 from ocfish.starts.stepping import evaluate
 
 Witness = Callable[[bool, Budget, Model, float, Start | None], Solution]
-"""Solves the auxiliary problems of a diagnosis; its first argument says whether to search for other optima."""
+"""Solves the auxiliary problems of a diagnosis; its first argument says whether to search for other
+optima."""
 
 _DIAGNOSIS_WORK = 6e5
 """About two seconds' worth, or a fifth of what the solve itself took if that is more."""
@@ -79,7 +80,7 @@ def explained(
 def _cause(model: Model, failure: NotConverged, witness: Witness, budget: Budget) -> OcfishError | None:
     attempt = failure.solution
     certificate = attempt and attempt.certificate
-    if certificate and all(r.value < _SOUND for r in certificate) and not may_be_impulse(attempt):
+    if attempt and certificate and all(r.value < _SOUND for r in certificate) and not may_be_impulse(attempt):
         return None  # only not accurate enough
     with budget.stage("diagnosis") as stage:
         undefined = _undefined(model, Trials.of(model, None))

@@ -48,23 +48,23 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
             )
         finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
         whole = _with_a_reserve(finite, tol / 2, start and replace(start, model=finite), run)
-        best, doubt = _cut(model, finite, whole, tol)
+        best, uncertainty = _cut(model, finite, whole, tol)
         if best.certificate and best.certificate.passed and best.error_estimate <= tol:
             return best
-        if span >= _LONGEST or (math.isinf(doubt) and span >= fading):
+        if span >= _LONGEST or (math.isinf(uncertainty) and span >= fading):
             raise NotConverged(
                 "The payoff does not fade as the horizon grows, so the objective may be unbounded: it grows "
                 f"about as fast as the discount rate {model.discount:g}, or faster. Use a finite horizon.",
                 best,
             )
-        needed = span + math.log(min(max(doubt / tol, 1), 1e8)) + 2
+        needed = span + math.log(min(max(uncertainty / tol, 1), 1e8)) + 2
         span = min(fading if span < fading else 1.1 * needed, _LONGEST)
 
 
 def _with_a_reserve(finite: Model, tol: float, start: Start | None, run: Run) -> Solution:
     """Solve, keeping a hundredth of each stock at whose exhaustion the model is singular.
 
-    A finite horizon would use such a stock up, although no endless path goes near that.
+    A finite horizon would use such a stock up, although no infinite path goes near that.
     """
     spec, x0 = finite.graph.spec, finite.x0
     levels = control_levels(finite, finite.horizon).levels
@@ -105,7 +105,8 @@ def _check(model: Model) -> None:
 
 
 def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solution, float]:
-    """The solution up to a time that the ending does not disturb, and the relative doubt about the rest."""
+    """The solution up to a time that the ending does not disturb, and the relative uncertainty of the
+    rest."""
     assert whole.duals is not None
     with np.errstate(all="ignore"):
         sample = Sample.of(finite, whole, whole.duals)
@@ -119,8 +120,8 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
             options.append((end, cells, *tail(sample, cells)))
     size = sample.scales.objective
     # Prefer a cut at which the path is at rest in current value too; failing that, the surest.
-    calm = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, 1e-7) * size]
-    end, cells, later, doubt = calm[0] if calm else min(options, key=lambda option: option[3])
+    at_rest = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, 1e-7) * size]
+    end, cells, later, uncertainty = at_rest[0] if at_rest else min(options, key=lambda option: option[3])
 
     pieces = int(np.searchsorted(edges, end)) + model.discrete
     curves, duals = (
@@ -136,7 +137,7 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
         whole,
         problem=describe(model),
         objective=whole.objective - dropped + later,
-        error_estimate=whole.error_estimate + doubt / size,
+        error_estimate=whole.error_estimate + uncertainty / size,
         tol=tol,
         curves=curves,
         duals=replace(whole.duals, curves=duals, jumps=jumps, paths=prices),
@@ -146,7 +147,8 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
         ),
         tail=later,
         rivals=tuple(rival - dropped + later for rival in whole.rivals),
-        settled=model.graph.autonomous and doubt * math.exp(model.discount * end) <= math.sqrt(tol) * size,
+        settled=model.graph.autonomous
+        and uncertainty * math.exp(model.discount * end) <= math.sqrt(tol) * size,
     )
     # The second variation was checked on the whole horizon, which allows every variation of a part.
     assert whole.certificate is not None
@@ -155,4 +157,4 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     notes = first.notes + tuple(
         note for note in whole.certificate.notes if note.startswith(second_order.NOTE)
     )
-    return replace(solution, certificate=Certificate(first.residuals + second, notes)), doubt / size
+    return replace(solution, certificate=Certificate(first.residuals + second, notes)), uncertainty / size

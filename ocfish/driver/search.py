@@ -120,12 +120,15 @@ class _Search:
         while budget.spent < ceiling and (batch := list(islice(starts, count))):
             known = len(self._rival_objectives())
             best = self.best
-            tried, found = self.method.explore(model, self.tol, batch, best and best.solution, work, budget)
+            tried, found = self.method.explore(
+                model, self.tol, batch, best.solution if best else None, work, budget
+            )
             self.starts += tried
             self._keep_distinct(found)
             if until_solved or (self.best is best and len(self._rival_objectives()) == known):
                 return
-            # Where each start needs a coarse solve of its own, the search stays in proportion to the first solve.
+            # Where each start needs a coarse solve of its own, the search stays in proportion to the first
+            # solve.
             count, work = _FURTHER_STARTS, _FURTHER_WORK if tried == len(batch) else work
 
     def _keep_distinct(self, found: list[Solution]) -> None:

@@ -76,7 +76,7 @@ def unbounded(model: Model, best: Solution | None, run: Run) -> NotConverged | N
     else:
         verdict = f"The control {name!r} is unbounded at the optimum: the best policy is an impulse."
     return NotConverged(
-        f"{verdict} It reached each of three ever larger bounds that were tried. Bound {name!r} with {side}=, "
-        "or give it a cost that rises faster.",
+        f"{verdict} It reached each of three ever larger bounds that were tried. Bound {name!r} with "
+        f"{side}=, or give it a cost that rises faster.",
         best,
     )

@@ -1,8 +1,8 @@
 """Return at a time limit or on Ctrl-C even while compiled code is busy.
 
 Differentiating a large model, or one sparse factorisation, can take many seconds and cannot be interrupted.
-CasADi and SciPy release the interpreter meanwhile, so the solve runs in a thread and the caller waits. A solve
-that is given up ends by itself at its next check of the budget.
+CasADi and SciPy release the interpreter meanwhile, so the solve runs in a thread and the caller waits. A
+solve that is given up ends by itself at its next check of the budget.
 """
 
 from __future__ import annotations

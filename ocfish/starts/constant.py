@@ -28,7 +28,7 @@ class Levels(NamedTuple):
     """For each control, the change that matters."""
     rate: float
     """How fast the dynamics act at the start."""
-    flat: bool
+    linear: bool
     """Whether some control that changes freely enters the model linearly."""
 
 
@@ -41,7 +41,7 @@ class Trials:
     good: Array
     """Whether a trial is still finite and in its domain at each time."""
     reach: Array
-    flat: bool
+    linear: bool
 
     @classmethod
     @np.errstate(all="ignore")
@@ -51,7 +51,7 @@ class Trials:
         If `rough`, a horizon that is short beside the dynamics gets only a few of Euler's steps.
         """
         end = (start and model.free_time and start.final_time) or model.horizon
-        levels, reach, rate, flat = control_levels(model, end)
+        levels, reach, rate, linear = control_levels(model, end)
         steps = end if model.discrete else max(2 * rate * end, BLOCK)
         if start and start.table and not model.discrete:
             steps = max(steps, min(2 * len(start.table.values), _MOST_EXPLICIT))
@@ -69,7 +69,7 @@ class Trials:
         if start is not None and start.solution is not None:
             x[0] = start.solution.curves(np.minimum(t, start.solution.final_time))[:, : len(model.states)]
             good[:] = True
-        return cls(t, x, u, good, reach, flat)
+        return cls(t, x, u, good, reach, linear)
 
 
 @np.errstate(all="ignore")

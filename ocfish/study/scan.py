@@ -13,9 +13,9 @@ from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.results.scan import Columns, Row, Scan
 from ocfish.study.cases import Case, Cases
-from ocfish.study.crew import Crew
 from ocfish.study.job import Job, failed, work
 from ocfish.study.table import CaseSource, read_cases
+from ocfish.study.worker_pool import WorkerPool
 
 _SEARCHES = ("auto", "local")
 _SPREAD = 4
@@ -65,7 +65,7 @@ def scan(
     """
     listed = read_cases(problem, cases, decimal=decimal, encoding=encoding, strict=False)
     options = solve_options(problem, method, tol, time_limit, search)
-    with closing(stream(problem, listed, options, Crew(executor, workers), warm)) as rows:
+    with closing(stream(problem, listed, options, WorkerPool(executor, workers), warm)) as rows:
         return Scan(
             problem.name, columns_of(problem, listed), list(_bar(rows, len(listed)) if progress else rows)
         )
@@ -95,17 +95,17 @@ def columns_of(problem: Problem, cases: Cases) -> Columns:
 
 
 def stream(
-    problem: Problem, cases: Cases, options: dict[str, Any], crew: Crew, warm: bool, first: int = 0
+    problem: Problem, cases: Cases, options: dict[str, Any], pool: WorkerPool, warm: bool, first: int = 0
 ) -> Generator[Row, None, None]:
     """The rows from case `first` on, as they become ready. Closing it closes the crew."""
-    with closing(crew):
+    with closing(pool):
         job = Job(problem, options)
         if warm and options["method"] == "direct" and first < len(cases):
-            job = _warmed(job, cases, crew)
-        yield from crew.each(Job.row, job, cases, failed, first)
+            job = _warmed(job, cases, pool)
+        yield from pool.each(Job.row, job, cases, failed, first)
 
 
-def _warmed(job: Job, cases: Cases, crew: Crew) -> Job:
+def _warmed(job: Job, cases: Cases, pool: WorkerPool) -> Job:
     """The job with an anchor, if warm starts from it give the separate answers to the most distant cases."""
     trials = _trials(cases)
     if len(cases) < _CASES_PER_TRIAL * (1 + len(trials)):
@@ -113,9 +113,9 @@ def _warmed(job: Job, cases: Cases, crew: Crew) -> Job:
     Clock().report("trying warm starts")
     run, count = partial(work, Job.row, job.packed()), len(cases)
     for index in (count // 2, count // 4, 3 * count // 4):
-        if solution := crew.here(run, cases[index]).solution:
+        if solution := pool.here(run, cases[index]).solution:
             anchored = job.anchored(solution)
-            verdicts = list(crew.each(Job.trial, anchored, trials, lambda *_: False))
+            verdicts = list(pool.each(Job.trial, anchored, trials, lambda *_: False))
             sound = False not in verdicts and 2 * verdicts.count(True) >= len(trials)
             return anchored if sound else job
     return job

@@ -13,7 +13,7 @@ from ocfish.conditions.certificate import aligned
 from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
-from ocfish.conditions.primal import Constraints, Replay, Standing
+from ocfish.conditions.primal import Constraints, ConstraintValues, Reintegration
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.tail import perpetuity
 from ocfish.errors import ModelError
@@ -49,7 +49,7 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
     sample = _sample(model, solution)
     graph, envelope = model.graph, Envelope(sample)
     with np.errstate(all="ignore"):
-        constraints, weights = Constraints.of(sample, Replay.of(sample)), _weights(sample, model)
+        constraints, weights = Constraints.of(sample, Reintegration.of(sample)), _weights(sample, model)
         hamiltonian = graph.cached(Hamiltonian)
         symbols, data = ([*each[:5], *each[6:]] for each in (hamiltonian.inputs, sample.inputs))
         envelope.add(hamiltonian.expr, symbols, data, weights.ravel())
@@ -149,13 +149,13 @@ def _numbers(sample: Sample, constraints: Constraints, weights: Array) -> Priced
         assert state.initial is not None
         yield state.initial, costate
 
-    def limits(ranges: Sequence[Range], standing: Standing, prices: Array) -> Priced:
+    def limits(ranges: Sequence[Range], standing: ConstraintValues, prices: Array) -> Priced:
         upper = np.where(standing.side == 0, model.sense * prices > 0, standing.side > 0)
         for i, each in enumerate(ranges):
             yield each.upper, (prices * upper)[..., i].sum() if each.upper.names else 0
             yield each.lower, (prices * ~upper)[..., i].sum() if each.lower.names else 0
 
-    bounds = Standing.of(sample.at["u"], model.controls, sample.scales.controls, weights)
+    bounds = ConstraintValues.of(sample.at["u"], model.controls, sample.scales.controls, weights)
     pressed = np.abs(bounds.excess) <= _ON_BOUND * bounds.scale
     push = np.where(pressed, weights[:, :, None] * sample.at["gradient"][:, :, nx:], 0)
     yield from limits([c.bounds for c in spec.controls], bounds, push)

@@ -50,13 +50,13 @@ def arc_structure(model: Model, solution: Solution, settled: Array) -> ArcStruct
     edges, arcs = reading.edges, []
     jumps, corners, isolated, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
     free = (model.holds == 0) & (not model.discrete)
-    jumping, ripple = free & reading.flat, min(10 * solution.tol**0.5, 0.1)
+    jumping, ripple = free & reading.linear, min(10 * solution.tol**0.5, 0.1)
     if (free & ~jumping).any():
         times, maximisers, H_uu = _maximisers(model, solution)
         # Curvature may be there in form only, or be of the wrong sign, so that the control still jumps.
         weak = (H_uu * reading.scales.controls / reading.scales.switching).mean(axis=1) < _WEAK_CURVATURE
         jumping |= free & (weak.mean(axis=0) > 0.5)
-    for j, flat in enumerate(reading.flat.tolist()):
+    for j, flat in enumerate(reading.linear.tolist()):
         u = solution.curves.values[:, :, nx + j] / reading.scales.controls[j]
         if not free[j]:
             labels, ends = runs(modes[:, j], edges)

@@ -79,7 +79,8 @@ def test_a_control_that_pays_to_alternate_with_its_past(span, coupling, saddle):
 
 @pytest.mark.parametrize(("weight", "saddle"), [(0.2, False), (0.3, True)])
 def test_a_switch_that_gains_by_moving_either_way(weight, saddle):
-    """Moving the switch from t = 1 by e loses e^2 in the running payoff, and gains 4 weight e^2 at the end."""
+    """Moving the switch from t = 1 by e loses e^2 in the running payoff, and gains 4 weight e^2 at the
+    end."""
     problem = oc.Problem("switch", horizon=2)
     x, u = problem.state("x", initial=0), problem.control("u", lower=-1, upper=1)
     problem.dynamics(x=u)

@@ -7,14 +7,14 @@ from fishery import fishery
 from known import KNOWN, bryson_denham
 
 import ocfish as oc
+from ocfish.budget import Budget
 from ocfish.direct.ipopt import COLD
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import functions
-from ocfish.direct.scaling import probe
 from ocfish.direct.radau import radau
 from ocfish.direct.runner import Runner
+from ocfish.direct.scaling import find_scaling
 from ocfish.direct.transcription import Transcription
-from ocfish.budget import Budget
 from ocfish.model import freeze
 
 
@@ -28,10 +28,10 @@ def test_radau_quadrature_is_exact_to_its_degree_and_no_further(stages):
 @pytest.mark.parametrize(("stages", "order", "expected"), [(2, 1, 2), (3, 2, 4), (3, 3, 5)])
 def test_the_objective_converges_at_the_expected_order(stages, order, expected):
     model = freeze(KNOWN["tac"].build())
-    probed, errors = probe(model, None), []
+    scaling, errors = find_scaling(model, None), []
     for pieces in (8, 16):
-        mesh = Mesh.open(model, np.linspace(0, 1, pieces + 1), stages, order)
-        found = Runner(model, 1e-6, Budget()).attempt("test", mesh, probed.sizes, probed.best, COLD)
+        mesh = Mesh.fixed(model, np.linspace(0, 1, pieces + 1), stages, order)
+        found = Runner(model, 1e-6, Budget()).attempt("test", mesh, scaling.sizes, scaling.best, COLD)
         errors.append(abs(found.solution.objective - KNOWN["tac"].objective))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(expected, abs=0.5)
 
@@ -44,7 +44,7 @@ def test_assembled_derivatives_match_automatic_ones(build):
     model = freeze(build())
     restart = oc.solve(build(), tol=1e-3).restart
     t = Transcription(model, restart.mesh, restart.sizes)
-    program, ours = functions(t.blocks, t.linear, t.rows, t.layout.size, t.springs, t.rest)
+    program, ours = functions(t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target)
     w, rng = program["x"], np.random.default_rng(0)
     weights = rng.normal(size=t.rows)
     lagrangian = 0.7 * program["f"] + ca.dot(weights, program["g"])

@@ -12,7 +12,7 @@ import ocfish as oc
 from ocfish.budget import Budget
 from ocfish.direct import shoot
 from ocfish.direct.lbfgs import Lbfgs
-from ocfish.direct.scaling import probe
+from ocfish.direct.scaling import find_scaling
 from ocfish.direct.shooting import Shooting
 from ocfish.model import freeze
 
@@ -39,7 +39,7 @@ def test_the_gradient_matches_central_differences(span, segments):
     model, rng = freeze(constrained(**span)), np.random.default_rng(1)
     edges = np.arange(8.0) if model.discrete else np.linspace(0, model.horizon, 5)
     substeps = np.full(len(edges) - 1, 1 if model.discrete else 2)
-    grid = Shooting(model, edges, substeps, probe(model, None).sizes, segments)
+    grid = Shooting(model, edges, substeps, find_scaling(model, None).sizes, segments)
     z = grid.unknowns(
         rng.random((len(grid.middles), 2)), rng.uniform(0.5, 1, (len(grid.times), 2)), edges[-1]
     )
@@ -54,9 +54,9 @@ def test_the_gradient_matches_central_differences(span, segments):
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
-@given(seed=st.integers(0, 10_000))
-def test_every_run_reaches_the_bounded_least_squares_solution(seed):
-    rng = np.random.default_rng(seed)
+@given(initial=st.integers(0, 10_000))
+def test_every_run_reaches_the_bounded_least_squares_solution(initial):
+    rng = np.random.default_rng(initial)
     matrix, target = rng.normal(size=(14, 6)), 3 * rng.normal(size=14)
 
     def function(z, rows):

@@ -21,8 +21,8 @@ from hypothesis import strategies as st
 import ocfish as oc
 from ocfish.study import job
 from ocfish.study.cases import Case
-from ocfish.study.crew import Crew
 from ocfish.study.processes import Processes
+from ocfish.study.worker_pool import WorkerPool
 
 TAC = oc.problems.get("tac")
 CASES = [{"B": B} for B in np.linspace(3e5, 4e5, 25)] + [{"B": "many"}]
@@ -166,7 +166,7 @@ def test_a_lost_batch_costs_only_the_case_at_fault():
 
     cases = [Case("", {"n": n}) for n in range(-150, 50)]
     with ThreadPoolExecutor(1) as executor:
-        found = list(Crew(executor, None).each(task, job.Job(TAC, {}), cases, lambda *_: None))
+        found = list(WorkerPool(executor, None).each(task, job.Job(TAC, {}), cases, lambda *_: None))
     assert found == [1 / n if n else None for n in range(-150, 50)]
 
 

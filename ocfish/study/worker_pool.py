@@ -21,7 +21,7 @@ _AHEAD = 8
 """Batches in flight per worker. Enough to work on behind a slow case, and a bound on memory."""
 
 
-class Crew:
+class WorkerPool:
     """Works in this process until more processes would pay, unless `executor` or `workers` decides."""
 
     def __init__(self, executor: Any, workers: int | None) -> None:

@@ -17,7 +17,7 @@ _OFFSET = 0.3819660112501051
 """Irrational, so that no slice falls on a critical value that is a round number."""
 
 
-class Atlas:
+class EquilibriumBranches:
     """`branches` holds the curves found so far."""
 
     def __init__(self, steady: Steady) -> None:
