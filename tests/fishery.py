@@ -18,8 +18,8 @@ def fishery(*, price=lambda problem: 600, crowding=0.0, x0=4e5, lag=None, effort
     return SimpleNamespace(problem=problem, x=x, E=E, catch=catch)
 
 
-def slope(problem, name, method="direct", step=1e-4, tol=1e-9):
-    """d(objective)/d(parameter) by a central difference of two solves."""
+def slope(problem, name, method="direct", step=1e-4, tol=1e-9, guess=None):
+    """d(objective)/d(parameter) by a central difference of two solves, in the basin of `guess` if any."""
     value = problem.values[name]
-    up, down = (oc.solve(problem.with_values(**{name: value * (1 + s)}), method, tol) for s in (step, -step))
+    up, down = (oc.solve(problem.with_values(**{name: value * (1 + s)}), method, tol, guess) for s in (step, -step))
     return (up.objective - down.objective) / (2 * step * value)

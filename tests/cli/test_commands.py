@@ -175,7 +175,8 @@ def test_bad_input_is_refused_before_solving(run, solver, tmp_path, line, messag
 def test_failure_exits_with_1(run, solver, tmp_path, error, word):
     solver(raising(error))
     status, data, _ = run("solve tac --json --out results")
-    assert (status, data["status"], list(data)) == (1, word, ["status", "trace", "error"])
+    keys = ["status", "trace", "error"] if isinstance(error, oc.OcfishError) else ["status", "error"]
+    assert (status, data["status"], list(data)) == (1, word, keys)
     assert "why" in data["error"]
     assert not (tmp_path / "results").exists()
 

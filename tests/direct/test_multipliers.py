@@ -30,8 +30,8 @@ def test_shadow_prices_and_the_first_costate(limit, options):
     problem = limited(*limit, **options)
     solution = oc.solve(problem, tol=1e-8)
     assert abs(solution.shadow_price("limit")) > 1
-    assert solution.shadow_price("limit") == pytest.approx(slope(problem, "level"), rel=1e-4)
-    assert solution.costate("x")[0] == pytest.approx(slope(problem, "x0"), rel=1e-4)
+    assert solution.shadow_price("limit") == pytest.approx(slope(problem, "level", guess=solution), rel=1e-4)
+    assert solution.costate("x")[0] == pytest.approx(slope(problem, "x0", guess=solution), rel=1e-4)
 
 
 def test_a_slack_constraint_has_no_price():
