@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import Scales, scales_of
 from ocfish.model import Graph, Model
@@ -20,6 +21,18 @@ from ocfish.results.solution import Solution
 LOWER, FREE, UPPER = -1, 0, 1
 _PRICED = 1e-4
 """A multiplier worth less than this share of the gross objective may be only the trace of a barrier."""
+_NEAR_PER_SLOPE, _LEAST_NEAR, _MOST_NEAR = 1e-2, 1e-7, 1e-4
+"""A control is on a bound within this times its scaled switching function, kept between these limits."""
+_MOST_SLACK, _LEAST_MULTIPLIER = 1e-2, 1e-6
+"""A limit binds only with less scaled slack, and a larger multiplier, than a barrier leaves on a free one."""
+_CONTACT = 1e-6
+"""A first piece with less slack than this starts on its limit, although it shows no multiplier."""
+_LEAST_MASS = 1e-4
+"""A scaled point mass above this can mark an end of a boundary arc; a smaller one may be the barrier's."""
+_RECOGNISABLE = 3
+"""A free arc of so many pieces has an inner value, by which the jumps at its ends can be placed."""
+_HIGHEST_ORDER = 8
+"""A control that needs more derivatives to appear counts as absent. It bounds the work on large models."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +65,7 @@ def read(model: Model, solution: Solution) -> Reading:
         at, u = path.evaluate(inputs), inputs[2]
         H_u = model.sense * at["gradient"][:, nx:] / scales.switching
         minus_H_uu = -model.sense * at["curvature"] * scales.controls / scales.switching
-        near = np.clip(1e-2 * np.abs(H_u), 1e-7, 1e-4) * scales.controls
+        near = np.clip(_NEAR_PER_SLOPE * np.abs(H_u), _LEAST_NEAR, _MOST_NEAR) * scales.controls
         modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
         modes = np.where(model.controls.upper - u <= near, UPPER, modes)
         points = lobatto(solution.curves.values.shape[1])
@@ -74,20 +87,24 @@ def read(model: Model, solution: Solution) -> Reading:
         )
         largest = np.where(cost > _PRICED * scales.gross, np.abs(multiplier).max(axis=0, initial=0), 1)
         multiplier = multiplier / np.minimum(largest, 1)
-        binds = (slack < np.minimum(1e-2, np.abs(multiplier))) & (np.abs(multiplier) > 1e-6)
+        binds = (slack < np.minimum(_MOST_SLACK, np.abs(multiplier))) & (
+            np.abs(multiplier) > _LEAST_MULTIPLIER
+        )
         active = binds * np.sign(multiplier)
         if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier
-            active[0] = np.where((slack[0] < 1e-6) & ~binds[0], active[1], active[0])
+            active[0] = np.where((slack[0] < _CONTACT) & ~binds[0], active[1], active[0])
         # A limit that the control reaches through two integrations can bind with masses at its ends alone.
         masses = model.sense * duals.jumps[1 : len(t) + 1] * scales.paths / scales.value
         masses = masses + multiplier * np.diff(edges)[:, None] / scales.time
-        for c in np.flatnonzero(np.abs(masses).max(axis=0) > 1e-4).tolist():
+        for c in np.flatnonzero(np.abs(masses).max(axis=0) > _LEAST_MASS).tolist():
             if not model.discrete and model.graph.cached(constraint_orders)[c].min() > 1:
-                for first, final in pairwise(np.flatnonzero(np.abs(masses[:, c]) > 1e-4).tolist()):
-                    if slack[first + 1 : final + 1, c].max() < 1e-2:
+                for first, final in pairwise(np.flatnonzero(np.abs(masses[:, c]) > _LEAST_MASS).tolist()):
+                    if slack[first + 1 : final + 1, c].max() < _MOST_SLACK:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return Reading(edges, u, modes, active.astype(int), ~(minus_H_uu > 1e-9).any(axis=0), defect, scales)
+    return Reading(
+        edges, u, modes, active.astype(int), ~(minus_H_uu > ZERO_CURVATURE).any(axis=0), defect, scales
+    )
 
 
 def read_arcs(
@@ -151,7 +168,7 @@ def locate_jumps(
         ):
             ends[-1] = jump(first, level.get(before, u[first - 1]), level.get(after, u[stop]))
             continue
-        if mode not in level and stop - first >= 3:
+        if mode not in level and stop - first >= _RECOGNISABLE:
             if before in level and kept and kept[-1] == before and ends[-1] == times[i]:
                 ends[-1] = jump(first, level[before], u[first + 1])
             if after in level:
@@ -188,7 +205,7 @@ def constraint_orders(graph: Graph) -> Array:
         links[:, names.index(delay.source)] |= links[:, len(names) + j]
     links = links[:, : len(names)]
     reached, order = links[nx:], np.full((len(links) - nx, graph.u.numel()), np.inf)
-    for step in range(min(nx, 8) + 1):
+    for step in range(min(nx, _HIGHEST_ORDER) + 1):
         order[reached[:, nx:] & np.isinf(order)] = step
         reached = reached[:, :nx].astype(float) @ links[:nx] > 0
     return order

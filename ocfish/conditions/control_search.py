@@ -21,9 +21,17 @@ _POINTS, _FEWEST = 16_000, 24
 """Values of the controls that are tried over all cells, and at least in each. Every cell gets other values,
 and the best of each are then tried in all, so a peak that lasts is found at the spacing of the whole set."""
 _SHARED = 8
+"""How many of the best values are tried in all cells. Each costs one more evaluation in every cell."""
 _REACH = 4
 """A control without a bound is searched to this many times its size."""
 _GOLDEN = 0.6180339887498949
+"""Multiples of the golden ratio, modulo 1, fill an interval evenly however many are taken."""
+_EIGENVALUE_ROUNDING = 1e-12
+"""An eigenvalue below this share of the largest in size cannot be told from zero."""
+_AXIS_STEPS = np.array([-2, -0.5, -0.1, 0.1, 0.5, 2])
+"""Along the least concave direction, in units of the controls' size: near, middling and far, both ways."""
+_EQUAL_GAIN = 1e-9
+"""Peaks this close, relatively, are equal. The first is taken, so that rounding does not choose."""
 
 
 class Peaks(NamedTuple):
@@ -56,7 +64,10 @@ def search_controls(sample: Sample) -> Peaks:
     if hessian.batch:
         matrix = model.sense * np.nan_to_num(hessian.batch(*inputs)["H_uu"]).reshape(-1, nu, nu)
         values, vectors = np.linalg.eigh(matrix * size * size[:, None])
-        convex, axes = (values[:, -1] > 1e-12 * np.abs(values[:, 0])).any(), vectors[:, :, -1] * size
+        convex, axes = (
+            (values[:, -1] > _EIGENVALUE_ROUNDING * np.abs(values[:, 0])).any(),
+            vectors[:, :, -1] * size,
+        )
     if hessian.quadratic and not convex:
         return peaks
 
@@ -66,7 +77,7 @@ def search_controls(sample: Sample) -> Peaks:
     shares = _shares(len(own), max(_POINTS // len(own), _FEWEST), searched)
     tried = np.where(np.isnan(shares), own, low + shares * (high - low))
     if axes is not None:  # along the direction in which H is least concave
-        along = own + axes[:, None] * np.array([-2, -0.5, -0.1, 0.1, 0.5, 2])[:, None]
+        along = own + axes[:, None] * _AXIS_STEPS[:, None]
         tried = np.concatenate([tried, np.clip(along, low, high)], axis=1)
     peaks = _best(sample, inputs, tried)
     if peaks.gain.any():
@@ -106,5 +117,5 @@ def _best(sample: Sample, inputs: list[Array], tried: Array) -> Peaks:
     allowed = ((model.paths.room(at["paths"]) >= 0) | ~model.graph.mixed).all(axis=1) & np.isfinite(value)
     value, allowed = value.reshape(tried.shape[:2]), allowed.reshape(tried.shape[:2])
     gains = np.where(allowed, value - value[:, :1], 0)
-    first = (gains >= (1 - 1e-9) * gains.max(axis=1, keepdims=True)).argmax(axis=1)  # of equal peaks
+    first = (gains >= (1 - _EQUAL_GAIN) * gains.max(axis=1, keepdims=True)).argmax(axis=1)  # of equal peaks
     return Peaks(gains.max(axis=1), tried[np.arange(len(tried)), first])

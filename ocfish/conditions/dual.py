@@ -6,9 +6,17 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import constraint_orders
+from ocfish.conditions.guards import compounded
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.primal import Constraints
 from ocfish.conditions.sample import Check, Sample
+
+_DISCRETE_FLOOR, _CONTINUOUS_FLOOR = 1e-6, 0.03
+"""The least size of a costate, as a share of the usual. A map has no discretisation error to allow for."""
+_TIME_STEP = 1e-7
+"""Of the difference quotient in time, over the horizon: near the root of the machine precision."""
+_TERMS_FLOOR = 1e-2
+"""The share of the usual flow that is added to the size of d(objective)/dT, whose terms may all vanish."""
 
 
 def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Check]:
@@ -17,7 +25,10 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     # Each costate is judged by its own size, unless it is too small a part of the whole to be resolved.
     own = (np.abs(at["costate"]) / sample.scales.growth[sample.piece, None, None]).max(axis=(0, 1))
     unit = 1 / np.maximum(
-        own, (1e-6 if model.discrete else 0.03) * sample.scales.value / sample.scales.states
+        own,
+        (_DISCRETE_FLOOR if model.discrete else _CONTINUOUS_FLOOR)
+        * sample.scales.value
+        / sample.scales.states,
     )
     drop = _drops(sample, constraints.jumps)
     if model.discrete:
@@ -45,7 +56,7 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     if infinite:
         return checks
 
-    growth = np.exp(min(model.discount * sample.path.end, 700))
+    growth = compounded(model.discount, sample.path.end)
     slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
     miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
     checks.append(Check("transversality", miss * visibility[-1], sample.second_order_tol))
@@ -70,12 +81,12 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
     flows = np.concatenate([at["running"], at["costate"] * at["dynamics"], -at["price"] * at["integrands"]])
     terms = np.append(flows, [slope, -model.discount * constraints.payoff])
     if constraints.jumps[-1].any():  # a limit that moves with time
-        inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], 1e-7 * end
+        inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], _TIME_STEP * end
         earlier = model.graph.values(inputs[0] - step, *inputs[1:])["paths"][0]
         terms = np.append(terms, -constraints.jumps[-1] @ (at["paths"] - earlier) / step)
     dJ_dT = model.sense * terms.sum()
     room = (model.horizon - end if dJ_dT > 0 else end - model.shortest) / end
-    size = np.abs(terms).sum() + 1e-2 * sample.scales.value / sample.scales.time
+    size = np.abs(terms).sum() + _TERMS_FLOOR * sample.scales.value / sample.scales.time
     return Check("final time", float(np.minimum(abs(dJ_dT) / size, max(room, 0))), sample.second_order_tol)
 
 

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import compounded
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.frozen import inside
 from ocfish.results.curves import Curves
@@ -83,7 +84,7 @@ class Path:
             t = inside(t, (edges[piece] + edges[piece + 1]) / 2 if middle is None else middle)
         price = self.prices[model.integrals.rows(t)]
         if price.size:
-            price = price * np.exp(np.minimum(model.discount * t, 700))[:, None]
+            price = price * compounded(model.discount, t)[:, None]
         late, density = self.delayed(t), dual[:, dual.shape[1] - nc :]
         return [t[:, None], z[:, :nx], z[:, nx:], late, model.known(t), model.p, costate, price, density]
 

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.sample import Sample
 from ocfish.model import Batch, Graph
 
@@ -74,7 +75,7 @@ def at_end(sample: Sample, x: Array) -> Expansion | None:
     model, end = sample.model, np.array([sample.path.end])
     if (expand := model.graph.cached(_end)) is None:
         return None
-    known = model.known(end if model.discrete else end * (1 - 1e-12))[0]
+    known = model.known(end if model.discrete else end * (1 - TIME_ROUNDING))[0]
     return expand(end, x, known, model.p, np.array([model.discount]), np.append(1, -sample.duals.terminals))
 
 
@@ -90,6 +91,8 @@ def path_masses(sample: Sample, edges: Array) -> Array:
         spread = (sample.present[:, :, None] * sample.at["density"]).reshape(-1, count)
         np.add.at(masses, np.searchsorted(edges[1:-1], sample.t.ravel()), spread)
     np.add.at(
-        masses, np.searchsorted(edges[1:], own * (1 + 1e-12)), duals.jumps * np.exp(-discount * own[:, None])
+        masses,
+        np.searchsorted(edges[1:], own * (1 + TIME_ROUNDING)),
+        duals.jumps * np.exp(-discount * own[:, None]),
     )
     return masses

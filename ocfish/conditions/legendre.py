@@ -1,4 +1,4 @@
-"""The generalised Legendre-Clebsch matrix, which plays the part of curvature on a singular arc."""
+"""Kelley's generalised Legendre-Clebsch condition, whose matrix is the curvature on a singular arc."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Does the control maximise the Hamiltonian, and what could a better one still gain?"""
+"""Pontryagin's maximum condition, and what a better control could still gain.
+
+On singular arcs the gain is estimated by Goh's transformation, and Kelley's condition is checked.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,18 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.control_search import search_controls
+from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
 
 _COUPLING = 30
 """A margin for switches that gain more by moving together than each does alone."""
+_OFF_BOUND = 1e-6
+"""A control further than this from its bounds, relative to its size, is between them."""
+_KELLEY_FLOOR = 1e-2
+"""Added to the size of the scaled Kelley matrix, which vanishes on a singular arc of higher order."""
+_GOH_MARGIN = 4
+"""A margin on the gain that Goh's transformation predicts, which is only its leading term."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +48,12 @@ def optimality(sample: Sample) -> Optimality:
     residual = np.minimum(slope / size, room / scales.controls) * sample.visibility[:, None, None]
 
     # The gain of the best step along each control, on the parabola that H has there.
-    linear = minus_H_uu * scales.controls <= 1e-9 * size
+    linear = minus_H_uu * scales.controls <= ZERO_CURVATURE * size
     step = np.where(linear, room, np.minimum(room, slope / np.where(linear, 1, minus_H_uu)))
     gain = np.where(step > 0, step * (slope - np.maximum(minus_H_uu, 0) * step / 2), 0)
     singular, held = on_arcs(sample, ("singular",)), on_arcs(sample, ("singular", "boundary"))
     # Where H is flat, the states' response supplies the curvature, so the gain is of second order too.
-    between = model.controls.room(u) > 1e-6 * scales.controls
+    between = model.controls.room(u) > _OFF_BOUND * scales.controls
     second_order_gain = np.where(linear & between, np.minimum(gain, slope**2 / size * scales.controls), gain)
     weight = sample.present * (sample.visibility > 0)[:, None]
     distant = weight.sum(axis=1) * search_controls(sample).gain
@@ -69,11 +79,12 @@ def optimality(sample: Sample) -> Optimality:
             notes += ["The Legendre-Clebsch condition is not checked with delays."] * bool(free.any())
         elif free.any():
             checks.append(_legendre_clebsch(sample, cells, matrix, free, size))
-        # Goh's transformation: an error s in the switching function costs s'^2 / (2 R), with a margin of 4.
+        # Goh's transformation: an error s in the switching function costs s'^2 / (2 R).
         kelley_diagonal = np.einsum("kjj->kj", matrix)[:, None]
         rate = sample.rule.differentiate @ H_u[cells] / sample.width[cells, None, None]
         cost = (
-            2
+            _GOH_MARGIN
+            / 2
             * (rate**2 + (H_u[cells] / scales.time) ** 2)
             / np.where(kelley_diagonal > 0, kelley_diagonal, np.nan)
         )
@@ -89,7 +100,7 @@ def optimality(sample: Sample) -> Optimality:
 
 
 def _slopes(sample: Sample) -> tuple[Array, Array]:
-    """dH/du and -d2H/du2 for a maximum. A held control feels their discounted mean over its period."""
+    """H_u and -H_uu, signed as for a maximum. A held control feels their mean over its period."""
     model = sample.model
     H_u = model.sense * sample.at["gradient"][:, :, len(model.states) :]
     minus_H_uu = -model.sense * sample.at["curvature"]
@@ -132,7 +143,7 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, 
     unit = free * np.sqrt(scales.controls / size) * scales.time
     unit = unit[:, None] * unit[:, :, None]
     values = np.linalg.eigvalsh(np.nan_to_num(matrix * unit, nan=-1.0))
-    local, terms = np.zeros(len(sample.width)), np.abs(values).max() + 1e-2
+    local, terms = np.zeros(len(sample.width)), np.abs(values).max() + _KELLEY_FLOOR
     if sample.stiff and -values[:, 0].min() > sample.second_order_tol * terms:
         # The matrix is then a small difference of terms that grow as the square of the fast rate. Each is
         # proportional to a costate, and so is known no better than the adjoint equation is checked.

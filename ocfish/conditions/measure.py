@@ -20,6 +20,12 @@ from ocfish.results.solution import Solution
 
 _PULSES = 3
 """With no season or quota to set their times, this many closures suggest several local optima."""
+_REFINE_SHARE = 0.5
+"""A check above this share of its threshold shows where to refine, so that it does not fail next."""
+_NAN_EXCESS = 1e3
+"""A NaN residual counts as this many times its threshold, so that its piece is cut."""
+_EVEN_SHARE = 1e-16
+"""Where nothing else accounts for the gap, this term at the level of rounding spreads it evenly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +86,10 @@ def measure(model: Model, solution: Solution) -> Measurement:
         pieces = len(solution.curves.values)
         excess, defects, stationarity, timing_error = np.zeros((4, pieces))
         for check in checks:
-            if check.local is not None and not check.value <= 0.5 * check.threshold:
-                np.maximum.at(excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=1e3))
+            if check.local is not None and not check.value <= _REFINE_SHARE * check.threshold:
+                np.maximum.at(
+                    excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=_NAN_EXCESS)
+                )
                 if check.name == "dynamics":
                     defects = excess.copy()  # it is the first check with a place
         np.maximum.at(stationarity, sample.piece, best.stationarity)
@@ -123,7 +131,7 @@ def _attribution(sample: Sample, reintegrated: Reintegration) -> Array:
     flow = sample.at["running"][:, :, 0] * np.exp(-sample.model.discount * sample.t)
     rough = np.abs(flow @ _highest_mode(len(sample.rule.points))) * sample.width / sample.scales.gross
     attribution = (gaps + errors.max(axis=(1, 2)) ** 2) * np.exp(-sample.model.discount * sample.edges[:-1])
-    return np.nan_to_num(attribution + rough + 1e-16 * sample.width / sample.edges[-1])
+    return np.nan_to_num(attribution + rough + _EVEN_SHARE * sample.width / sample.edges[-1])
 
 
 @cache

@@ -13,6 +13,18 @@ from ocfish.model.frozen import Bounds
 
 _PASSES = 4
 """Of Picard's iteration. What is left after them is still counted, as `slack`."""
+_PICARD_SHARE = 0.01
+"""Picard's iteration stops once it moves the states by less than this share of the dynamics' threshold."""
+_DYNAMICS_POWER = 0.75
+"""The dynamics' threshold is tol to this power. The objective's check sees the defects' first order."""
+_INTEGRAND_FLOOR = 1e-3
+"""The share of an integrand's usual size that is added to its scale, for a period in which it vanishes."""
+_EXACT = 1e-10
+"""The threshold for the initial state and the horizon, which only rounding may change."""
+_MAP_THRESHOLD = 1e-8
+"""The threshold for the dynamics in discrete time, where only the solver's tolerance leaves a defect."""
+_HELD_THRESHOLD = 1e-9
+"""The threshold for the variation of a held control, which only rounding may cause."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,7 @@ class Reintegration:
             errors = sample.filtered(start + width * (rule.integrate @ at["dynamics"]) - x)
             gaps = x[:, -1] - following
             return cls(at, x, at["dynamics"] - slope, gaps, errors, gaps + errors[:, -1])
-        enough, previous = 0.01 * sample.solution.tol**0.75 * sample.scales.states, slope
+        enough, previous = _PICARD_SHARE * sample.solution.tol**_DYNAMICS_POWER * sample.scales.states, slope
         for _ in range(_PASSES):  # Picard's iteration for Gauss collocation
             slope = at["dynamics"]
             moved = start + width * (rule.integrate @ slope)
@@ -113,7 +125,7 @@ class Constraints:
             return np.bincount(rows, (sample.width[:, None] * rate).ravel(), len(model.integrals))
 
         flows = reintegrated.at["integrands"]
-        size = by_row(sample.rule.weights @ np.abs(flows) + 1e-3 * scales.integrands)
+        size = by_row(sample.rule.weights @ np.abs(flows) + _INTEGRAND_FLOOR * scales.integrands)
         integrals = ConstraintValues.of(
             by_row(sample.rule.weights @ flows), model.integrals, size, duals.integrals
         )
@@ -168,15 +180,18 @@ def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constr
     outside = ConstraintValues.of(stored, model.controls, scales.controls, np.zeros(1)).violation
     start = float((np.abs(x[0, 0] - model.x0) / scales.states).max())
     checks = [
-        Check("initial state", start, 1e-10),
-        Check("horizon", max(model.shortest - end, end - model.horizon, 0) / end, 1e-10),
+        Check("initial state", start, _EXACT),
+        Check("horizon", max(model.shortest - end, end - model.horizon, 0) / end, _EXACT),
         sample.drift(
-            "dynamics", defects / scales.states, inner, 1e-8 if model.discrete else sample.solution.tol**0.75
+            "dynamics",
+            defects / scales.states,
+            inner,
+            _MAP_THRESHOLD if model.discrete else sample.solution.tol**_DYNAMICS_POWER,
         ),
         sample.worst("control bounds", outside[sample.piece], sample.second_order_tol),
     ]
     if model.holds.any():
-        checks.append(sample.worst("held controls", _variation(sample), 1e-9))
+        checks.append(sample.worst("held controls", _variation(sample), _HELD_THRESHOLD))
     for kind, standing in (("integral", constraints.integrals), ("terminal", constraints.terminals)):
         if standing.excess.size:
             checks.append(

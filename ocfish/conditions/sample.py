@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import Scales, Slopes, for_variations, scales_of
 from ocfish.model import Model
@@ -30,6 +31,22 @@ _ZOOMS, _ZOOM_POINTS = 3, -np.cos(np.linspace(0, np.pi, 41))
 """The search for a constraint's worst point in a cell, which places it within 1e-3 of the cell's width."""
 _WINDOWS = 50
 """Defects are summed over at least one part in this many of the horizon."""
+_FEWEST_POINTS = 5
+"""Gauss points in a cell, so that the check is of higher order than even a coarse solution."""
+_FIRST_ORDER = 10
+"""The threshold of first order in units of tol. It is a margin: the error estimate must still meet tol."""
+_SECOND_ORDER, _LOOSEST_SECOND_ORDER = 3, 0.1
+"""That of second order in units of sqrt(tol), so that its square matches the first; and its cap."""
+_ZOOM_FACTOR = 12
+"""Each zoom narrows the search to about the widest gap between the points of the last."""
+_NOTABLE_DIP = 1e-3
+"""A dip that adds less than this share of the tolerance is not worth evaluating the model for."""
+_REFINE_SHARE = 0.5
+"""A summed defect above this share of its threshold is charged to the cells that build it up."""
+_STIFF_PARTS = 2
+"""The most cells in a piece of stiff dynamics, where no affordable number would resolve the fast rate."""
+_SAME_EDGE = 1e-11
+"""A break this near an edge, as a share of the horizon, is that edge but for rounding."""
 
 
 class Rule(NamedTuple):
@@ -96,7 +113,7 @@ class Sample:
             edges, rule, stiff = curves.edges[:-1], _rule(0), False
         else:
             edges, stiff = _cells(path, scales)
-            rule = _rule(max(5, curves.values.shape[1] - 1))
+            rule = _rule(max(_FEWEST_POINTS, curves.values.shape[1] - 1))
         width = np.diff(edges)
         piece = curves.piece(edges[:-1] + width / 2)
         t = edges[:-1, None] + width[:, None] * rule.points
@@ -132,12 +149,12 @@ class Sample:
     @property
     def first_order_tol(self) -> float:
         """The threshold for what enters the objective at first order."""
-        return 10 * self.solution.tol
+        return _FIRST_ORDER * self.solution.tol
 
     @property
     def second_order_tol(self) -> float:
         """The threshold for what enters the objective at second order, as at any optimum."""
-        return min(3 * float(np.sqrt(self.solution.tol)), 0.1)
+        return min(_SECOND_ORDER * float(np.sqrt(self.solution.tol)), _LOOSEST_SECOND_ORDER)
 
     @cached_property
     def varied(self) -> Sample:
@@ -147,8 +164,7 @@ class Sample:
 
     @cached_property
     def least_room(self) -> tuple[Array, Array]:
-        """For each cell and path constraint, the least distance to its limit over its size, and the time of
-        it.
+        """For each cell and path constraint, the least relative distance to its limit, and its time.
 
         A state can dip past its limit between two points. The interpolant shows where, and the model how far.
         """
@@ -165,8 +181,8 @@ class Sample:
                 lagrange(self.rule.points, grid.ravel()).reshape(*grid.shape, -1) @ values[cell, :, c, None]
             )
             gaps = np.minimum(along[..., 0] - limits.lower[c, None], limits.upper[c, None] - along[..., 0])
-            place, half = np.take_along_axis(grid, gaps.argmin(axis=1)[:, None], axis=1), half / 12
-        lower = gaps.min(axis=1) / size[c] < np.minimum(least[cell, c], 0) - 1e-3 * self.solution.tol
+            place, half = np.take_along_axis(grid, gaps.argmin(axis=1)[:, None], axis=1), half / _ZOOM_FACTOR
+        lower = gaps.min(axis=1) / size[c] < np.minimum(least[cell, c], 0) - _NOTABLE_DIP * self.solution.tol
         if lower.any():
             cell, c = cell[lower], c[lower]
             t = self.edges[cell] + self.width[cell] * place[lower, 0]
@@ -224,11 +240,11 @@ class Sample:
         if self.model.discrete:
             return Check(name, float(local.max()), threshold, local)
         length = max(self.scales.time, self.edges[-1] / _WINDOWS)
-        first = np.searchsorted(self.edges, self.edges[:-1] // length * length * (1 - 1e-12))
+        first = np.searchsorted(self.edges, self.edges[:-1] // length * length * (1 - TIME_ROUNDING))
         sums = np.cumsum(defects, axis=0)
         built = np.abs(sums - (sums - defects)[first]).max(axis=1)
         value = float(np.maximum(built, local).max())
-        if built.max() > 0.5 * threshold:
+        if built.max() > _REFINE_SHARE * threshold:
             local = np.maximum(local, np.abs(defects).max(axis=1) * np.bincount(first)[first])
         return Check(name, value, threshold, local)
 
@@ -238,13 +254,13 @@ def _cells(path: Path, scales: Scales) -> tuple[Array, bool]:
     counts = np.ceil(np.diff(own) * scales.rates / _REACH)
     counts = np.maximum(np.nan_to_num(counts, nan=1, posinf=1), 1)
     stiff = bool(counts.sum() > max(_STIFF_CELLS, _STIFF_RATIO * len(counts)))
-    edges = subdivide(own, (np.minimum(counts, 2) if stiff else counts).astype(int))
+    edges = subdivide(own, (np.minimum(counts, _STIFF_PARTS) if stiff else counts).astype(int))
     # Whatever jumps at an edge is felt one lag later, and through the adjoint one lag earlier.
     echoes = (own + sign * lag for lag in model.lags for sign in (1, -1))
     extra = np.concatenate([model.breaks, model.events, *echoes])
     if extra.size:
         extra = distinct(extra, path.end)
         after = np.searchsorted(edges, extra)
-        apart = np.minimum(edges[after] - extra, extra - edges[after - 1]) > 1e-11 * path.end
+        apart = np.minimum(edges[after] - extra, extra - edges[after - 1]) > _SAME_EDGE * path.end
         edges = np.union1d(edges, extra[apart])
     return edges, stiff

@@ -14,11 +14,30 @@ from ocfish.model import Batch, Graph
 from ocfish.results.curves import Curves
 
 TINY = 1e-150
+"""Keeps a size from being zero. Its square, and that of its inverse, are still normal floats."""
 _FLOOR = 1e-4
 """An objective counts as near zero below this share of the gross flows that make it up."""
 _STIFF = 500
 """Dynamics that could act this many times faster than any state moves are stiff. Their rate then says
 nothing of how fast things change."""
+_IDLE = 1e-4
+"""A control that moves no state by this share of its size, over the whole horizon, is idle."""
+_IDLE_SIZE = 1e-3
+"""An idle control takes this share of its range as its size."""
+_PROBE = 0.1
+"""The finite move, relative to each size, that shows the scale of a payoff at a stationary point."""
+_MOST_OVER_MEDIAN = 1e3
+"""The effect of that move is capped at this many times its median, in case it lands near a pole."""
+_STOCK_VALUE_FLOOR = 1e-2
+"""Costate times state counts as at least this share of the usual flow over one time scale."""
+_EARLY = 2
+"""In units of 1/discount: until then multipliers set the scale in full, and later by their present value."""
+_DEFAULT_CHANGE = 1e-3
+"""The change that is tried for a resting control with neither a range nor any curvature to go by."""
+_AT_IDLE_SIZE, _RESTING = 1.001e-3, 1e-6
+"""Just above `_IDLE_SIZE`; and the share of its possible change below which a control or state rests at 0."""
+_MOST_INTEGRATIONS = 4
+"""The effect of a resting control is followed through a chain of at most so many states."""
 
 
 class Ends:
@@ -72,8 +91,7 @@ _known: WeakKeyDictionary[Curves, tuple[tuple[object, ...], Scales]] = WeakKeyDi
 
 
 def scales_of(path: Path, objective: float) -> Scales:
-    """Kept while the curves last, since the arcs, the certificate and the second-order check all need
-    them."""
+    """Kept while the curves last, since the arcs and the checks of both orders all need them."""
     key = (path.model, path.dual, path.prices.tobytes(), objective)
     found = _known.get(path.primal)
     if found is None or found[0] != key:
@@ -97,8 +115,8 @@ def _measured(path: Path, objective: float) -> Scales:
     # A control too small to move any state shows no size of its own, so its range stands in.
     span, moves = model.controls.upper - model.controls.lower, found.rows < nx
     leverage = np.bincount(found.columns[moves], (widths @ slopes)[moves] / size[found.rows[moves]], nx + nu)
-    idle = leverage[nx : nx + nu] * size[nx:] < 1e-4
-    size[nx:] = np.maximum(size[nx:], np.where(idle & np.isfinite(span), 1e-3 * span, 0))
+    idle = leverage[nx : nx + nu] * size[nx:] < _IDLE
+    size[nx:] = np.maximum(size[nx:], np.where(idle & np.isfinite(span), _IDLE_SIZE * span, 0))
     size[size == 0] = 1
     sizes = np.concatenate([size, size[model.sources]])
     effects = slopes * sizes[found.columns]
@@ -111,14 +129,16 @@ def _measured(path: Path, objective: float) -> Scales:
     time = 1.0 if model.discrete else path.end / max(1.0, turns)
 
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
-    moved = [inputs[0], inputs[1] + 0.1 * size[:nx], inputs[2] + 0.1 * size[nx:], *inputs[3:6]]
+    moved = [inputs[0], inputs[1] + _PROBE * size[:nx], inputs[2] + _PROBE * size[nx:], *inputs[3:6]]
     change = magnitude(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
     flow = (
-        magnitude(at["values"][:, nx]) + rows[:, nx] + np.minimum(change, 1e3 * np.sort(change)[count // 2])
+        magnitude(at["values"][:, nx])
+        + rows[:, nx]
+        + np.minimum(change, _MOST_OVER_MEDIAN * np.sort(change)[count // 2])
     )
     last = path.primal.values[-1, -1, :nx]
     ends = model.graph.cached(Ends).batch(
-        np.array([path.end]), np.array([last, last + 0.1 * size[:nx]]), inputs[4][-1], model.p
+        np.array([path.end]), np.array([last, last + _PROBE * size[:nx]]), inputs[4][-1], model.p
     )
     final = magnitude(ends["value"][0]) + magnitude(ends["slope"][0].reshape(-1, nx + 1)[:, :nx]) @ size[:nx]
     payoff = final[0] + magnitude(ends["value"][1, 0] - ends["value"][0, 0])
@@ -133,9 +153,9 @@ def _measured(path: Path, objective: float) -> Scales:
         period = (t / model.holds[j]).astype(int)
         terms[:, j] = np.bincount(period, widths * terms[:, j])[period] / np.bincount(period, widths)[period]
     stock_value = (np.abs(path.dual.values[:count, :, :nx]).max(axis=1) * size[:nx]).max(axis=1)
-    stock_value = np.maximum(stock_value, max(1e-2 * usual * time, TINY))
+    stock_value = np.maximum(stock_value, max(_STOCK_VALUE_FLOOR * usual * time, TINY))
     # The price of an exhausted stock or a fixed quota rises with the discount, and must not set the scale.
-    early = np.minimum(1, np.exp(2 - model.discount * edges[:count]))
+    early = np.minimum(1, np.exp(_EARLY - model.discount * edges[:count]))
     value, switching = float((stock_value * early).max()), (terms * early[:, None]).max(axis=0)
     growth = np.maximum(stock_value / value, (terms / switching).max(axis=1, initial=1))
     reach = (magnitude(at["values"]) + rows).max(axis=0) + TINY
@@ -164,9 +184,11 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     model, nx, nu = path.model, len(scales.states), len(scales.controls)
     span = model.controls.upper - model.controls.lower
     natural = np.sqrt(scales.gross / (magnitude(H_uu).max(axis=(0, 1)) * path.end))
-    natural = np.where(np.isfinite(span) & (span > 0), span, np.where(np.isfinite(natural), natural, 1e-3))
-    resting = scales.controls <= np.where(np.isfinite(span), 1.001e-3, 1e-6) * natural
-    resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < 1e-6 * natural
+    natural = np.where(
+        np.isfinite(span) & (span > 0), span, np.where(np.isfinite(natural), natural, _DEFAULT_CHANGE)
+    )
+    resting = scales.controls <= np.where(np.isfinite(span), _AT_IDLE_SIZE, _RESTING) * natural
+    resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < _RESTING * natural
     if not resting.any():
         return scales
     size, found = (
@@ -176,10 +198,10 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     t = path.primal.edges[:-1]
     slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t)))[:6])["slopes"]).mean(axis=0)
     others = (found.rows < nx) & (found.rows != found.columns)
-    for _ in range(min(nx, 4)):  # through as many integrations
+    for _ in range(min(nx, _MOST_INTEGRATIONS)):
         effects = slopes * np.append(size, size[model.sources])[found.columns] * scales.time
         reach = np.bincount(found.rows[others], effects[others], nx)
-        size[:nx] = np.where(scales.states < 1e-6 * reach, reach, size[:nx])
+        size[:nx] = np.where(scales.states < _RESTING * reach, reach, size[:nx])
     return replace(
         scales, states=size[:nx], controls=size[nx:], switching=scales.switching * scales.controls / size[nx:]
     )

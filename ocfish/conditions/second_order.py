@@ -28,6 +28,22 @@ _RANK = 1e-8
 """A constraint that a unit variation moves by less than this does not restrict it."""
 _GROWTH = 1e4
 """Where unstable dynamics amplify a variation by more than this, the basis is rescaled."""
+_EXTRA_CELLS = 30
+"""Added to the estimate of the grid's cells, for its fewest slots and the ends of arcs."""
+_MOST_CELLS = 1000
+"""About the most cells that the grid has besides those of the breaks, since its slots are capped."""
+_COPIES = 4
+"""Arrays of the size of the responses that may be in memory at once."""
+_RESCALE_EVERY = 4
+"""Growth is looked for in one cell of so many. More often is slower, and less often loses more digits."""
+_END_WEIGHT = 1e-9
+"""The weight of the final time in a mean, over the horizon. It has no width, but may bind alone."""
+_MOST_CONTACT = 1e-3
+"""However loose the tolerance, a constraint with more relative room than this is not held as an equation."""
+_LEAST_EIGENVALUE = 1e-12
+"""The floor on the eigenvalues of the scaled metric, whose variations may be nearly dependent."""
+_OUTWARD = 1e-6
+"""A one-sided variation has the wrong sign beyond this share of the largest; less is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +61,7 @@ class Curvature:
         notes = (f"{NOTE}{self.note}.",) if self.note else ()
         return Certificate(certificate.residuals + residuals, certificate.notes + notes)
 
-    def step(self, sample: Sample, length: float) -> tuple[Array, Array]:
+    def step(self, length: float) -> tuple[Array, Array]:
         """The edges and the constant controls of the policy that lies this far along the direction."""
         assert self.variations is not None and self.direction is not None
         basis, moved, switches = self.variations.basis, self.variations.moved, self.variations.switches
@@ -66,10 +82,10 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
     cells = (
         len(sample.width)
         if model.discrete
-        else max(len(model.breaks), 2 * sample.path.end / scales.time) + 30
+        else max(len(model.breaks), 2 * sample.path.end / scales.time) + _EXTRA_CELLS
     )
-    cells = min(cells, np.inf if model.discrete else 2 * len(model.breaks) + 1000)
-    most = int(min(_MOST_VARIATIONS, _MOST_ENTRIES / 4 / (cells * width)))
+    cells = min(cells, np.inf if model.discrete else 2 * len(model.breaks) + _MOST_CELLS)
+    most = int(min(_MOST_VARIATIONS, _MOST_ENTRIES / _COPIES / (cells * width)))
     if cells * width**2 > _MOST_ENTRIES or most < 2 * nu:
         return Curvature(note="the model is too large for the second-order check")
     variations = Variations.of(sample, most)
@@ -132,7 +148,7 @@ def _responses(sample: Sample, variations: Variations, jacobian: Array, widths: 
         following = own[k] @ x + forcing[k] @ z[k, nx:]
         z[k, :nx] += theta * (following - x)
         x = following
-        if k % 4 == 0 and (np.abs(x) > limit).any() and np.isfinite(x).all():
+        if k % _RESCALE_EVERY == 0 and (np.abs(x) > limit).any() and np.isfinite(x).all():
             _, gains, directions = np.linalg.svd(x / limit * _GROWTH, full_matrices=False)
             shrink = directions * (1 - 1 / np.maximum(gains, 1))[:, None]
             z, x, change = (a - a @ directions.T @ shrink for a in (z, x, change))
@@ -177,14 +193,14 @@ def _constraint_rows(
     for c in np.flatnonzero(contact.any(axis=0)).tolist():
         cells = np.flatnonzero(contact[:, c])
         starts = np.flatnonzero(np.diff(variations.group[cells], prepend=-1))
-        weight = widths[cells, None] + 1e-9 * sample.path.end
+        weight = widths[cells, None] + _END_WEIGHT * sample.path.end
         slopes = (cell.jacobian[cells, first + count + c, None] @ z[cells])[:, 0] / scales.paths[c]
         rows.append(np.add.reduceat(weight * slopes, starts) / np.add.reduceat(weight, starts))
     return rows
 
 
 def _binds(values: Array, limits: Bounds, size: Array, tol: float) -> Array:
-    return limits.room(values) < max(_CONTACT, min(tol, 1e-3)) * size
+    return limits.room(values) < max(_CONTACT, min(tol, _MOST_CONTACT)) * size
 
 
 def _metric(sample: Sample, variations: Variations, z: Array, change: Array, widths: Array) -> Array:
@@ -213,7 +229,7 @@ def _largest(
     """The largest Rayleigh quotient where the rows vanish and the one-sided variations have their sign."""
     unit = 1 / np.sqrt(np.diag(metric))
     sizes, axes = np.linalg.eigh(metric * unit * unit[:, None])
-    whiten = unit[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-12))
+    whiten = unit[:, None] * axes / np.sqrt(np.maximum(sizes, _LEAST_EIGENVALUE))
     hessian, rows, change = whiten.T @ hessian @ whiten, rows @ whiten, change @ whiten
     while True:
         null = np.eye(len(unit))
@@ -231,6 +247,6 @@ def _largest(
         direction = change @ null @ vectors[:, -1]
         direction /= direction[np.abs(direction).argmax()]
         direction *= 1 if side @ direction >= 0 else -1
-        if not (outward := side * direction < -1e-6).any():
+        if not (outward := side * direction < -_OUTWARD).any():
             return float(gains[-1]), direction
         rows = np.vstack([rows, change[outward] / np.abs(change[outward]).max(axis=1, keepdims=True)])

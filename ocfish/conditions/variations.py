@@ -1,6 +1,6 @@
 """The changes of a policy that the second-order check tries: a finite basis of the critical cone.
 
-A control varies, in steps, wherever it is off its bounds or nothing presses it against them. Bang-bang
+A control varies, in steps, wherever it is off its bounds or its switching function vanishes. Bang-bang
 switching times and a free final time vary too.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
+from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
@@ -22,10 +23,25 @@ _SLOTS_PER_TIME_SCALE, _FEWEST_SLOTS, _MOST_SLOTS = 1.5, 12, 400
 _MOST_STEPS = 90
 """Per control. Beyond that, most slots are merged; some stay single, to show short oscillations."""
 _MOST_SWITCHES = 100
+"""Only the earliest so many switching times are varied, which bounds the size of the dense Hessian."""
 _SLIVER = 1e-7
 """Moving a switch acts as an impulse, on a cell of this share of the horizon."""
 _ON_BOUND, _WEAK = 1e-5, 1e-6
 """A control this near its bound is on it, and a switching function this small does not hold it there."""
+_DISCRETE_FACTOR = 3
+"""Discrete time gets this many times more, since there the best policy may pulse from step to step."""
+_AT_END = 1e-6
+"""A free final time this near an end of its range, relatively, rests on it."""
+_BESIDE = 0.01
+"""Constraints and the switching function are read this share of its reach to each side of a switch."""
+_FROM_BREAK = 10
+"""A switch within so many slivers of a break is held in place by it."""
+_SHORTEST_ARC = 100
+"""A switch beside an arc of fewer slivers is not varied, since its cell would be no impulse there."""
+_START_PART, _MIDDLE_PART, _END_PART = 3, 12, 6
+"""The steps over these stay single: at the start, on each side of the middle, and at the end."""
+_MERGED_PART = 3
+"""The steps over this, which is what the single ones leave, cover all other slots."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +82,7 @@ class Variations:
         inputs = path.inputs(t, path.primal.piece(t))
         u, H_u = inputs[2], path.evaluate(inputs)["gradient"][:, nx:] / scales.switching
         weight = np.append(np.diff(edges), 0) * np.exp(-model.discount * t)
-        steps = max(min(_MOST_STEPS * (1 + 2 * model.discrete), most // nu), 2)
+        steps = max(min(_MOST_STEPS * (_DISCRETE_FACTOR if model.discrete else 1), most // nu), 2)
         group = _merged(np.searchsorted(slots[1:], t, side="right"), steps)
 
         columns, sides = [], list[Array]()
@@ -90,7 +106,9 @@ class Variations:
         cell = np.searchsorted(edges, switches.time) - 1
         impulse = switches.jump * switches.reach / np.diff(edges)[cell]
         basis[cell, switches.control, count + np.arange(len(cell))] = impulse
-        inward = [int(path.end < model.shortest * (1 + 1e-6)) - int(path.end > model.horizon * (1 - 1e-6))]
+        inward = [
+            int(path.end < model.shortest * (1 + _AT_END)) - int(path.end > model.horizon * (1 - _AT_END))
+        ]
         side = np.concatenate([*sides, np.zeros(len(cell)), inward if model.free_time else []])
         if model.free_time and side[-1]:  # it rests on an end of its range
             basis, side = basis[:, :, :-1], side[:-1]
@@ -123,13 +141,16 @@ def _merged(labels: Array, most: int) -> Array:
     if count <= most:
         return labels
     index = np.arange(count)
-    single = (index < most / 3) | (np.abs(index - count / 2) < most / 12) | (index >= count - most / 6)
-    return (np.cumsum(single | (index % np.ceil(3 * count / most) == 0)) - 1)[labels]
+    single = (
+        (index < most / _START_PART)
+        | (np.abs(index - count / 2) < most / _MIDDLE_PART)
+        | (index >= count - most / _END_PART)
+    )
+    return (np.cumsum(single | (index % np.ceil(_MERGED_PART * count / most) == 0)) - 1)[labels]
 
 
 def _bound(sample: Sample, j: int, t: Array, u: Array) -> Array:
-    """LOWER, FREE or UPPER at these times: by the arcs, which pass over blurred switches, or else by
-    value."""
+    """LOWER, FREE or UPPER at these times: by the arcs, which skip blurred switches, or else by value."""
     bounds, near = sample.model.controls, _ON_BOUND * sample.scales.controls[j]
     side = np.where(u - bounds.lower[j] < near, -1, bounds.upper[j] - u < near)
     if not sample.solution.structure:
@@ -144,7 +165,9 @@ def _bound(sample: Sample, j: int, t: Array, u: Array) -> Array:
 def _switches(sample: Sample) -> Switches:
     """Those of linear controls, between two bounds, that neither a break nor a constraint holds in place."""
     model, scales, nx, end = sample.model, sample.scales, len(sample.model.states), sample.path.end
-    linear = np.abs(sample.at["curvature"]).max(axis=(0, 1)) * scales.controls <= 1e-9 * scales.switching
+    linear = (
+        np.abs(sample.at["curvature"]).max(axis=(0, 1)) * scales.controls <= ZERO_CURVATURE * scales.switching
+    )
     rows = [
         (j, one.end, side_of(one), min(one.end - one.start, two.end - two.start, scales.time))
         for j, arcs in enumerate(() if model.discrete else sample.solution.structure)
@@ -154,15 +177,22 @@ def _switches(sample: Sample) -> Switches:
     table = np.array(sorted(rows, key=lambda row: row[1])[:_MOST_SWITCHES]).reshape(-1, 4)
     if rows:
         bound = sample.least_room[0].min(axis=1, initial=np.inf) < _ON_BOUND
-        nearby = np.searchsorted(sample.edges[1:-1], table[:, 1, None] + table[:, 3, None] * [-0.01, 0.01])
-        apart = np.abs(table[:, 1, None] - model.breaks).min(axis=1, initial=np.inf) > 10 * _SLIVER * end
+        nearby = np.searchsorted(
+            sample.edges[1:-1], table[:, 1, None] + table[:, 3, None] * [-_BESIDE, _BESIDE]
+        )
+        apart = (
+            np.abs(table[:, 1, None] - model.breaks).min(axis=1, initial=np.inf) > _FROM_BREAK * _SLIVER * end
+        )
         visible = np.exp(-model.discount * table[:, 1]) > VISIBLE
-        table = table[apart & visible & ~bound[nearby].any(axis=1) & (table[:, 3] > 100 * _SLIVER * end)]
+        table = table[
+            apart & visible & ~bound[nearby].any(axis=1) & (table[:, 3] > _SHORTEST_ARC * _SLIVER * end)
+        ]
     control, (time, sign, reach) = table[:, 0].astype(int), table[:, 1:].T
     jump, loss = sign * (model.controls.upper - model.controls.lower)[control], np.zeros(len(time))
     if time.size:
         early, late = (
-            sample.duals.curves(time + s * reach)[np.arange(len(time)), nx + control] for s in (-0.01, 0.01)
+            sample.duals.curves(time + s * reach)[np.arange(len(time)), nx + control]
+            for s in (-_BESIDE, _BESIDE)
         )
-        loss = np.abs((late - early) / 0.02 * jump) * reach * np.exp(-model.discount * time)
+        loss = np.abs((late - early) / (2 * _BESIDE) * jump) * reach * np.exp(-model.discount * time)
     return Switches(control, time, jump, reach, loss)

@@ -22,7 +22,21 @@ from ocfish.results.solution import Solution
 _MARGIN = 2
 """An error estimate is not a bound, so it must be this many times smaller than the tolerance."""
 _SMALL = 50_000
-"""Stored values of the states, controls and outputs."""
+"""With fewer stored values of the states, controls and outputs, measuring takes a fraction of a second."""
+_AT_SHORTEST = 1.1
+"""A phase within this factor of its least length has collapsed: the barrier keeps it off that bound."""
+_NO_LENGTH = 1e-7
+"""So has a phase with a moving end that is shorter than this share of the horizon."""
+_AT_RADIUS, _DRIFT_WEIGHT = 0.99, 50
+"""A move of this share of the trust radius has reached it. A step still to come counts this many times."""
+_TIME_TOL = 0.01
+"""Switching times have converged once their step is below this times sqrt(tol) times the time scale."""
+_NEARLY = 10
+"""Within this factor of its threshold, a residual or an error is small enough to draw conclusions from."""
+_CLEAR_LOSS, _LOSS_MARGIN = 1e-3, 3
+"""A relative loss is clear if it exceeds the first plus the second times the estimated error."""
+_SMALL_ERROR = 1e-2
+"""An attempt with an error above 1 is clearly worse than one with an error below this."""
 
 
 class Attempt:
@@ -80,8 +94,8 @@ class Attempt:
     def collapsed(self) -> Array:
         """Which phases shrank to nothing."""
         lengths, moving = np.diff(self.phase_ends), self.mesh.moving[self.mesh.phase_ends]
-        shrunk = lengths < 1.1 * SHORTEST * np.diff(self._planned.edges[self.mesh.phase_ends])
-        return (shrunk | ((lengths < 1e-7 * self.phase_ends[-1]) & (moving[1:] | moving[:-1]))) & (
+        shrunk = lengths < _AT_SHORTEST * SHORTEST * np.diff(self._planned.edges[self.mesh.phase_ends])
+        return (shrunk | ((lengths < _NO_LENGTH * self.phase_ends[-1]) & (moving[1:] | moving[:-1]))) & (
             len(lengths) > 1
         )
 
@@ -92,22 +106,24 @@ class Attempt:
         if slivers := mesh.slivers:
             u = self.draft.curves.values[slivers.piece, 0, len(self.model.states) + slivers.control]
             return bool(((u < bounds.lower[slivers.control]) | (u > bounds.upper[slivers.control])).any())
-        travel = np.abs(mesh.edges - self._planned.edges)[mesh.phase_ends] / 0.99 + 50 * self._drift
+        travel = (
+            np.abs(mesh.edges - self._planned.edges)[mesh.phase_ends] / _AT_RADIUS
+            + _DRIFT_WEIGHT * self._drift
+        )
         return bool((travel > self.program.transcription.trust_radius[mesh.phase_ends]).any())
 
     @cached_property
     def times_converged(self) -> bool:
         """Whether the switching times have converged."""
-        allowed = 0.01 * self.draft.tol**0.5 * self.measured.sample.scales.time
+        allowed = _TIME_TOL * self.draft.tol**0.5 * self.measured.sample.scales.time
         return not self.times_travelling and bool(self._drift.max() <= allowed)
 
     def confirm(self, coarser: Attempt) -> None:
-        """Drop the margin on the error estimate if that of the last mesh proves not to have been
-        optimistic."""
+        """Drop the margin on the error estimate if that of the last mesh proves not to be optimistic."""
         change = (
             abs(self.draft.objective - coarser.draft.objective) / coarser.measured.sample.scales.objective
         )
-        if change <= coarser.measured.error <= 10 * self.draft.tol:
+        if change <= coarser.measured.error <= _NEARLY * self.draft.tol:
             self._margin = 1
 
     @cached_property
@@ -128,7 +144,7 @@ class Attempt:
     def feasible(self) -> bool:
         """Whether its objective is that of a policy that keeps to the model, whatever its multipliers."""
         primal = (r for r in self.measured.certificate if r.name == "dynamics" or "constraints" in r.name)
-        return all(r.value <= 10 * r.threshold for r in primal)
+        return all(r.value <= _NEARLY * r.threshold for r in primal)
 
     @property
     def is_measured(self) -> bool:
@@ -147,9 +163,11 @@ class Attempt:
         """Whether it is clearly so, in its objective or in its error."""
         loss = self.model.sense * (other.draft.objective - self.draft.objective)
         lost = (
-            other.feasible and loss / other.measured.sample.scales.objective > 1e-3 + 3 * other.measured.error
+            other.feasible
+            and loss / other.measured.sample.scales.objective
+            > _CLEAR_LOSS + _LOSS_MARGIN * other.measured.error
         )
-        return lost or (self.measured.error > 1 and other.measured.error < 1e-2)
+        return lost or (self.measured.error > 1 and other.measured.error < _SMALL_ERROR)
 
     def residual(self, name: str) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)

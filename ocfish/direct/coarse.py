@@ -8,11 +8,21 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import NOT_ZERO
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.constraints import PathKinds
 from ocfish.direct.initial_point import Trajectory
 from ocfish.direct.ipopt import COLD, GUIDED, WARM
-from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh, graded, periodic, spaced, with_points
+from ocfish.direct.mesh import (
+    COARSE_STAGES,
+    PIECES_PER_POLYNOMIAL,
+    STAGES,
+    Mesh,
+    graded,
+    periodic,
+    spaced,
+    with_points,
+)
 from ocfish.direct.runner import Runner
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.structure import ArcStructure, has_structure
@@ -34,10 +44,29 @@ _MOST_PERIODS = 500
 _LOG_CHANGE = 0.7
 """The most that the logarithm of a state of the start may change over one piece."""
 _LARGE_DEFECT, _SMALL_DEFECT = 0.1, 0.03
-"""With a defect above the first, the states are too wrong to read arcs from. Those above the second are
-cut."""
+"""With a defect above the first, arcs cannot be read. Pieces with one above the second are then cut."""
 _MOST_BISECTIONS, _MOST_ZOOMS = 3, 2
 """Further coarse solves, for large defects and for arcs that are too short for their pieces."""
+_DEFECT_PARTS = 4
+"""A piece with a large defect is cut into so many, and one with a small defect in two."""
+_ZOOM_PARTS = 3
+"""A piece with an unclear arc is cut into so many, which is enough to recognise an arc."""
+_MOST_DISCOUNT = 0.4
+"""The most that the discount rate times a piece's width may be, so that its weight is nearly even."""
+_FINEST_RATE, _FINEST_SHARE = 0.2, 1e-4
+"""The end pieces span this share of the dynamics' time scale, but at least this share of the horizon."""
+_UNSEASONAL = 0.6
+"""Where no season sets the width, polynomials start with this share of the pieces, which saves work."""
+_KINK_DEPTH, _MANY_LAGS = 3, 4
+"""Kinks are followed through this many lags, but through one only if there are so many lags to combine."""
+_SAME_TIME = 1e-6
+"""A kink this near a break, as a share of the horizon, shares its edge rather than leave a sliver."""
+_WHOLE = 1e-10
+"""A ratio of lags this near a whole number is one, but for rounding."""
+_RECOVERY, _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 10, 1e-12, 0.3
+"""A state that will regrow by this factor is followed to the first share of its size, else the second."""
+_FEW_EDGES = 2 * _LEAST_PIECES
+"""A coarse mesh that is cut gets one more stage while it has no more edges than this, since that is cheap."""
 
 
 def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
@@ -58,16 +87,16 @@ def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
         defect = current.reading.defect
         if defect.max() > _LARGE_DEFECT and bisections < _MOST_BISECTIONS:
             counts, bisections = (
-                np.where(defect > _LARGE_DEFECT, 4, 1 + (defect > _SMALL_DEFECT)),
+                np.where(defect > _LARGE_DEFECT, _DEFECT_PARTS, 1 + (defect > _SMALL_DEFECT)),
                 bisections + 1,
             )
             runner.grading = subdivide(current.mesh.edges, counts)
         elif zooms < _MOST_ZOOMS and (unclear := ArcStructure.of(model, current.reading)[1]).any():
-            counts, zooms = np.where(unclear, 3, 1), zooms + 1
+            counts, zooms = np.where(unclear, _ZOOM_PARTS, 1), zooms + 1
         else:
             break
         edges = subdivide(current.mesh.edges, counts)
-        mesh = Mesh.fixed(model, edges, 2 if len(edges) > 2 * _LEAST_PIECES else 3, 1)
+        mesh = Mesh.fixed(model, edges, COARSE_STAGES + (len(edges) <= _FEW_EDGES), 1)
         if (finer := runner.after("coarse solve", current, mesh, WARM)) is None:
             break
         current = finer
@@ -83,11 +112,11 @@ def first_edges(model: Model, scaling: Scaling, polynomial: bool = False) -> Arr
     season = end / (
         _PIECES_PER_TURN * turning_points(model, initial.curves.values.mean(axis=(0, 1)), end) + 1
     )
-    coarsest = min(end / _LEAST_PIECES, season, 0.4 / (model.discount or 1e-300))
-    edges = graded(end, min(coarsest, max(0.2 / scaling.rate, 1e-4 * end)), coarsest)
+    coarsest = min(end / _LEAST_PIECES, season, _MOST_DISCOUNT / (model.discount or NOT_ZERO))
+    edges = graded(end, min(coarsest, max(_FINEST_RATE / scaling.rate, _FINEST_SHARE * end)), coarsest)
     swings = _swings(model, initial, edges)
     if polynomial:
-        least = (1 if coarsest == season else 0.6) / PIECES_PER_POLYNOMIAL
+        least = (1 if coarsest == season else _UNSEASONAL) / PIECES_PER_POLYNOMIAL
         edges = spaced(edges, np.maximum(least, swings / PIECES_PER_POLYNOMIAL), 0, end)
     else:
         edges = subdivide(edges, np.maximum(np.round(swings), 1).astype(int))
@@ -109,7 +138,7 @@ def first_mesh(model: Model, scaling: Scaling) -> Mesh:
     if model.holds.all() or not (scaling.linear or limited):
         mesh = Mesh.fixed(model, first_edges(model, scaling, polynomial=True), STAGES, STAGES - 1)
         return replace(mesh, linear=np.zeros(len(model.controls), dtype=bool))
-    mesh = Mesh.fixed(model, first_edges(model, scaling), 2, 1)
+    mesh = Mesh.fixed(model, first_edges(model, scaling), COARSE_STAGES, 1)
     phases = np.diff(np.flatnonzero(mesh.phase_ends))
     wanted = min(_PIECES_PER_PHASE, _MOST_PHASE_PIECES / len(phases))
     return mesh.split(np.repeat(np.ceil(wanted / phases).astype(int), phases))
@@ -120,10 +149,10 @@ def required(model: Model, end: float) -> Array:
     if not model.lags.any():
         return model.breaks
     lags = np.unique(model.lags[model.lags > 0]).tolist()
-    depth = 3 if len(lags) < 4 else 1  # each lag makes a kink one derivative smoother
+    depth = _KINK_DEPTH if len(lags) < _MANY_LAGS else 1  # each lag makes a kink one derivative smoother
     sums = np.array([sum(c) for n in range(1, depth + 1) for c in combinations_with_replacement(lags, n)])
     carried = distinct(np.append(sums, end - sums), end)
-    apart = np.abs(carried[:, None] - model.breaks).min(axis=1, initial=np.inf) > 1e-6 * end
+    apart = np.abs(carried[:, None] - model.breaks).min(axis=1, initial=np.inf) > _SAME_TIME * end
     return np.append(model.breaks, carried[apart])
 
 
@@ -138,7 +167,7 @@ def constrained_lag(model: Model) -> float:
     lags = model.lags[(model.lags > 0) & (model.lags < model.horizon)]
     for parts in range(1, int(_MOST_PERIODS * lags.min() / model.horizon) + 1) if lags.size else ():
         multiples = lags / (lags.min() / parts)
-        if np.abs(multiples - multiples.round()).max() < 1e-10:
+        if np.abs(multiples - multiples.round()).max() < _WHOLE:
             return float(lags.min() / parts)
     return 0.0
 
@@ -151,8 +180,8 @@ def _swings(model: Model, initial: Trajectory, edges: Array) -> Array:
     """
     t = np.union1d(edges, np.minimum(initial.curves.edges, edges[-1]))
     x = initial.curves(t)[:, : len(model.states)]
-    size = np.abs(x).max(axis=0) + 1e-300
+    size = np.abs(x).max(axis=0) + NOT_ZERO
     recovery = np.maximum.accumulate(x[::-1], axis=0)[::-1] * (x > 0).all(axis=0)
-    floor = np.where(recovery > 10 * x, 1e-12, 0.3) * size
+    floor = np.where(recovery > _RECOVERY * x, _RELATIVE_FLOOR, _ABSOLUTE_FLOOR) * size
     change = np.abs(np.diff(x, axis=0)) / (np.abs(x[1:] + x[:-1]) / 2 + np.maximum(floor[1:], floor[:-1]))
     return np.diff(np.interp(edges, t, np.append(0, np.cumsum(change.max(axis=1))))) / _LOG_CHANGE

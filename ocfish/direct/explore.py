@@ -1,4 +1,7 @@
-"""Cheap local solves from many starts, by shooting. They need no feasible start, and are not certified."""
+"""Cheap local solves from many starts, by shooting and the method of multipliers (augmented Lagrangian).
+
+They need no feasible start, and are not certified.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,10 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.conditions.distance import SAME_BASIN, state_distance
+from ocfish.conditions.guards import compounded
 from ocfish.direct.coarse import first_edges
 from ocfish.direct.lbfgs import Lbfgs
-from ocfish.direct.passes import Step
+from ocfish.direct.runge_kutta import Step
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.shooting import Evaluation, Shooting
 from ocfish.model import Model
@@ -29,10 +33,27 @@ _STEP_RATE = 0.7
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 30, 16
 """The factor by which one segment may amplify a change of its first state."""
 _FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 4.0, 1e5
+"""Of the augmented Lagrangian. A small penalty is well conditioned; a run that needs the largest stops."""
 _SETTLED = 0.03
 """The multipliers are updated once the last iterations gained less than this share of the penalty."""
 _FEASIBLE, _STATIONARY = 1e-3, 3e-4
 """The scaled violation and projected gradient at which a run has converged."""
+_MOST_STRETCH = 4
+"""Steps are short enough for a free final time to grow by this factor. More would slow every run."""
+_STEP_OVERHEAD = 200
+"""What calling a step costs besides its own instructions, counted as instructions."""
+_MILD_SEGMENTS = 2
+"""Growth that calls for no more segments than this is left to single shooting, which has no gaps to close."""
+_MOST_RETREATS = 5
+"""How often a start outside the model's domain is moved halfway to a safe one. Little of it is left then."""
+_UPDATE_MARGIN = 10
+"""Multipliers are updated until the violation is this many times below `_FEASIBLE`."""
+_NO_DECREASE = 1e-6
+"""A converged run gains less than this share of the gross objective between reviews."""
+_ENOUGH_PROGRESS = 0.5
+"""The penalty grows if an update leaves more than this share of the violation."""
+_USABLE = 100
+"""A point within this factor of `_FEASIBLE` is still a useful start for collocation."""
 
 
 def shoot(
@@ -53,7 +74,7 @@ def shoot(
     from_known = None if known is None else Start(model, known, {})
     scaling = find_scaling(model, from_known)
     edges = _edges(model, scaling)
-    stretch = min(model.horizon / edges[-1], 4) if len(starts) > 1 else 1
+    stretch = min(model.horizon / edges[-1], _MOST_STRETCH) if len(starts) > 1 else 1
     substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else scaling.rate) / _STEP_RATE).clip(
         1
     )
@@ -83,7 +104,9 @@ def shoot(
 def step_cost(model: Model) -> float:
     """The work of one step, forward and back."""
     step = model.graph.cached(Step)
-    return (step.forward.n_instructions() + step.backward.n_instructions() + 200) / _INSTRUCTIONS_PER_UNIT
+    return (
+        step.forward.n_instructions() + step.backward.n_instructions() + _STEP_OVERHEAD
+    ) / _INSTRUCTIONS_PER_UNIT
 
 
 def _edges(model: Model, scaling: Scaling) -> Array:
@@ -105,7 +128,7 @@ def _segments(grid: Shooting, scaling: Scaling) -> int:
     growth = np.abs(costates * scaling.sizes.states).max() / scaling.sizes.objective
     segments = np.log(max(growth, 1)) / np.log(_SEGMENT_GROWTH) if np.isfinite(growth) else _MOST_SEGMENTS
     segments = int(min(np.ceil(segments), _MOST_SEGMENTS, grid.steps / 2))
-    return segments if segments > 2 else 1
+    return segments if segments > _MILD_SEGMENTS else 1
 
 
 class _Runs:
@@ -128,7 +151,9 @@ class _Runs:
             ]
         )
         z = np.where(np.isnan(z), safe, z)
-        for _ in range(5):  # a start that leaves the model's domain moves towards one that does not
+        for _ in range(
+            _MOST_RETREATS
+        ):  # a start that leaves the model's domain moves towards one that does not
             if not (outside := np.isnan(self._evaluate(z, slice(None)).value)).any():
                 break
             z[outside] = (z[outside] + safe) / 2
@@ -152,13 +177,15 @@ class _Runs:
         slope = np.linalg.norm(z - np.clip(z - at.gradient, grid.lower, grid.upper), axis=1)
         change = np.linalg.norm(at.multipliers - self.multipliers[rows], axis=1) / self.penalty[rows]
         decrease, self._states[rows] = self._last[rows] - at.value, at.x
-        self.converged[rows] = (slope < _STATIONARY) & (change < _FEASIBLE / 10) & (decrease < 1e-6)
-        update = (change >= _FEASIBLE / 10) & (
+        self.converged[rows] = (
+            (slope < _STATIONARY) & (change < _FEASIBLE / _UPDATE_MARGIN) & (decrease < _NO_DECREASE)
+        )
+        update = (change >= _FEASIBLE / _UPDATE_MARGIN) & (
             (decrease < _SETTLED * self.penalty[rows] * change**2) | optimiser.stuck[rows]
         )
         self.active[rows] = ~self.converged[rows] & (update | ~optimiser.stuck[rows])
         if (moved := rows[update]).size:
-            slow = moved[change[update] > 0.5 * self._violation[moved]]
+            slow = moved[change[update] > _ENOUGH_PROGRESS * self._violation[moved]]
             self.multipliers[moved], self._violation[moved] = at.multipliers[update], change[update]
             self.penalty[slow] *= _PENALTY_GROWTH
             self.active[slow] &= self.penalty[slow] < _LARGEST_PENALTY
@@ -181,7 +208,7 @@ class _Runs:
         if not rows.size:
             return []
         at = self._evaluate(self.optimiser.z[rows], rows)
-        objectives, new = -model.sense * grid.sizes.objective * at.value, at.violation < 100 * _FEASIBLE
+        objectives, new = -model.sense * grid.sizes.objective * at.value, at.violation < _USABLE * _FEASIBLE
         if self.known and rows[0] == 0:
             same = state_distance(at.x[0], at.x, np.append(grid.weights, 0)) < SAME_BASIN
             # In discrete time the grid makes no error, so a better point nearby is another optimum.
@@ -199,7 +226,7 @@ class _Runs:
 
 def _extremal(grid: Shooting, at: Evaluation, i: int, objective: float) -> Extremal:
     model, edges = grid.model, grid.times * at.end[i] / grid.edges[-1]
-    costates = at.costates[i] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
+    costates = at.costates[i] * compounded(model.discount, edges)[:, None]
     if model.discrete:
         edges, x, costates = np.arange(grid.steps + 2.0), at.x[i, :, None], costates[:, None]
         u = np.vstack([at.u[i], at.u[i, -1:]])[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE
 from ocfish.conditions.assemble import Extremal
+from ocfish.conditions.guards import compounded, discounted
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.scales import Ends
 from ocfish.direct.ipopt import Outcome
@@ -14,6 +15,19 @@ from ocfish.direct.radau import to_lobatto
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
 from ocfish.results.curves import lagrange, lobatto
+
+_ON_BOUND = 1e-10
+"""A control this near a bound that binds, relative to its size, is off it only because of the barrier."""
+_BINDS = 1e-6
+"""A bound binds if its multiplier exceeds this. The program is scaled so that multipliers are near 1."""
+_BARRIER_TRACE = 1e-10
+"""A multiplier below this share of the usual size is what the last barrier parameter leaves."""
+_ROUNDING = 1e-14
+"""A scaled multiplier below this is rounding, even where the costates vanish."""
+_ATOM_SHARE, _LEAST_ATOM = 1e-6, 1e-9
+"""A scaled point mass is real if it exceeds this share of the largest, plus this floor for the barrier."""
+_MOST_SPREAD_STAGES = 4
+"""Meshes with more stages give boundary arcs a density of their own, so their point masses stay."""
 
 
 def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Extremal:
@@ -28,9 +42,9 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     states = w[layout.states] * sizes.states
     states[0, 0] = model.x0
     coefficients = w[layout.controls] * sizes.controls[:, None]
-    for bound in (model.controls.lower[:, None], model.controls.upper[:, None]):  # undo the barrier's push
-        near = (np.abs(coefficients - bound) < 1e-10 * sizes.controls[:, None]) & (layout.controls >= 0)
-        binds = np.abs(np.append(point.on_bounds, 0)[layout.controls]) > 1e-6
+    for bound in (model.controls.lower[:, None], model.controls.upper[:, None]):  # undo the barrier's offset
+        near = (np.abs(coefficients - bound) < _ON_BOUND * sizes.controls[:, None]) & (layout.controls >= 0)
+        binds = np.abs(np.append(point.on_bounds, 0)[layout.controls]) > _BINDS
         coefficients = np.where(near & binds, bound, coefficients)
 
     # In present value: each node's weight times its costate, and the mass of each path multiplier.
@@ -40,7 +54,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     on_states = -factor * point.on_bounds[layout.states[:, 1:, bounded]] / sizes.states[bounded]
     integrals = -factor * on_rows[transcription.integrals] / transcription.integral_sizes
     terminals = -factor * on_rows[transcription.terminals] / sizes.terminals
-    least = 1e-10 * abs(factor) * np.exp(-model.discount * edges[-1])
+    least = _BARRIER_TRACE * abs(factor) * np.exp(-model.discount * edges[-1])
     integrals[np.abs(integrals) * transcription.integral_sizes < least] = 0
     terminals[np.abs(terminals) * sizes.terminals < least] = 0
     prices = (integrals, terminals, outcome.objective)
@@ -50,7 +64,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         on_states = np.concatenate([0 * on_states[:1], on_states])
         masses = np.concatenate([np.concatenate([masses, last[None, None]]), on_states], axis=2)
         start = _first_costate(transcription, outcome)
-        growth = np.exp(np.minimum(model.discount * edges, 700))[:, None, None]
+        growth = compounded(model.discount, edges)[:, None, None]
         x = np.concatenate([states[:, :1], states[-1:, 1:]])
         u = np.concatenate([coefficients, coefficients[-1:]]).transpose(0, 2, 1)
         costates = np.concatenate([start[None, None], weighted]) * growth
@@ -59,7 +73,9 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
 
     points, masses = lobatto(len(scheme.support)), np.concatenate([masses, on_states], axis=2)
     # Far from its limit, a multiplier is only the trace of the barrier.
-    negligible = 1e-10 * np.abs(weighted * sizes.states).max(axis=(1, 2), keepdims=True) + 1e-14 * abs(factor)
+    negligible = _BARRIER_TRACE * np.abs(weighted * sizes.states).max(
+        axis=(1, 2), keepdims=True
+    ) + _ROUNDING * abs(factor)
     masses = np.where(np.abs(masses) * sizes.paths > negligible, masses, 0)
     of_state, of_control, of_costate, join = to_lobatto(transcription.mesh.stages)
     x = of_state @ states
@@ -78,7 +94,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         atoms[transcription.steps[:, None], stepping] -= (
             factor * on_rows[transcription.after] / sizes.paths[stepping]
         )
-    growth = np.exp(np.minimum(model.discount * edges, 700))[:, None]
+    growth = compounded(model.discount, edges)[:, None]
     density = (
         density + ((growth * after)[:-1] + (growth * before)[1:])[:, None] / np.diff(edges)[:, None, None]
     )
@@ -96,7 +112,7 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     costates += join * (following - drops[0][1:] - costates[:, -1])[:, None]
     costates += points[:, None] * drops[1][1:, None] - (1 - points[:, None]) * drops[2][:-1, None]
     t = edges[:-1, None] + np.diff(edges)[:, None] * points
-    costates *= np.exp(np.minimum(model.discount * t, 700))[:, :, None]
+    costates *= compounded(model.discount, t)[:, :, None]
     return Extremal(edges, x, u, costates, density, (atoms - before - after) * growth, *prices)
 
 
@@ -110,7 +126,7 @@ def _measures(model: Model, transcription: Transcription, edges: Array, masses: 
     """Split masses at nodes into a density in current value, and atoms at the edges in present value."""
     mesh, scheme, mixed = transcription.mesh, transcription.layout.scheme, model.graph.mixed
     weight = np.diff(edges)[:, None] * scheme.weights
-    weight = weight * np.exp(-np.minimum(model.discount * transcription.layout.node_times(edges), 700))
+    weight = weight * discounted(model.discount, transcription.layout.node_times(edges))
     density, on_arc = masses / weight[:, :, None], mesh.active != FREE
     # The last node of a phase carries both. The other nodes tell what the density is there.
     continued = lagrange(scheme.nodes[:-1], np.ones(1))[0] @ density[:, :-1]
@@ -131,7 +147,7 @@ def _moment_density(
         "kcr,kcri->kic", moments * (np.abs(moments) > negligible), transcription.moment_weights
     )
     weight = np.diff(edges)[:, None] * layout.scheme.weights
-    weight = weight * np.exp(-np.minimum(model.discount * layout.node_times(edges), 700))
+    weight = weight * discounted(model.discount, layout.node_times(edges))
     density = masses / transcription.sizes.paths / weight[:, :, None]
     return lagrange(layout.scheme.nodes, lobatto(layout.mesh.stages)) @ density
 
@@ -142,9 +158,9 @@ def _spread(transcription: Transcription, edges: Array, atoms: Array) -> tuple[A
     Under constant controls a boundary arc shows as a row of atoms. Only at its ends can a true one remain.
     """
     size = np.abs(atoms) * transcription.sizes.paths / abs(transcription.factor)
-    binds = size > 1e-6 * np.minimum(1, size.max(axis=0, initial=0)) + 1e-9
+    binds = size > _ATOM_SHARE * np.minimum(1, size.max(axis=0, initial=0)) + _LEAST_ATOM
     on = binds[:-1] & binds[1:] & (transcription.mesh.active == FREE)
-    if not on.any() or transcription.mesh.stages > 4:
+    if not on.any() or transcription.mesh.stages > _MOST_SPREAD_STAGES:
         return 0 * atoms, 0 * atoms
     half = np.pad(on * np.diff(edges)[:, None] / 2, ((1, 1), (0, 0)))
     left, right = half[:-1], half[1:]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import constraint_orders
+from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.direct.ipopt import Point
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
@@ -17,6 +18,15 @@ from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals, Solution
 from ocfish.starts.stepping import evaluate
+
+_RESTING = 1e-5
+"""A state this near its limit, relative to its size, rests on it."""
+_OFF_BOUND = 1e-3
+"""A control further than this from its bounds, relative to its size, is free to hold a limit."""
+_BEFORE_EDGE = 1e-9
+"""Nodes are sampled this share of a piece earlier, so that the last one sees the near side of a jump."""
+_OVERSHOOT = 0.2
+"""Fitted coefficients may pass the values by this share of their range, as those of a smooth peak must."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +53,11 @@ def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, initial: Trajectory) 
     t = np.minimum(np.concatenate([mesh.edges[1:], (mesh.edges[:-1] + mesh.edges[1:]) / 2]), initial.end)
     z = initial.curves(t)
     values = evaluate(model, t, z[:, :nx], z[:, nx : nx + nu])["paths"][: mesh.pieces]
-    resting = model.paths.room(values) < 1e-5 * sizes.paths
+    resting = model.paths.room(values) < _RESTING * sizes.paths
     if not (resting := resting & ~model.graph.mixed).any():
         return None
     u = z[mesh.pieces :, nx : nx + nu]
-    free = bounds.room(u) > 1e-3 * sizes.controls
+    free = bounds.room(u) > _OFF_BOUND * sizes.controls
     order = model.graph.cached(constraint_orders)
     passive = resting & ~(free @ (order == order.min(axis=1, keepdims=True)).T)
     return np.vstack([resting[:-1] & passive[1:], np.zeros_like(resting[:1])])
@@ -62,7 +72,7 @@ def first_point(model: Model, transcription: Transcription, initial: Trajectory)
         return curves(np.minimum(times.ravel(), initial.end)).reshape(*times.shape, -1)
 
     w, on_rows = np.zeros(layout.size + 1), np.zeros(transcription.rows + 1)  # spare entries take index -1
-    within = t if model.discrete else t - 1e-9 * widths
+    within = t if model.discrete else t - _BEFORE_EDGE * widths
     z = sample(initial.curves, within)
     states = sample(initial.curves, t + 1) if model.discrete else z
     w[layout.states[:, 1:]] = states[:, :, :nx] / sizes.states
@@ -71,7 +81,7 @@ def first_point(model: Model, transcription: Transcription, initial: Trajectory)
     fitted = (layout.fit @ u[..., None])[..., 0]
     # A fit across the trajectory's steps or jumps overshoots, so keep it near the values that it fits.
     low, high = u.min(axis=2, keepdims=True), u.max(axis=2, keepdims=True)
-    fitted = np.clip(fitted, low - 0.2 * (high - low), high + 0.2 * (high - low))
+    fitted = np.clip(fitted, low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low))
     w[layout.controls] = fitted / sizes.controls[:, None]
     if initial.duals is None:
         return Point(w[:-1], np.zeros(layout.size), on_rows[:-1])
@@ -93,7 +103,9 @@ def first_point(model: Model, transcription: Transcription, initial: Trajectory)
         on_bounds[layout.controls[:, mesh.linear]] = 0
     if dual.shape[2] - nx - nu == len(model.paths) and not model.discrete:
         masses = -weight * widths[:, :, None] * dual[:, :, nx + nu :]
-        ends = np.clip(np.searchsorted(edges, duals.curves.edges * (1 - 1e-12)) - 1, 0, mesh.pieces - 1)
+        ends = np.clip(
+            np.searchsorted(edges, duals.curves.edges * (1 - TIME_ROUNDING)) - 1, 0, mesh.pieces - 1
+        )
         atoms = duals.jumps * np.exp(-model.discount * duals.curves.edges)[:, None] / factor
         if transcription.moments.size:
             counts = (transcription.moments >= 0).sum(axis=2)

@@ -15,11 +15,34 @@ from ocfish.arrays import Array
 from ocfish.budget import OPERATIONS_PER_UNIT, Budget
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.direct.layout import Sizes
-from ocfish.direct.mesh import Mesh
+from ocfish.direct.mesh import COARSE_STAGES, Mesh
 from ocfish.direct.nlp import functions
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Graph, Model
 from ocfish.model.batch import call
+
+_MOST_MARGIN = 1e-2
+"""A start moves no further off its bounds than this, in scaled units. It is IPOPT's default `bound_push`."""
+_OPERATIONS_PER_NONZERO = 3.0
+"""A rough count for assembling and factorising. It only sets the rate at which the budget is spent."""
+_COARSE_LOOSENESS = 1e3
+"""The factor on the tolerances of a coarse solve, which only has to tell which bounds bind."""
+_FINAL_BARRIER, _LEAST_BARRIER = 1e-10, 1e-15
+"""The complementarity asked for in current value, and the least that rounding allows in present value."""
+_BARRIER_MARGIN = 11
+"""IPOPT's own last barrier parameter is the tolerance over `barrier_tol_factor` + 1, which is this."""
+_TOL = 1e-9
+"""Of the scaled optimality conditions. They enter the objective at second order."""
+_VIOLATION_TOL = 1e-10
+"""Of the scaled constraints. It is tighter, since they enter the objective at first order."""
+_ACCEPTABLE_TOL = 1e-7
+"""Where rounding keeps IPOPT from `_TOL`, this will do. The certificate judges the result."""
+_ACCEPTABLE_ITERATIONS = 8
+"""IPOPT stops after so many acceptable iterations in a row. More would give a slow finish more time."""
+_DIVERGED = 1e12
+"""A scaled unknown of this size has run away, since the usual size is 1."""
+_WARM_PUSH = 1e-9
+"""IPOPT must hardly move the start, which `_inside` has already taken off its bounds."""
 
 
 class Startup(NamedTuple):
@@ -146,7 +169,7 @@ class Program:
 
 def operations(model: Model, pieces: float, stages: int) -> float:
     """Roughly the arithmetic of one iteration: each node's derivatives, spread over its piece's states."""
-    return 3.0 * pieces * stages**2 * len(model.states) * model.graph.cached(_nonzeros)
+    return _OPERATIONS_PER_NONZERO * pieces * stages**2 * len(model.states) * model.graph.cached(_nonzeros)
 
 
 def _nonzeros(graph: Graph) -> int:
@@ -166,17 +189,16 @@ def iteration_work(model: Model, pieces: float, stages: int) -> float:
 
 def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
-    margin = min(1e-2, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
+    margin = min(_MOST_MARGIN, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
     return np.clip(start.w, bounds[0] + margin, bounds[1] - margin), start.on_bounds
 
 
 def _options(transcription: Transcription, startup: Startup, discount: float) -> dict[str, Any]:
-    mesh, margin = transcription.mesh, min(1e-2, startup.barrier or NEAR.barrier)
-    # A coarse solve only has to tell which bounds bind.
-    looseness = 1e3 if mesh.stages == 2 else 1
+    mesh, margin = transcription.mesh, min(_MOST_MARGIN, startup.barrier or NEAR.barrier)
+    looseness = _COARSE_LOOSENESS if mesh.stages == COARSE_STAGES else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
-    final = max(1e-10 * looseness * float(np.exp(-discount * mesh.edges[-1])), 1e-15)
-    first = startup.barrier or final / 11
+    final = max(_FINAL_BARRIER * looseness * float(np.exp(-discount * mesh.edges[-1])), _LEAST_BARRIER)
+    first = startup.barrier or final / _BARRIER_MARGIN
     ipopt = {
         "print_level": 5 if _log.isEnabledFor(logging.DEBUG) else 0,
         "sb": "yes",
@@ -188,20 +210,20 @@ def _options(transcription: Transcription, startup: Startup, discount: float) ->
         "nlp_scaling_method": "none",
         "min_refinement_steps": 0,
         "bound_relax_factor": 0.0,  # logarithms and fractional powers are undefined past a bound
-        "tol": 1e-9 * looseness,
+        "tol": _TOL * looseness,
         "compl_inf_tol": final,
-        "constr_viol_tol": 1e-10 * looseness,
-        "acceptable_tol": 1e-7 * looseness,
-        "acceptable_iter": 8,
+        "constr_viol_tol": _VIOLATION_TOL * looseness,
+        "acceptable_tol": _ACCEPTABLE_TOL * looseness,
+        "acceptable_iter": _ACCEPTABLE_ITERATIONS,
         "max_iter": startup.iterations,
-        "diverging_iterates_tol": 1e12,
+        "diverging_iterates_tol": _DIVERGED,
         "accept_every_trial_step": "no" if startup.line_search else "yes",
         # By default the filter lets the defects grow 10,000 times, and the iterates leave the model behind.
         "theta_max_fact": 1.0 if startup.line_search else 1e4,
         "mu_init": first,
         "warm_start_init_point": "yes",
-        "warm_start_bound_push": 1e-9,
-        "warm_start_bound_frac": 1e-9,
+        "warm_start_bound_push": _WARM_PUSH,
+        "warm_start_bound_frac": _WARM_PUSH,
         "warm_start_slack_bound_push": margin,
         "warm_start_slack_bound_frac": margin,
         "warm_start_mult_bound_push": first,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, holders, kind, runs
+from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.sample import Sample
 from ocfish.direct.mesh import Mesh
 from ocfish.model import Model
@@ -17,6 +18,18 @@ SLIVER = 1e-2
 """An arc shorter than this share of the model's time scale must earn something to be kept."""
 _FAR = 0.5
 """A Newton step for a junction that is longer than this share of its trust region is not to be trusted."""
+_FALSI_STEPS = 2
+"""Of regula falsi. The sample points bracket each root closely, so few are needed."""
+_SAME_TIME = 1e-9
+"""Junctions closer than this share of the horizon are one."""
+_MOST_MOVE = 0.499
+"""A junction moves by less than half of a phase, so that two cannot cross."""
+_LEAST_RADIUS = 0.1
+"""It may move by a piece beside it, or by this share of the shorter phase if that is more."""
+_BROKEN = 0.1
+"""A violation above this share of the tolerance gets an edge, well before it would fail the certificate."""
+_HUGE = 1e300
+"""Stands for an infinite slope, so that differences of slopes are not NaN."""
 
 
 def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
@@ -31,7 +44,9 @@ def imposed_arcs(model: Model, mesh: Mesh) -> list[tuple[Arc, ...]]:
 def linear_controls(sample: Sample) -> Array:
     """Which of the controls that change freely have no curvature to single out a value."""
     minus_H_uu = -sample.model.sense * sample.at["curvature"] * sample.scales.controls
-    return ~(minus_H_uu > 1e-9 * sample.scales.switching).any(axis=(0, 1)) & (sample.model.holds == 0)
+    return ~(minus_H_uu > ZERO_CURVATURE * sample.scales.switching).any(axis=(0, 1)) & (
+        sample.model.holds == 0
+    )
 
 
 def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
@@ -41,7 +56,7 @@ def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]
     are far more accurate near a kink than the control's polynomial is.
     """
     model, t = sample.model, sample.t.ravel()
-    noise = 1e-9 * sample.scales.switching[j]
+    noise = ZERO_CURVATURE * sample.scales.switching[j]
     at = {name: sample.at[name].reshape(len(t), -1) for name in ("u", "gradient", "curvature")}
     beyond = _beyond(model, j, at["u"], at) - noise
     labels = np.where(beyond[:, 1] > 0, UPPER, np.where(beyond[:, 0] > 0, LOWER, FREE))
@@ -50,7 +65,7 @@ def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]
     before, column = np.nonzero((beyond[1:] > 0) != (beyond[:-1] > 0))
     low, high, f_low, f_high = t[before], t[before + 1], beyond[before, column], beyond[before + 1, column]
     roots = low + (high - low) * f_low / (f_low - f_high)
-    for _ in range(2 if len(roots) else 0):  # regula falsi
+    for _ in range(_FALSI_STEPS if len(roots) else 0):  # regula falsi
         inputs = sample.path.inputs(roots, sample.piece[before // sample.t.shape[1]])
         value = (
             _beyond(model, j, inputs[2], sample.path.evaluate(inputs))[np.arange(len(roots)), column] - noise
@@ -62,7 +77,7 @@ def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]
 
     end = arcs[-1].end
     cuts = np.unique(np.concatenate([np.clip(roots, 0, end), [0], [arc.end for arc in arcs]]))
-    cuts = np.append(cuts[:-1][np.diff(cuts) > 1e-9 * end], end)
+    cuts = np.append(cuts[:-1][np.diff(cuts) > _SAME_TIME * end], end)
     cuts[0], middle = 0, (cuts[:-1] + cuts[1:]) / 2
     modes = np.full(len(middle), FREE)
     for i, side in enumerate((LOWER, UPPER)):
@@ -114,7 +129,8 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         lengths, index = np.diff(edges[mesh.phase_ends]), np.cumsum(mesh.phase_ends)[edge] - 1
         beside = lengths[[index - 1, index]]
         room = np.minimum(
-            0.499 * beside, np.max([widths[edge - 1], widths[edge], 0.1 * beside.min(axis=0)], axis=0)
+            _MOST_MOVE * beside,
+            np.max([widths[edge - 1], widths[edge], _LEAST_RADIUS * beside.min(axis=0)], axis=0),
         )
         # Far from the junction the slope in that step can vanish or have either sign. The constraint tells
         # the direction: the arc off the limit is too long if it breaks the limit, and too short if not.
@@ -131,7 +147,7 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
 def touches(sample: Sample, mesh: Mesh) -> Array:
     """Where a path constraint is broken most, in each piece that breaks one off its arcs."""
     room, when = sample.least_room
-    return when[(room < -0.1 * sample.solution.tol) & (mesh.active[sample.piece] == FREE)]
+    return when[(room < -_BROKEN * sample.solution.tol) & (mesh.active[sample.piece] == FREE)]
 
 
 def _beyond(model: Model, j: int, u: Array, at: dict[str, Array]) -> Array:
@@ -146,7 +162,7 @@ def _beyond(model: Model, j: int, u: Array, at: dict[str, Array]) -> Array:
         else -np.ones(len(u))
         for side, bound in ((LOWER, model.controls.lower[j]), (UPPER, model.controls.upper[j]))
     ]
-    return np.nan_to_num(np.column_stack(slopes), posinf=1e300, neginf=-1e300)
+    return np.nan_to_num(np.column_stack(slopes), posinf=_HUGE, neginf=-_HUGE)
 
 
 def _arcs(modes: list[int], times: list[float], linear: bool) -> tuple[Arc, ...]:

@@ -19,6 +19,9 @@ from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import gauss, lagrange
 
+_ROUNDING = 1e-13
+"""A projection weight below this is a zero spoilt by rounding, and would only fill the matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class Past:
@@ -59,5 +62,7 @@ def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Arra
         basis = every[mesh.orders[origin, source - nx], np.arange(len(t))]
         columns, size = layout.controls[origin, source - nx], layout.sizes.controls[source - nx]
     values = project @ basis
-    gather.add(rows[target, :, None], columns[:, None], np.where(np.abs(values) > 1e-13, values * size, 0))
+    gather.add(
+        rows[target, :, None], columns[:, None], np.where(np.abs(values) > _ROUNDING, values * size, 0)
+    )
     return past

@@ -13,6 +13,11 @@ from ocfish.direct.mesh import Mesh
 from ocfish.direct.radau import STEP, node_basis, radau
 from ocfish.model import Model
 
+_MOST_SHRINK = 1e-3
+"""One mesh may shrink a size to this share, so that a quantity near zero does not spoil the scaling."""
+_MOST_CONTROL_SHRINK = 1e-2
+"""The same for a control, which may rest at 0 on one mesh and be used on the next."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
@@ -30,12 +35,12 @@ class Sizes:
     def updated(self, scales: Scales) -> Sizes:
         """The sizes that a solution shows. A quantity that came out near zero shrinks only so far."""
         return Sizes(
-            np.maximum(scales.states, 1e-3 * self.states),
-            np.maximum(scales.controls, 1e-2 * self.controls),
-            np.maximum(scales.integrands, 1e-3 * self.integrands),
-            np.maximum(scales.terminals, 1e-3 * self.terminals),
-            np.maximum(scales.paths, 1e-3 * self.paths),
-            max(scales.gross, 1e-3 * self.objective),
+            np.maximum(scales.states, _MOST_SHRINK * self.states),
+            np.maximum(scales.controls, _MOST_CONTROL_SHRINK * self.controls),
+            np.maximum(scales.integrands, _MOST_SHRINK * self.integrands),
+            np.maximum(scales.terminals, _MOST_SHRINK * self.terminals),
+            np.maximum(scales.paths, _MOST_SHRINK * self.paths),
+            max(scales.gross, _MOST_SHRINK * self.objective),
             self.defined,
         )
 

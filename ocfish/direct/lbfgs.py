@@ -10,13 +10,25 @@ from collections.abc import Callable
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.guards import NOT_ZERO
 
 Function = Callable[[Array, Array], tuple[Array, Array]]
 """From points and the indices of their problems to values and gradients. NaN rejects a point."""
 
 _MEMORY = 6
+"""Pairs of steps and gradient changes that are kept. More give better directions and dearer steps."""
 _ARMIJO, _BACKTRACK = 1e-4, 0.3
+"""The share of the predicted decrease that Armijo's rule asks for, and the factor on a step that fails it."""
 _LEAST_LENGTH = 1e-5
+"""A problem is stuck once a gradient step of this share of the reach fails."""
+_REGROWTH = 4
+"""The factor on a gradient step that succeeded, which undoes about one backtrack."""
+_FORGET_LENGTH = 1e-2
+"""A quasi-Newton direction that has to be cut to this length is poor, and the memory is cleared."""
+_LEAST_COSINE = 1e-8
+"""The curvature condition: a pair nearer to orthogonal than this would make the update singular."""
+_MOST_CLIPPED = 10
+"""A quasi-Newton step is scaled to at most this many times the reach, and then clipped to it."""
 
 
 class Lbfgs:
@@ -51,9 +63,11 @@ class Lbfgs:
             value[accepted],
             following[accepted],
         )
-        length = np.where(accepted, np.where(informed, 1, np.minimum(4 * length, 1)), _BACKTRACK * length)
+        length = np.where(
+            accepted, np.where(informed, 1, np.minimum(_REGROWTH * length, 1)), _BACKTRACK * length
+        )
         # Projection can spoil a quasi-Newton direction, but not the gradient's.
-        forget = ~accepted & informed & ((length < 1e-2) | (slope >= 0))
+        forget = ~accepted & informed & ((length < _FORGET_LENGTH) | (slope >= 0))
         self._s[rows[forget]], self._length[rows] = 0, np.where(forget, 1, length)
         self.stuck[rows] = ~informed & ((length < _LEAST_LENGTH) | (slope >= 0))
 
@@ -61,7 +75,7 @@ class Lbfgs:
         """The two-loop recursion on the free unknowns, and whether it had any curvature to go by."""
         s, y = self._s[rows] * free[:, None], self._y[rows] * free[:, None]
         sy, yy = np.einsum("bmn,bmn->bm", s, y), np.einsum("bmn,bmn->bm", y, y)
-        usable = sy > 1e-8 * np.sqrt(yy * np.einsum("bmn,bmn->bm", s, s))
+        usable = sy > _LEAST_COSINE * np.sqrt(yy * np.einsum("bmn,bmn->bm", s, s))
         rho, q, alphas = usable / np.where(usable, sy, 1), gradient.copy(), np.empty(sy.shape)
         for i in reversed(range(_MEMORY)):
             alphas[:, i] = rho[:, i] * np.einsum("bn,bn->b", s[:, i], q)
@@ -73,7 +87,7 @@ class Lbfgs:
         q *= np.where(informed, sy[newest] / np.where(informed, yy[newest], 1), 1)[:, None]
         for i in range(_MEMORY):
             q += (alphas[:, i] - rho[:, i] * np.einsum("bn,bn->b", y[:, i], q))[:, None] * s[:, i]
-        longest = np.abs(q / self._reach).max(axis=1) + 1e-300
+        longest = np.abs(q / self._reach).max(axis=1) + NOT_ZERO
         # A quasi-Newton step may go further in a few unknowns, which then meet their bounds.
-        q /= np.where(informed, np.maximum(longest / 10, 1), longest)[:, None]
+        q /= np.where(informed, np.maximum(longest / _MOST_CLIPPED, 1), longest)[:, None]
         return -np.clip(q, -self._reach, self._reach), informed

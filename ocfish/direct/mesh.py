@@ -8,14 +8,29 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE
+from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
 
+COARSE_STAGES = 2
+"""Of the coarse solve. Third order is enough to show the arcs."""
 STAGES = 7
 """Of meshes on which the controls are polynomials."""
 PIECES_PER_POLYNOMIAL = 6.0
 """One such piece does the work of this many on which the controls are constant."""
+_NEAR_EDGE = 0.3
+"""An edge within this share of a piece from a wanted time gives way to it, rather than leave a sliver."""
+_ON_EDGE = 1e-4
+"""A time within this share of a piece from an edge that cannot move needs no edge of its own."""
+_SAME_EDGE = 1e-10
+"""Edges closer than this share of the horizon differ only by the rounding of sums of periods."""
+_GRADING = 1.15
+"""The ratio of neighbouring widths in a graded mesh. Less follows a transient better, with more pieces."""
+_ROUNDING = 1e-9
+"""Keeps a whole number of pieces from being rounded up to the next."""
+_ROUND_UP = 0.3
+"""Added to a count of pieces before rounding, since a piece too many costs less than a further solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +48,7 @@ class Slivers:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A fixed mesh leaves every limit an inequality. A structured one imposes the arcs and moves their
-    ends."""
+    """A fixed mesh leaves every limit an inequality. A structured one imposes arcs and moves their ends."""
 
     stages: int
     edges: Array
@@ -65,7 +79,7 @@ class Mesh:
         count, nu = len(edges) - 1, len(model.controls)
         phase_ends, moving = np.zeros((2, count + 1), dtype=bool)
         phase_ends[[0, -1]], moving[-1] = True, model.free_time
-        phase_ends[np.searchsorted(edges, model.breaks - 1e-12 * edges[-1])] = True
+        phase_ends[np.searchsorted(edges, model.breaks - TIME_ROUNDING * edges[-1])] = True
         return cls(
             stages,
             edges,
@@ -96,9 +110,9 @@ class Mesh:
             k = int(np.clip(np.searchsorted(edges, t), 1, self.pieces))
             near = k - 1 if t - edges[k - 1] < edges[k] - t else k
             gap = abs(t - edges[near]) / (edges[k] - edges[k - 1])
-            if gap < 0.3 and free[near]:
+            if gap < _NEAR_EDGE and free[near]:
                 edges[near], free[near] = t, False
-            elif gap > 1e-4:
+            elif gap > _ON_EDGE:
                 added.append(t)
         return replace(self, edges=edges).cut(np.array(added))
 
@@ -137,7 +151,7 @@ def with_points(edges: Array, required: Array) -> Array:
     inner, widths = edges[1:-1], np.diff(edges)
     after = np.searchsorted(required, inner)
     gap = np.minimum(required[after] - inner, inner - required[after - 1])
-    return np.union1d(required, inner[gap > 0.3 * np.minimum(widths[1:], widths[:-1])])
+    return np.union1d(required, inner[gap > _NEAR_EDGE * np.minimum(widths[1:], widths[:-1])])
 
 
 def periodic(edges: Array, period: float) -> Array:
@@ -145,19 +159,24 @@ def periodic(edges: Array, period: float) -> Array:
     end = edges[-1]
     within = np.append(0, distinct(edges % period, period))
     repeated = np.add.outer(period * np.arange(np.ceil(end / period)), within).ravel()
-    nearest = edges[np.searchsorted(edges, repeated - 1e-10 * end).clip(max=len(edges) - 1)]
+    nearest = edges[np.searchsorted(edges, repeated - _SAME_EDGE * end).clip(max=len(edges) - 1)]
     return np.concatenate(
-        [[0], distinct(np.where(np.abs(nearest - repeated) < 1e-10 * end, nearest, repeated), end), [end]]
+        [
+            [0],
+            distinct(np.where(np.abs(nearest - repeated) < _SAME_EDGE * end, nearest, repeated), end),
+            [end],
+        ]
     )
 
 
 def graded(end: float, finest: float, coarsest: float) -> Array:
     """Edges that are fine at both ends, where a policy leaves its start and prepares its finish."""
-    growth = 1.15
-    count = max(0, int(np.ceil(np.log(coarsest / finest) / np.log(growth))))
-    side = np.cumsum(np.append(0, finest * growth ** np.arange(count)))
+    count = max(0, int(np.ceil(np.log(coarsest / finest) / np.log(_GRADING))))
+    side = np.cumsum(np.append(0, finest * _GRADING ** np.arange(count)))
     side = side[side <= max(end / 2 - coarsest / 2, 0)]
-    middle = np.linspace(side[-1], end - side[-1], int(np.ceil((end - 2 * side[-1]) / coarsest - 1e-9)) + 1)
+    middle = np.linspace(
+        side[-1], end - side[-1], int(np.ceil((end - 2 * side[-1]) / coarsest - _ROUNDING)) + 1
+    )
     return np.concatenate([side[:-1], middle, end - side[-2::-1] if len(side) > 1 else []])
 
 
@@ -165,6 +184,6 @@ def spaced(edges: Array, counts: Array, start: float, end: float) -> Array:
     """Edges from `start` to `end`, such that each piece of `edges` holds its (fractional) count of pieces."""
     index = np.append(0, np.cumsum(counts))
     first, last = np.interp([start, end], edges, index)
-    found = np.interp(np.linspace(first, last, max(1, round(last - first + 0.3)) + 1), index, edges)
+    found = np.interp(np.linspace(first, last, max(1, round(last - first + _ROUND_UP)) + 1), index, edges)
     found[0], found[-1] = start, end
     return found

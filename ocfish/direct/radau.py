@@ -1,4 +1,4 @@
-"""Right Radau collocation on [0, 1], and the polynomials that carry a control."""
+"""Radau IIA collocation (right Radau points) on [0, 1], and the Bernstein polynomials of a control."""
 
 from __future__ import annotations
 
@@ -55,8 +55,10 @@ def control_basis(stages: int, at: Array) -> Array:
 
 @cache
 def to_lobatto(stages: int) -> tuple[Array, Array, Array, Array]:
-    """At the points where curves are stored: the bases of a state, a control and a costate, and the left
-    Radau polynomial, which is 1 at the right end."""
+    """At the points where curves are stored: the bases of a state, a control and a costate.
+
+    The fourth array is the left Radau polynomial, which is 1 at the right end.
+    """
     scheme, points = radau(stages), lobatto(stages + 1)
     left = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
     return (

@@ -29,11 +29,24 @@ _FUTILE_GROWTH = 12
 _NEAR = 1e-3
 """A path constraint with less room than this, relative to its size, may bind on the next mesh."""
 _PRICED = 1e-5
-"""Unless its multiplier is worth less than this share of the objective, as where a stock merely decays to
-0."""
+"""Unless its multiplier is worth less than this share of the objective, as where a stock decays to 0."""
 _LINEAR_STAGES, _MIXED_STAGES, _BOUNDARY_ORDER = 3, 5, 3
 """Constants follow a linear control to fourth order in the objective. To keep to a limit it needs parabolas,
 and two more stages than coefficients keep those from ringing on a singular arc."""
+_ROUGH_PROGRESS = _PROGRESS**4
+"""While the error exceeds 1, one mesh must make the progress of four."""
+_BROKEN = 0.1
+"""A violation above this share of the tolerance is isolated, well before it would fail the certificate."""
+_AIMED_VIOLATION = 0.03
+"""The share of the tolerance that the short piece should leave, safely below `_BROKEN`."""
+_AT_END = 1e-9
+"""A worst point this near an end of its cell, as a share of the cell, is at that end."""
+_SHORTEST_PIECE = 1e-7
+"""As a share of the cell. A shorter piece would make the program ill-conditioned."""
+_SAME_EDGE = 1e-8
+"""A step that arrives this near an edge, as a share of the horizon, needs no edge of its own."""
+_AIMED_DEFECT, _MOST_PARTS = 3e-3, 4
+"""Before the order is raised, pieces are cut towards this defect, but into no more parts than this."""
 
 
 def refine(runner: Runner, current: Attempt) -> Attempt:
@@ -48,7 +61,7 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
         found = switches(model, current, fixed) if corrected else []
         if current.accepted and (current.mesh.slivers or not found):
             return current
-        if current.worst_ratio < (_PROGRESS if current.measured.error < 1 else _PROGRESS**4) * least_ratio:
+        if current.worst_ratio < (_PROGRESS if current.measured.error < 1 else _ROUGH_PROGRESS) * least_ratio:
             least_ratio, pieces, idle = current.worst_ratio, len(base), 0
         elif not current.times_travelling:
             idle += 1
@@ -63,9 +76,8 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
             mesh = current.mesh
         else:
             base = base * end / base[-1]
-            if (
-                not current.times_travelling
-            ):  # else the residuals tell of the moving switches, not of the mesh
+            # While the switches move, the residuals measure their error and not that of the mesh.
+            if not current.times_travelling:
                 base = with_points(base, _new_edges(current, found))
             if len(base) > cap:
                 raise LimitReached(f"The mesh reached its size limit of {cap:,} pieces.")
@@ -85,7 +97,7 @@ def _new_edges(current: Attempt, found: list[Switch]) -> Array:
     switching = np.append(changes, False) | np.append(False, changes)
     if mesh.stages < min(_scheme(current, mesh.edges).stages, _MIXED_STAGES - 1) and not found:
         # The residuals of a scheme of low order say little about those of the next.
-        counts = np.clip(np.ceil(np.cbrt(current.reading.defect / 3e-3)), 1, 4).astype(int)
+        counts = np.clip(np.ceil(np.cbrt(current.reading.defect / _AIMED_DEFECT)), 1, _MOST_PARTS).astype(int)
         counts = np.maximum(counts, 2 * switching)
         return np.union1d(subdivide(mesh.edges, counts), current.hints)
     counts = fixed_mesh_parts(current, switching)
@@ -110,12 +122,12 @@ def _isolated(current: Attempt) -> Array:
     kinds = model.graph.cached(PathKinds)
     held = ~kinds.pure & ~kinds.steered
     room, when = sample.least_room
-    cells, c = np.nonzero((room < -0.1 * current.draft.tol) & held)
-    t, share = when[cells, c, None], 0.03 * current.draft.tol / -room[cells, c, None]
+    cells, c = np.nonzero((room < -_BROKEN * current.draft.tol) & held)
+    t, share = when[cells, c, None], _AIMED_VIOLATION * current.draft.tol / -room[cells, c, None]
     start, end = sample.edges[cells, None], sample.edges[cells + 1, None]
     # The violation falls with the width at the end of a period, and with its square at a smooth peak.
-    at_end = np.minimum(t - start, end - t) < 1e-9 * (end - start)
-    times = t + (end - start) * np.maximum(np.where(at_end, share, np.sqrt(share)), 1e-7) * [-1, 1]
+    at_end = np.minimum(t - start, end - t) < _AT_END * (end - start)
+    times = t + (end - start) * np.maximum(np.where(at_end, share, np.sqrt(share)), _SHORTEST_PIECE) * [-1, 1]
     return times[(times > start) & (times < end)]
 
 
@@ -174,7 +186,7 @@ def _with_late_steps(model: Model, mesh: Mesh, found: list[Switch]) -> Mesh:
     arrivals = outside(found, distinct(np.add.outer(mesh.edges, lags).ravel(), end))
     after = np.searchsorted(mesh.edges, arrivals)
     arrivals = arrivals[
-        np.minimum(mesh.edges[after] - arrivals, arrivals - mesh.edges[after - 1]) > 1e-8 * end
+        np.minimum(mesh.edges[after] - arrivals, arrivals - mesh.edges[after - 1]) > _SAME_EDGE * end
     ]
     if not arrivals.size:
         return mesh

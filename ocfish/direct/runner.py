@@ -23,8 +23,17 @@ from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 
 _KEPT = 3
+"""How many programs a model keeps for warm starts. Each holds a solver's working memory."""
 _LARGEST_KEPT = 100_000
-"""How many programs a model keeps for warm starts, and the most unknowns that one of them may have."""
+"""A program with more unknowns is not kept, for the sake of that memory."""
+_UNBOUND = 1e-6
+"""With no scaled multiplier above this, no bound binds, and a warm start needs no barrier."""
+_EARLIER_ATTEMPTS = 3
+"""Kept beside the newest, for a failure to choose from. Each holds a whole program in memory."""
+_LEAST_ERROR = 1e-14
+"""No error estimate is below this share of the gross objective, which rounding alone can cause."""
+_DAMPING = 0.02
+"""The scaled multiplier put on the nearer bound of a singular control. More is safer, but slower."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +110,7 @@ class Runner:
         point = _damped(model, program.transcription, restart.point)
         if _all_linear(restart.mesh):
             return self._run("warm start", program, point, LAST, True)
-        unbound = np.abs(point.on_bounds[len(model.states) :]).max(initial=0) < 1e-6
+        unbound = np.abs(point.on_bounds[len(model.states) :]).max(initial=0) < _UNBOUND
         found = self._run("warm start", program, point, LAST, True) if unbound else None
         return found or self._run("warm start", program, point, HOT, True)
 
@@ -121,7 +130,10 @@ class Runner:
             f"direct: mesh {len(self.history)}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
         )
         if outcome.solved or (not self.recent and np.isfinite(outcome.point.w).all()):
-            self.recent = [*self.recent[-3:], Attempt(self.model, program, outcome, self.tol, budget)]
+            self.recent = [
+                *self.recent[-_EARLIER_ATTEMPTS:],
+                Attempt(self.model, program, outcome, self.tol, budget),
+            ]
         if not outcome.solved:
             budget.check(program.work)
         return self.recent[-1] if outcome.solved else None
@@ -136,7 +148,9 @@ class Runner:
             for oldest in list(kept)[:-_KEPT]:
                 kept.pop(oldest, None)
         # Rounding and IPOPT's tolerance leave an error that no residual shows.
-        error = max(measured.error, 1e-14 * measured.sample.scales.gross / measured.sample.scales.objective)
+        error = max(
+            measured.error, _LEAST_ERROR * measured.sample.scales.gross / measured.sample.scales.objective
+        )
         return replace(
             attempt.solution,
             error_estimate=error,
@@ -169,7 +183,7 @@ def _damped(model: Model, transcription: Transcription, point: Point) -> Point:
     with np.errstate(invalid="ignore"):
         middle = ((bounds.lower + bounds.upper) / 2 / transcription.sizes.controls)[transcription.mesh.linear]
     on_bounds = np.append(point.on_bounds, 0)  # a spare entry takes index -1
-    on_bounds[index] += np.where(point.w[index] > middle[:, None], 0.02, -0.02)
+    on_bounds[index] += np.where(point.w[index] > middle[:, None], _DAMPING, -_DAMPING)
     return replace(point, on_bounds=on_bounds[:-1])
 
 

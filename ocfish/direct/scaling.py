@@ -18,6 +18,25 @@ from ocfish.starts.constant import Trials
 from ocfish.starts.guess import Start
 from ocfish.starts.stepping import evaluate
 
+_OFF_BOUND = 0.1
+"""The domain is probed with the controls raised by this share of their reach, so that their terms count."""
+_BELOW_ZERO = 1e-3
+"""It is probed this share of each initial state below 0, about as far as a coarse mesh errs."""
+_UNDERFLOW_MARGIN = 1e20
+"""A size within this factor of `TINY` comes from that guard alone, and is replaced by 1."""
+_FINAL_TIMES = 24
+"""Candidates for a free final time, spaced geometrically since its order of magnitude is unknown."""
+_LEAST_SPREAD = 1e-3
+"""Objectives that differ by less than this share count as alike, so that feasibility decides."""
+_MERIT_WIDTH = 4
+"""The merit levels off this many spreads below the best objective, so that outliers do not dominate."""
+_VIOLATION_WEIGHT, _UNDEFINED_COST, _UNSOUND_COST = 5, 1e6, 100
+"""The objective spans 1 in merit. Violations outweigh it, leaving the domain outweighs those, and NaN all."""
+_DYING = 0.05
+"""A stock below this share of its peak so far is near extinction."""
+_MOST_MISSED = 2
+"""The cap on a relative violation, so that it never outweighs leaving the domain."""
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -52,7 +71,9 @@ def find_scaling(model: Model, start: Start | None, unstable: bool = False) -> S
         _positive(scales.terminals),
         _positive(scales.paths),
         float(_positive(np.array(scales.gross))),
-        _defined_below_zero(model, np.minimum(u[[0, -1], 0] + 0.1 * trials.reach, model.controls.upper)),
+        _defined_below_zero(
+            model, np.minimum(u[[0, -1], 0] + _OFF_BOUND * trials.reach, model.controls.upper)
+        ),
     )
     return Scaling(initial, sizes, max(1 / scales.time, float(scales.rates.mean())), trials.linear)
 
@@ -62,7 +83,7 @@ def _defined_below_zero(model: Model, u: Array) -> Array:
     """For each state, whether the model is still defined just below its 0, under each of these controls."""
     x0 = model.x0
     x = np.repeat(
-        np.where(np.eye(len(x0), dtype=bool), -1e-3 * np.where(x0 != 0, x0, 1.0), x0), len(u), axis=0
+        np.where(np.eye(len(x0), dtype=bool), -_BELOW_ZERO * np.where(x0 != 0, x0, 1.0), x0), len(u), axis=0
     )
     at = evaluate(model, np.zeros(len(x)), x, np.tile(u, (len(x0), 1)))
     values = np.column_stack([at[name] for name in ("dynamics", "running", "integrands", "paths")])
@@ -70,11 +91,11 @@ def _defined_below_zero(model: Model, u: Array) -> Array:
 
 
 def _positive(sizes: Array) -> Array:
-    return np.where(np.isfinite(sizes) & (sizes > 1e20 * TINY), sizes, 1.0)
+    return np.where(np.isfinite(sizes) & (sizes > _UNDERFLOW_MARGIN * TINY), sizes, 1.0)
 
 
 def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Array]:
-    """Each trial's objective, from 0 to 1, less its violations; and the step at which it should stop."""
+    """Each trial's objective, from -1 to 0, less its violations; and the step at which it should stop."""
     t, x, u, good = simulated.t, simulated.x, simulated.u, simulated.good
     trials, steps = u.shape[:2]
     at = evaluate(model, np.tile(t[:-1], trials), x[:, :-1].reshape(trials * steps, -1), np.vstack(list(u)))
@@ -82,7 +103,7 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
     stops = np.array([steps])
     if choose_end:
         stops = np.flatnonzero(t >= max(model.shortest, t[1]))
-        stops = stops[np.unique(np.geomspace(1, len(stops), 24).round().astype(int) - 1)]
+        stops = stops[np.unique(np.geomspace(1, len(stops), _FINAL_TIMES).round().astype(int) - 1)]
     end = np.tile(t[stops], trials)
     final = x[:, stops].reshape(len(end), -1)
     ends = model.graph.cached(Ends).batch(end[:, None], final, model.known(end), model.p)["value"]
@@ -94,16 +115,19 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
     finite = np.isfinite(earned) & np.isfinite(at["dynamics"].sum(axis=(1, 2)))[:, None]
     sound = finite & good[:, stops]
     pool = earned[sound if sound.any() else finite]
-    spread = max(pool.max() - np.median(pool), 1e-3 * np.abs(pool).max(), TINY) if pool.size else 1.0
-    merit = np.tanh((earned - (pool.max() if pool.size else 0)) / spread / 4)
+    spread = max(pool.max() - np.median(pool), _LEAST_SPREAD * np.abs(pool).max(), TINY) if pool.size else 1.0
+    merit = np.tanh((earned - (pool.max() if pool.size else 0)) / spread / _MERIT_WIDTH)
 
     sums = np.zeros((trials, len(model.integrals)))
     np.add.at(sums.T, model.integrals.rows(t[:-1]), (at["integrands"] * widths[:, None]).transpose(1, 2, 0))
     missed = _missed(sums, model.integrals)[:, None] + _missed(ends[:, :, 1:], model.terminals)
     missed = missed + np.maximum.accumulate(_missed(at["paths"], model.paths), axis=1)[:, stops - 1]
-    merit = np.where(finite, merit - 5 * np.nan_to_num(missed, nan=1), -1e6) - 100 * ~good[:, stops]
+    merit = (
+        np.where(finite, merit - _VIOLATION_WEIGHT * np.nan_to_num(missed, nan=1), -_UNDEFINED_COST)
+        - _UNSOUND_COST * ~good[:, stops]
+    )
     # Near extinction a stock ignores its control, which leaves IPOPT nothing to steer by.
-    dying = (x < 0.05 * np.maximum.accumulate(x, axis=1)) & (x >= 0).all(axis=1, keepdims=True)
+    dying = (x < _DYING * np.maximum.accumulate(x, axis=1)) & (x >= 0).all(axis=1, keepdims=True)
     merit = merit + (good.mean(axis=1) - dying.mean(axis=1).max(axis=1))[:, None]
     return merit.max(axis=1), stops[merit.argmax(axis=1)]
 
@@ -112,7 +136,7 @@ def _missed(values: Array, limits: Bounds) -> Array:
     """The worst relative violation along the last axis."""
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
-    return np.minimum(outside / (sizes.mean(axis=0) + outside.min(initial=0) + TINY), 2).max(
+    return np.minimum(outside / (sizes.mean(axis=0) + outside.min(initial=0) + TINY), _MOST_MISSED).max(
         axis=-1, initial=0
     )
 

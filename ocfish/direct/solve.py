@@ -8,6 +8,7 @@ from ocfish.direct.coarse import coarse_solve, resolve_arcs
 from ocfish.direct.explore import shoot
 from ocfish.direct.ipopt import iteration_work
 from ocfish.direct.junctions import linear_controls
+from ocfish.direct.mesh import COARSE_STAGES
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
 from ocfish.direct.switching_times import optimise_switching_times
@@ -20,6 +21,8 @@ _MANY_STATES = 16
 """For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
 _SAVED_ITERATIONS = 10
 """Of IPOPT, by a start at the optimum. Shooting may cost as much as those."""
+_USUAL_MESH = (30, COARSE_STAGES)
+"""The pieces and stages of a typical first mesh, by which the work of IPOPT is estimated."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
@@ -48,12 +51,11 @@ def solve_coarsely(model: Model, tol: float, start: Start | None, budget: Budget
 
 
 def _shot(runner: Runner, start: Start | None) -> Start | None:
-    """The start after shooting, where the states are so many that this costs less than the iterations it
-    saves."""
+    """The start after shooting, where the states are so many that this saves more than it costs."""
     model = runner.model
     if len(model.states) < _MANY_STATES * len(model.controls) or (start and start.solution):
         return start
-    pieces, stages = (model.horizon, 1) if model.discrete else (30, 2)
+    pieces, stages = (model.horizon, 1) if model.discrete else _USUAL_MESH
     work = _SAVED_ITERATIONS * iteration_work(model, pieces, stages)
     found = shoot(model, runner.tol, [start], None, work, runner.budget)
     return Start(model, found[0], {}) if found else start

@@ -20,11 +20,20 @@ Track = tuple[Array, Array]
 """The modes of one control or path constraint, and the times between them with both ends."""
 _MOST_SWITCHING = 5
 """With more controls that switch, their switching times keep crossing, and a fixed mesh is quicker."""
+_LEAST_FREE_ARC, _LEAST_ARC = 2.5, 1.01
+"""In pieces. Two free pieces may be a blurred switch, and any arc of one piece may be an artefact."""
+_SLIVER_LENGTHS = [0.01, 0.05, 0.15, 0.3]
+"""Below these shares of the widest piece nearby, a phase gives a linear control 1 to 4 coefficients."""
+_MOST_TANGENCY = 3
+"""The most coefficients that the first piece of a boundary arc gives up, so that it keeps some freedom."""
+_TIED_REACH, _SAME_TIME = 1.01, 1e-3
+"""Events are one within a piece (and rounding) if a constraint ties them, else within this share of one."""
+_NEARBY = 2
+"""Pieces on each side that count as nearby, so that a neighbouring sliver does not hide the usual width."""
 
 
 def has_structure(model: Model, reading: Reading) -> bool:
-    """Whether the switching times can be unknowns. A delayed value could not follow them from piece to
-    piece."""
+    """Whether the switching times can be unknowns. A delayed value could not follow them across pieces."""
     if model.discrete or len(model.lags) or model.holds.all():
         return False
     switching = np.ptp(reading.modes, axis=0)[reading.linear & (model.holds == 0)]
@@ -54,7 +63,7 @@ class ArcStructure:
                 modes, times = locate_jumps(modes, times, reading, j, model)
             index = np.interp(times, edges, np.arange(len(edges)))
             for mode, (first, last), ends in zip(modes, pairwise(index), pairwise(times), strict=True):
-                least = 2.5 if j < nu and mode == FREE else 1.01
+                least = _LEAST_FREE_ARC if j < nu and mode == FREE else _LEAST_ARC
                 if last - first < least and not fixed.issuperset(ends):
                     unclear[max(int(first) - 1, 0) : int(np.ceil(last)) + 1] = True
             tracks.append((np.array(modes), np.array(times)))
@@ -100,8 +109,7 @@ class ArcStructure:
 
 
 def with_orders(model: Model, mesh: Mesh, lower_on_slivers: bool) -> Mesh:
-    """Set the order of controls that constraints hold; if `lower_on_slivers`, lower it on slivers of singular
-    arcs.
+    """Set the order of controls that constraints hold, and optionally lower it on short singular arcs.
 
     A sliver with a full polynomial can imitate the bound beside it, which leaves its switching time
     undetermined.
@@ -110,17 +118,17 @@ def with_orders(model: Model, mesh: Mesh, lower_on_slivers: bool) -> Mesh:
     held, orders = holders(model, mesh.modes, mesh.active), mesh.orders
     if lower_on_slivers:
         widths = np.diff(mesh.edges)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 2), 5).max(axis=1)
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(widths, _NEARBY), 2 * _NEARBY + 1).max(
+            axis=1
+        )
         lengths = np.diff(mesh.edges[mesh.phase_ends])[np.cumsum(mesh.phase_ends[:-1]) - 1]
-        allowed = np.array([1, 2, 3, 4, mesh.stages])[
-            np.searchsorted([0.01, 0.05, 0.15, 0.3], lengths / around)
-        ]
+        allowed = np.array([1, 2, 3, 4, mesh.stages])[np.searchsorted(_SLIVER_LENGTHS, lengths / around)]
         orders = np.where(mesh.linear, np.minimum(orders, allowed[:, None]), orders)
     if (held >= 0).any():
         # With fewer unknowns on its first piece, an arc must be entered tangentially, as it should.
         depth = model.graph.cached(constraint_orders)[held, np.arange(held.shape[1])]
         first = np.vstack([held[:1] < -1, held[1:] != held[:-1]])
-        nodal = mesh.stages - first * np.clip(depth - 1, 0, 3).astype(int)
+        nodal = mesh.stages - first * np.clip(depth - 1, 0, _MOST_TANGENCY).astype(int)
         orders = np.where(held >= 0, nodal, orders)
     return replace(mesh, orders=orders)
 
@@ -134,7 +142,9 @@ def _tie(model: Model, tracks: list[Track], reading: Reading) -> None:
             piece = min(int(np.searchsorted(edges, times[i], side="right")) - 1, len(widths) - 1)
             around = slice(max(piece - 1, 0), piece + 2)
             tied = reading.active[around].any() and (j >= len(model.controls) or model.graph.mixed.any())
-            reach = np.where(tied & (owners >= 0), 1.01 * widths[around].max(), 1e-3 * widths[piece])
+            reach = np.where(
+                tied & (owners >= 0), _TIED_REACH * widths[around].max(), _SAME_TIME * widths[piece]
+            )
             gaps = np.abs(taken - times[i])
             gaps[(gaps > reach) | np.isin(taken, times[:i])] = np.inf
             if np.isfinite(gaps).any():

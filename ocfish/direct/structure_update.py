@@ -19,11 +19,22 @@ _CONTACT = 1e-5
 """A state this near its limit all along a piece, relative to its size, rests on it."""
 _BRIEF = 0.05
 """Unless the piece is shorter than this share of the time scale, as beside a touch point."""
+_REJECTED_FLOOR, _NOISE_MARGIN = 0.03, 3
+"""A residual must pass this share of its goal (all, once accepted) and this times the adjoint's error."""
+_DENSITY_MARGIN = 10
+"""A path multiplier is less accurate than a switching function, so its floor is this many times higher."""
+_NEAR_LIMIT = 1e-3
+"""A constraint with a multiplier binds only if it is this near its limit, relative to its size."""
+_FAINT = 0.1
+"""A switching function below this share of the stationarity aimed for does not justify a short arc."""
+_STRETCH_FLOOR = 0.01
+"""A significant stretch extends as far as its excess stays above this share of the floor."""
+_SMOOTH_TERMS = 4
+"""A singular control that a polynomial of so many terms, a cubic, cannot follow over a piece is ringing."""
 
 
 def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
-    """Without the phases that collapsed, and with the modes that the multipliers ask for; None if the
-    same."""
+    """Without collapsed phases, and with the modes that the multipliers ask for; None if unchanged."""
     mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
     assert mesh.linear is not None
     if not (mesh.linear.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
@@ -66,7 +77,8 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     mesh, sample = found.mesh, found.measured.sample
     at, scales = {name: a[:, 1:-1] for name, a in sample.at.items()}, sample.scales
     floor = max(
-        goal(found.draft.tol) * (1 if found.accepted else 0.03), 3 * found.residual("adjoint equation")
+        goal(found.draft.tol) * (1 if found.accepted else _REJECTED_FLOOR),
+        _NOISE_MARGIN * found.residual("adjoint equation"),
     )
     visibility, imposed, active = (
         sample.visibility[:, None, None],
@@ -80,14 +92,16 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
         modes = np.where(_significant(np.where(near & mesh.linear, side * H_u, 0), floor), side, modes)
 
     density = model.sense * at["density"] * scales.paths * scales.time / scales.value * visibility
-    wrong_sign = _significant(-active * density, 10 * floor) & (model.paths.lower < model.paths.upper)
+    wrong_sign = _significant(-active * density, _DENSITY_MARGIN * floor) & (
+        model.paths.lower < model.paths.upper
+    )
     # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
     wrong_sign &= found.residual("multiplier signs") > sample.second_order_tol
     slack = model.paths.room(at["paths"]) / scales.paths
     atoms = np.abs(sample.duals.jumps) * scales.paths / scales.value
     lasting = (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]
     at_both_ends = np.minimum(atoms[:-1], atoms[1:])[sample.piece, None] * visibility * lasting
-    binds = (np.abs(density) + at_both_ends > 10 * floor) & (slack < 1e-3)
+    binds = (np.abs(density) + at_both_ends > _DENSITY_MARGIN * floor) & (slack < _NEAR_LIMIT)
     # For the same reason, a state that rests on its limit is on a boundary arc whatever the density.
     resting = np.abs(slack).max(axis=1, keepdims=True) < _CONTACT
     resting &= model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
@@ -108,7 +122,7 @@ def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> 
         for arc in arcs if len(arcs) > 1 else ():
             if arc.end - arc.start < SLIVER * sample.scales.time and arc.kind != "boundary":
                 first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
-                if np.abs(H_u[first:stop]).max(initial=0) < 0.1 * goal(found.draft.tol):
+                if np.abs(H_u[first:stop]).max(initial=0) < _FAINT * goal(found.draft.tol):
                     sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
                     wanted[first:stop, j] = min(sides, key=abs)
 
@@ -120,7 +134,7 @@ def _move_imitated_jumps(model: Model, found: Attempt, piece: Array, wanted: Arr
     """
     mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
     values = found.draft.curves.values
-    cubic = np.vander(lobatto(values.shape[1]), 4)
+    cubic = np.vander(lobatto(values.shape[1]), _SMOOTH_TERMS)
     for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
         k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
         way, bound = (
@@ -139,7 +153,7 @@ def _significant(excess: Array, floor: float) -> Array:
     rows = excess.reshape(excess.shape[0] * excess.shape[1], -1)
     found = np.zeros(rows.shape, dtype=bool)
     for j in np.flatnonzero((rows > floor).any(axis=0)).tolist():
-        for first, stop in _stretches(rows[:, j] > 0.01 * floor):
+        for first, stop in _stretches(rows[:, j] > _STRETCH_FLOOR * floor):
             found[first:stop, j] = rows[first:stop, j].max() > floor
     return found.reshape(excess.shape)
 

@@ -11,6 +11,24 @@ _AIM = 0.15
 """The share of the tolerance that the next mesh aims at, so that one more is seldom needed."""
 _MOST_PARTS = 4
 """An estimate of the order does not hold further than this."""
+_KINK_FLOOR = 1e-5
+"""The least stationarity aimed for at a kink: the root of the last barrier parameter."""
+_TIMING_GOAL = 0.02
+"""The relative error aimed for in a switching time, in units of sqrt(tol)."""
+_GOAL_POWER, _LEAST_GOAL = 0.75, 1e-8
+"""The goal lies between sqrt(tol), which the objective needs, and tol, and above what IPOPT can resolve."""
+_EXCESS_MARGIN, _MULTIPLIER_MARGIN = 3, 2
+"""The next mesh aims this many times below a threshold and a goal, so that one more is seldom needed."""
+_SWITCH_ORDER, _POLYNOMIAL_ORDER, _CONSTANT_ORDER = 1.5, 3, 2
+"""The orders assumed for residuals on a fixed mesh. Too low a one wastes pieces, too high a one meshes."""
+_NAN_RATIO, _WORTH_CUTTING = 1e3, 1.5
+"""A NaN residual counts as large. Ratios include a margin, so one below the second is left alone."""
+_ERROR_SHARE = 0.5
+"""Above this share of the tolerance the error estimate is not accepted, so it asks for cuts too."""
+_PRICES = np.geomspace(1, 1e-5, 40)
+"""Trial values of the error that a new piece must save, over the aim. The first to suffice is taken."""
+_ROUND_DOWN = 0.05
+"""A count this little above a whole number is rounded down, since the estimate is not that exact."""
 
 
 def multiplier_errors(attempt: Attempt) -> Array:
@@ -23,21 +41,26 @@ def multiplier_errors(attempt: Attempt) -> Array:
     kinked = any(
         len(arcs) > 1 and any(a.kind == "interior" for a in arcs) for arcs in attempt.solution.structure
     )
-    ratio = measured.stationarity[: attempt.mesh.pieces] / max(goal(tol), 1e-5 * kinked)
+    ratio = measured.stationarity[: attempt.mesh.pieces] / max(goal(tol), _KINK_FLOOR * kinked)
     beside = moving[:-1] | moving[1:]
-    return np.maximum(ratio, beside * measured.timing_error[: attempt.mesh.pieces] / (0.02 * np.sqrt(tol)))
+    return np.maximum(
+        ratio, beside * measured.timing_error[: attempt.mesh.pieces] / (_TIMING_GOAL * np.sqrt(tol))
+    )
 
 
 def goal(tol: float) -> float:
     """The stationarity aimed for."""
-    return max(tol**0.75, 1e-8)
+    return max(tol**_GOAL_POWER, _LEAST_GOAL)
 
 
 def arc_parts(attempt: Attempt) -> Array:
     """On an arc structure all is smooth, so every residual falls with the degree of the controls."""
     order = np.full(attempt.mesh.pieces, attempt.mesh.stages - 1)
     return _parts(
-        attempt, np.maximum(3 * attempt.measured.excess, 2 * multiplier_errors(attempt)), order, 2 * order
+        attempt,
+        np.maximum(_EXCESS_MARGIN * attempt.measured.excess, _MULTIPLIER_MARGIN * multiplier_errors(attempt)),
+        order,
+        2 * order,
     )
 
 
@@ -47,10 +70,15 @@ def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
     Even constants follow a singular arc to fourth order in the objective.
     """
     measured, mesh = attempt.measured, attempt.mesh
-    order = np.where(switching, 1.5, np.where(mesh.orders.max(axis=1) > 1, 3, 2))
+    order = np.where(
+        switching, _SWITCH_ORDER, np.where(mesh.orders.max(axis=1) > 1, _POLYNOMIAL_ORDER, _CONSTANT_ORDER)
+    )
     power = np.where(switching, 2, 2 * order)
     return _parts(
-        attempt, 3 * measured.excess, np.where(measured.defects < measured.excess, order, mesh.stages), power
+        attempt,
+        _EXCESS_MARGIN * measured.excess,
+        np.where(measured.defects < measured.excess, order, mesh.stages),
+        power,
     )
 
 
@@ -61,13 +89,15 @@ def _parts(attempt: Attempt, ratio: Array, order: Array, power: Array) -> Array:
     piece.
     """
     measured, tol, count = attempt.measured, attempt.draft.tol, len(order)
-    wanted = np.where(np.nan_to_num(ratio[:count], nan=1e3) > 1.5, ratio[:count], 1) ** (1 / order)
-    if measured.error > 0.5 * tol:
+    wanted = np.where(np.nan_to_num(ratio[:count], nan=_NAN_RATIO) > _WORTH_CUTTING, ratio[:count], 1) ** (
+        1 / order
+    )
+    if measured.error > _ERROR_SHARE * tol:
         shares, prices = (
             np.nan_to_num(measured.shares[:count]),
-            _AIM * tol * np.geomspace(1, 1e-5, 40)[:, None],
+            _AIM * tol * _PRICES[:, None],
         )
         options = np.maximum(power * shares / prices, 1) ** (1 / (power + 1))
         enough = (shares / options**power).sum(axis=1) <= _AIM * tol
         wanted = np.maximum(wanted, options[enough.argmax() if enough.any() else -1])
-    return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - 0.05), 1, _MOST_PARTS).astype(int)
+    return np.clip(np.ceil(np.nan_to_num(wanted, nan=2) - _ROUND_DOWN), 1, _MOST_PARTS).astype(int)

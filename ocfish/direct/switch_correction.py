@@ -19,6 +19,21 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.mesh import Mesh, Slivers
 from ocfish.model import Model
 
+_FINEST = 0.1
+"""The narrowest sliver, in units of sqrt(tol) times the time scale. Such an error costs well below tol."""
+_PER_UNCERTAINTY, _PER_ARC, _PER_MOVE, _PER_ARC_SETTLED = 3, 8, 10, 20
+"""A sliver is narrow beside its switch's uncertainty and arc, but widens while other switches move far."""
+_SLOPE_STEPS = 20
+"""The slope of the switching function is a central difference over one part in so many of the arc."""
+_CLEARANCE = 0.6
+"""Other edges keep this many widths from the centre of a sliver, which is just outside it."""
+_REACH_IN_MOVES, _REACH_IN_SLIVERS, _REACHES_PER_ARC = 4, 30, 3
+"""The trust region: some recent moves or narrowest slivers, but too little for two switches to cross."""
+_WITHIN = 0.51
+"""A time this many widths from the centre of a sliver is on it: a half, and rounding."""
+_FREE_PIECES = 2
+"""On each side of a junction that has no sliver, so many pieces stay free, so that it can move too."""
+
 
 @dataclass(frozen=True)
 class Switch:
@@ -38,39 +53,53 @@ def switches(model: Model, current: Attempt, fixed: Array) -> list[Switch]:
     mesh, solution, nx = current.mesh, current.solution, len(model.states)
     assert solution.duals is not None
     scale = current.measured.sample.scales.time
-    finest, fixed = 0.1 * np.sqrt(solution.tol) * scale, np.append(fixed, mesh.edges[[0, -1]])
+    finest, fixed = _FINEST * np.sqrt(solution.tol) * scale, np.append(fixed, mesh.edges[[0, -1]])
     clean = []
     for j, arcs in enumerate(solution.structure):
         for index, (before, after) in enumerate(pairwise(arcs if not model.holds[j] else ())):
             if {before.kind, after.kind} == {"lower", "upper"} and np.abs(fixed - before.end).min() > finest:
                 sign = 1 if before.kind == "upper" else -1
                 room = min(before.end - before.start, after.end - after.start, scale)
-                clean.append((j, index, sign, room, *_pointed(model, current, j, before.end, sign)))
-    # Switches move together, so the one that is furthest from home sets the pace for all.
+                clean.append((j, index, sign, room, *_corrected_time(model, current, j, before.end, sign)))
+    # Switches move together, so the one that is furthest from converged sets the widths of all.
     largest_move, found = max((uncertainty for *_, uncertainty in clean), default=0.0), list[Switch]()
     for j, index, sign, room, time, uncertainty in clean:
         width, step = (
-            max(min(uncertainty / 3, room / 8), min(largest_move / 10, room / 20), finest),
-            room / 20,
+            max(
+                min(uncertainty / _PER_UNCERTAINTY, room / _PER_ARC),
+                min(largest_move / _PER_MOVE, room / _PER_ARC_SETTLED),
+                finest,
+            ),
+            room / _SLOPE_STEPS,
         )
         sides = solution.duals.curves(np.clip([time - step, time + step], 0, mesh.edges[-1]))[:, nx + j]
         slope = sign * model.sense * (sides[0] - sides[1]) / (2 * step)
         crowded = any(abs(s.time - time) < s.width + width for s in found)
-        if slope > 0 and not crowded and np.abs(fixed - time).min() > 0.6 * width:
+        if slope > 0 and not crowded and np.abs(fixed - time).min() > _CLEARANCE * width:
             jump = model.controls.upper[j] - model.controls.lower[j]
             curvature = slope * np.exp(-model.discount * time) * width**2 / jump
             found.append(
-                Switch(j, index, time, width, min(max(4 * largest_move, 30 * finest), room / 3), curvature)
+                Switch(
+                    j,
+                    index,
+                    time,
+                    width,
+                    min(
+                        max(_REACH_IN_MOVES * largest_move, _REACH_IN_SLIVERS * finest),
+                        room / _REACHES_PER_ARC,
+                    ),
+                    curvature,
+                )
             )
     return found
 
 
-def _pointed(model: Model, current: Attempt, j: int, time: float, sign: int) -> tuple[float, float]:
+def _corrected_time(model: Model, current: Attempt, j: int, time: float, sign: int) -> tuple[float, float]:
     """Where a switch belongs by its impulse, if it had one, and how far off that may be."""
     mesh, bounds = current.mesh, model.controls
     for k in mesh.slivers.piece[mesh.slivers.control == j].tolist() if mesh.slivers else ():
         start, width = mesh.edges[k], mesh.edges[k + 1] - mesh.edges[k]
-        if abs(start + width / 2 - time) <= 0.51 * width:
+        if abs(start + width / 2 - time) <= _WITHIN * width:
             value = current.solution.curves.values[k, 0, len(model.states) + j]
             move = sign * ((value - bounds.lower[j]) / (bounds.upper[j] - bounds.lower[j]) - 0.5) * width
             return start + width / 2 + move, abs(move)
@@ -85,7 +114,7 @@ def sliver_edges(found: list[Switch]) -> Array:
 def outside(found: list[Switch], times: Array) -> Array:
     """The times that lie clear of every sliver."""
     centres, widths = np.array([s.time for s in found]), np.array([s.width for s in found])
-    return times[(np.abs(times[:, None] - centres) > 0.6 * widths).all(axis=1)]
+    return times[(np.abs(times[:, None] - centres) > _CLEARANCE * widths).all(axis=1)]
 
 
 def with_slivers(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
@@ -102,12 +131,14 @@ def with_slivers(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
         arcs = current.solution.structure[j]
         ends = np.array([arc.end for arc in arcs[:-1]])
         sides = np.array([side_of(arc) for arc in arcs])
-        sprung = np.zeros(len(ends), dtype=bool)
+        has_sliver = np.zeros(len(ends), dtype=bool)
         for switch in (s for s in found if s.control == j):
-            ends[switch.index], sprung[switch.index] = switch.time, True
+            ends[switch.index], has_sliver[switch.index] = switch.time, True
         pinned[:, j] = sides[np.searchsorted(np.sort(ends), middle)]
-        loose = np.searchsorted(mesh.edges[1:-1], ends[~sprung])
-        pinned[np.clip(loose[:, None] + np.arange(-2, 3), 0, mesh.pieces - 1), j] = FREE
+        loose = np.searchsorted(mesh.edges[1:-1], ends[~has_sliver])
+        pinned[
+            np.clip(loose[:, None] + np.arange(-_FREE_PIECES, _FREE_PIECES + 1), 0, mesh.pieces - 1), j
+        ] = FREE
     pinned[piece, control] = FREE
     curvature, overshoot = np.array([(s.curvature, s.reach / s.width) for s in found]).T
     return replace(mesh, slivers=Slivers(piece, control, curvature, overshoot, pinned))

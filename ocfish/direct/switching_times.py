@@ -1,4 +1,4 @@
-"""Impose the arc structure and optimise the switching times, with polynomials of high degree on each arc.
+"""Switching-time optimisation: impose the arc structure, with polynomials of high degree on each arc.
 
 This is exact and small where it works. Where it does not, the fixed mesh is handed on to be refined.
 """
@@ -30,9 +30,23 @@ _FEW_PIECES = 30
 """So many cost too little to be worth saving."""
 _PATIENCE = 3
 """Rounds in a row without progress, after which the arc structure is given up."""
+_FEW_UNCLEAR, _PHASES_PER_UNCLEAR = 2, 20
+"""The arcs are imposed with so many unclear stretches, and one more for every so many phases."""
+_DEFECT_FACTOR, _DEFECT_POWER = 0.7, 0.75
+"""Empirical: more pieces save rounds but cost more. The power is that of tol in the dynamics' threshold."""
+_PROGRESS = 0.5
+"""A round makes progress if it leaves less than this share of the best residual."""
+_RESOLVED = 1e-3
+"""With a defect of the dynamics below this, the mesh is fine enough to judge the arcs on."""
+_HOT_ERROR = 1e-4
+"""With a smaller error and the same arcs, the next solve starts near enough for a small barrier."""
+_FUTILE_GROWTH = 2
+"""A mesh that grows by this factor without progress is given up."""
+_ORDER_STEP = 2
+"""Coefficients that a low order gains in one round. A full polynomial at once could imitate a bound."""
 
 
-class _Standing(NamedTuple):
+class _Rank(NamedTuple):
     """How far an attempt is from finished. Less is better, and earlier fields count first."""
 
     rejected: bool
@@ -47,7 +61,10 @@ def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
     if not has_structure(runner.model, coarse.reading):
         return coarse
     structure, unclear = ArcStructure.of(runner.model, coarse.reading)
-    if np.count_nonzero(np.diff(unclear.astype(int)) > 0) > 2 + len(structure.times) / 20:
+    if (
+        np.count_nonzero(np.diff(unclear.astype(int)) > 0)
+        > _FEW_UNCLEAR + len(structure.times) / _PHASES_PER_UNCLEAR
+    ):
         return coarse  # arcs keep appearing at the width of a piece, as under chattering or many touch points
     mesh = structure.mesh(runner.model, coarse.mesh.edges, _piece_counts(runner, coarse), STAGES)
     first = runner.after("switching times", coarse, mesh, NEAR)
@@ -69,14 +86,16 @@ def _piece_counts(runner: Runner, coarse: Attempt) -> Array:
     """
     edges, grading = coarse.mesh.edges, runner.grading
     index = np.interp(edges, grading * edges[-1] / grading[-1], np.arange(len(grading)))
-    for_defect = 0.7 * runner.tol ** (-0.75 / (STAGES + 1)) * np.cbrt(coarse.reading.defect)
+    for_defect = (
+        _DEFECT_FACTOR * runner.tol ** (-_DEFECT_POWER / (STAGES + 1)) * np.cbrt(coarse.reading.defect)
+    )
     return np.fmax(np.diff(index) / PIECES_PER_POLYNOMIAL, for_defect)
 
 
 def _iterate(runner: Runner, found: Attempt) -> Attempt:
     """Update the arcs and the mesh from the residuals, and return the best attempt."""
     model, best, idle = runner.model, found, -1
-    record = _Standing(True, True, np.inf)
+    best_rank = _Rank(True, True, np.inf)
     for _ in range(_MOST_ROUNDS):
         multiplier_error = float(multiplier_errors(found).max())
         large = found.program.transcription.layout.size > _LARGE
@@ -85,21 +104,21 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         steady = structure is None and found.times_converged
         if steady and settled:
             return found
-        now = _Standing(
+        now = _Rank(
             not found.accepted, found.accepted and not steady, max(found.worst_ratio, multiplier_error)
         )
         idle += 1
-        if now < record:
-            idle = 0 if now[:2] < record[:2] or now.residual < 0.5 * record.residual else idle
-            best, record = found, now
-        if idle >= (_PATIENCE if record.rejected or record.arcs_change else 1):
+        if now < best_rank:
+            idle = 0 if now[:2] < best_rank[:2] or now.residual < _PROGRESS * best_rank.residual else idle
+            best, best_rank = found, now
+        if idle >= (_PATIENCE if best_rank.rejected or best_rank.arcs_change else 1):
             break
 
         points = np.append(
             _kinks(model, found), touches(found.measured.sample, found.mesh) if found.times_converged else []
         )
         counts = arc_parts(found)
-        if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < 1e-3:
+        if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < _RESOLVED:
             counts[:] = 1  # the arc structure is wrong, so refining would not help
         kinked = np.searchsorted(found.mesh.edges[1:-1], points)
         counts[kinked] = np.minimum(counts[kinked], 2)
@@ -107,9 +126,9 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         if structure is not None:
             mesh = structure.mesh(model, mesh.edges, np.ones(mesh.pieces), mesh.stages)
         mesh = with_orders(model, mesh.aligned(points), lower_on_slivers=False)
-        if idle and mesh.pieces > 2 * best.mesh.pieces + _FEW_PIECES:
+        if idle and mesh.pieces > _FUTILE_GROWTH * best.mesh.pieces + _FEW_PIECES:
             break  # residuals that are spread over the whole mesh, and do not fall, come from the arcs
-        barrier = HOT if found.measured.error < 1e-4 and structure is None and not len(points) else NEAR
+        barrier = HOT if found.measured.error < _HOT_ERROR and structure is None and not len(points) else NEAR
         following = runner.after("switching times", found, mesh, barrier)
         if following is None or following.is_worse_than(best):
             break
@@ -121,7 +140,7 @@ def _finer(mesh: Mesh, counts: Array) -> Mesh:
     """Raise the order of a control where that is low, and cut the other marked pieces."""
     assert mesh.linear is not None
     low = (counts > 1)[:, None] & mesh.linear & (mesh.orders > 0) & (mesh.orders < mesh.stages - 1)
-    orders = np.where(low, np.minimum(mesh.orders + 2, mesh.stages - 1), mesh.orders)
+    orders = np.where(low, np.minimum(mesh.orders + _ORDER_STEP, mesh.stages - 1), mesh.orders)
     return replace(mesh, orders=orders).split(np.where(low.any(axis=1), 1, counts))
 
 

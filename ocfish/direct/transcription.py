@@ -1,4 +1,4 @@
-"""The optimal control problem on one mesh, as the matrices of `nlp`."""
+"""Direct transcription by Radau IIA collocation: the problem on one mesh, as the matrices of `nlp`."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER
+from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.direct.constraints import PathKinds
 from ocfish.direct.lags import gather_lag
 from ocfish.direct.layout import Layout, Sizes
@@ -19,6 +20,14 @@ from ocfish.starts.stepping import evaluate
 
 SHORTEST = 0.01
 """A phase may shrink to this share of its length. One that does has collapsed."""
+_OBJECTIVE_SCALE = 10
+"""The scaled objective is this times the number of nodes. More weakens the first barrier against it."""
+_BESIDE_BREAK = 2e-12
+"""A limit is read this far to each side of a break, relatively, which is just beyond rounding."""
+_LEAST_STEP = 1e-8
+"""A limit that changes by more than this across a break, relative to its size, steps there."""
+_LEAST_HORIZON = 1e-9
+"""A free final time stays above this share of the longest, so that the pieces keep a width."""
 
 
 class Transcription:
@@ -33,7 +42,7 @@ class Transcription:
         self.inputs = np.arange(count * nodes.inner.width).reshape(mesh.pieces, mesh.stages, -1)
         self.linear, self.rows = Sparse(), 0
         # Sized so that the multipliers, which are each node's share of the objective, come out near 1.
-        self.factor = -model.sense * sizes.objective / (10 * count)
+        self.factor = -model.sense * sizes.objective / (_OBJECTIVE_SCALE * count)
         """The objective and the prices are this times IPOPT's."""
         self._gather(model)
         self._equations(model)
@@ -172,10 +181,15 @@ class Transcription:
         """A limit on states that tightens at a break must hold just after it, where there is no node."""
         self.stepping, self.steps = nodes.stepping, np.zeros(0, dtype=int)
         if nodes.after and model.breaks.size:
-            edge = np.searchsorted(self.mesh.edges, model.breaks * (1 - 1e-12))
+            edge = np.searchsorted(self.mesh.edges, model.breaks * (1 - TIME_ROUNDING))
             x, none = np.tile(model.x0, (len(edge), 1)), np.zeros((len(edge), len(model.controls)))
-            sides = [evaluate(model, model.breaks * (1 + s), x, none)["paths"] for s in (-2e-12, 2e-12)]
-            jumps = np.abs(sides[1] - sides[0])[:, self.stepping] > 1e-8 * self.sizes.paths[self.stepping]
+            sides = [
+                evaluate(model, model.breaks * (1 + s), x, none)["paths"]
+                for s in (-_BESIDE_BREAK, _BESIDE_BREAK)
+            ]
+            jumps = (
+                np.abs(sides[1] - sides[0])[:, self.stepping] > _LEAST_STEP * self.sizes.paths[self.stepping]
+            )
             self.steps = edge[jumps.any(axis=1)]
         self.after = self._new_rows(np.ones((len(self.steps), len(self.stepping)), dtype=bool))
         if nodes.after and self.steps.size:
@@ -193,8 +207,7 @@ class Transcription:
         self.phases = self._new_rows(mesh.moving[phase_ends[:-1]] | mesh.moving[phase_ends[1:]])
         widths = np.diff(mesh.edges)
         self.trust_radius = np.maximum(np.append(widths, np.inf), np.append(0, widths))
-        """How far each switching time may move in one solve. Further, the mesh would no longer fit its
-        phases."""
+        """How far each switching time may move in one solve, for the mesh still to fit its phases."""
         if mesh.moving.any():
             lengths = np.diff(mesh.edges[phase_ends])
             for side, sign in ((phase_ends[:-1], -1), (phase_ends[1:], 1)):
@@ -282,6 +295,6 @@ class Transcription:
         if mesh.moving.any():
             unknowns[:, layout.time_unknowns] = np.array([[-1], [1]]) * self.trust_radius / layout.time_scale
         if model.free_time:
-            span = np.array([max(model.shortest, 1e-9 * model.horizon), model.horizon])
+            span = np.array([max(model.shortest, _LEAST_HORIZON * model.horizon), model.horizon])
             unknowns[:, layout.time_unknowns[-1]] = (span - mesh.edges[-1]) / layout.time_scale[-1]
         return unknowns[:, :-1], rows[:, :-1]

@@ -20,6 +20,21 @@ from ocfish.results.curves import subdivide
 from ocfish.results.records import Residual
 from ocfish.results.solution import Solution
 
+_DIRECT_SHARE = 0.5
+"""Of the time limit. The sweep gets all that is left."""
+_LEAST_TIME = 1e-3
+"""Seconds. A time limit must be positive even when none is left."""
+_PARTS = 3
+"""Each interval of the two grids together is compared at so many points, since curves are not constant."""
+_PATH_THRESHOLD, _LOOSEST_PATH = 10, 0.2
+"""For trajectories, in units of sqrt(tol): both answers' errors with a margin. And its cap."""
+_CONTROL_THRESHOLD, _LOOSEST_CONTROL = 5, 0.3
+"""The same for controls, in units of the cube root of tol."""
+_STEPS_APART = 1.5
+"""In discrete time switches may be one step apart, but not two."""
+_RESTING = 1e-4
+"""A state this near its limit all over a cell, relative to its size, rests on it."""
+
 
 def crosscheck(
     problem: Problem, tol: float = 1e-6, time_limit: float | None = None, *, search: str = "auto"
@@ -38,8 +53,8 @@ def crosscheck(
     """
     model, clock = checked(problem, "direct", tol, time_limit, search), Clock(time_limit)
     solutions, notes, failures = [], [], []
-    for method, share in (("direct", 0.5), ("sweep", 1.0)):
-        limit = None if time_limit is None else max(share * clock.left, 1e-3)
+    for method, share in (("direct", _DIRECT_SHARE), ("sweep", 1.0)):
+        limit = None if time_limit is None else max(share * clock.left, _LEAST_TIME)
         try:
             solutions.append(solve(problem, method, tol, time_limit=limit, search=search))
         except NotConverged as failure:
@@ -98,7 +113,7 @@ def _differences(
     edges = np.union1d(direct.curves.edges, sweep.curves.edges)
     edges = edges[edges <= end]
     if not model.discrete:
-        edges = subdivide(edges, np.full(len(edges) - 1, 3))
+        edges = subdivide(edges, np.full(len(edges) - 1, _PARTS))
     t = edges[:-1] + np.diff(edges) / 2
     visibility = np.minimum(1, np.exp(-model.discount * t) / VISIBLE)
     weight = np.diff(edges) * visibility / end
@@ -108,11 +123,13 @@ def _differences(
     dual *= (_determined(sample) / scales.growth[sample.piece])[cell, None]
     apart = primal[:, nx : nx + nu] / scales.controls
 
-    root = min(10 * math.sqrt(tol), 0.2)
+    root = min(_PATH_THRESHOLD * math.sqrt(tol), _LOOSEST_PATH)
     found = [
         Residual("objective", abs(direct.objective - sweep.objective) / scales.objective, 2 * tol),
         Residual("states", _largest(weight @ primal[:, :nx] / scales.states), root),
-        Residual("controls", _largest(weight @ apart), min(5 * tol ** (1 / 3), 0.3)),
+        Residual(
+            "controls", _largest(weight @ apart), min(_CONTROL_THRESHOLD * tol ** (1 / 3), _LOOSEST_CONTROL)
+        ),
         Residual("costates", _largest(weight @ dual[:, :nx] * scales.states / scales.value), root),
         Residual("switching functions", _largest(weight @ dual[:, nx : nx + nu] / scales.switching), root),
     ]
@@ -120,7 +137,9 @@ def _differences(
         differ = (_bound(direct, t) != _bound(sweep, t)) & (apart > root)
         spans = np.cumsum(weight[:, None] * differ, axis=0)
         stretch = spans - np.maximum.accumulate(np.where(differ, 0, spans), axis=0)
-        found.append(Residual("switching times", _largest(stretch), max(root, 1.5 / end * model.discrete)))
+        found.append(
+            Residual("switching times", _largest(stretch), max(root, _STEPS_APART / end * model.discrete))
+        )
     if model.free_time:
         found.append(Residual("final time", abs(direct.final_time - sweep.final_time) / end, root))
     return found
@@ -130,7 +149,7 @@ def _determined(sample: Sample) -> Array:
     """The cells with unique multipliers: no state rests on a limit unless a control holds it there."""
     limits, values = sample.model.paths, sample.at["paths"]
     slack = limits.room(values).max(axis=1) / sample.scales.paths
-    resting = ((slack < 1e-4) & ~sample.model.graph.mixed).sum(axis=1)
+    resting = ((slack < _RESTING) & ~sample.model.graph.mixed).sum(axis=1)
     return resting <= (on_arcs(sample, ("boundary",)) & (sample.model.holds == 0)).sum(axis=1)
 
 

@@ -33,16 +33,27 @@ _SOUND = 1e-3
 _IMPROVING = 0.7
 """The last two grids must have cut the error to this share, for more time to be worth advising."""
 _LOOSEST_ADVISED = 1e-2
+"""A looser tolerance would fix the policy too poorly to be worth advising."""
 _QUICK = 200_000
 """An attempt with fewer stored values is certified again in a fraction of a second."""
+_ROUNDING = 1e-12
+"""An initial state may pass a limit by this much, relatively, so that one set on the limit is not refused."""
+_ERROR_MARGIN, _LOOSER = 2, 1.1
+"""An advised tol leaves the solver's margin on the error estimate, and lies above the one that failed."""
+_LOOK_AHEAD = np.linspace(0, 2, 81)[1:]
+"""Where a NaN is looked for along a step that failed, in steps. The slope may steepen, so it goes past 1."""
+_BLOW_UP = 10
+"""A trial that fails without a NaN has blown up only if a state had grown by this factor."""
+_STATES_SHOWN = 6
+"""In a message, which should stay readable for a model with hundreds."""
 
 
 def check_start(model: Model) -> None:
-    """Refuse at once a limit on states that the initial state breaks, or a bound that is NaN there."""
+    """Refuse at once a limit on states that the initial state breaks."""
     if model.graph.own_paths == 0 or len(model.lags):
         return
     values = evaluate(model, np.zeros(1), model.x0[None], np.zeros((1, len(model.controls))))["paths"][0]
-    slack = 1e-12 * np.abs(values)
+    slack = _ROUNDING * np.abs(values)
     broken = (
         (values < model.paths.lower - slack) | (values > model.paths.upper + slack)
     ) & ~model.graph.mixed
@@ -108,7 +119,9 @@ def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[f
         and attempt.error_estimate < _LOOSEST_ADVISED
         and attempt.curves.values.size < _QUICK
     ):
-        looser = 10.0 ** math.ceil(math.log10(max(2 * attempt.error_estimate, 1.1 * attempt.tol)))
+        looser = 10.0 ** math.ceil(
+            math.log10(max(_ERROR_MARGIN * attempt.error_estimate, _LOOSER * attempt.tol))
+        )
         for tol in (looser, 10 * looser, 100 * looser):
             if (
                 tol <= _LOOSEST_ADVISED
@@ -133,7 +146,7 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
             times, x, u = t[:steps], x[:steps], u[:steps]
             if not good.all():  # the step that failed: look along it
                 slope = evaluate(model, times[-1:], x[-1:], u[-1:])["dynamics"]
-                ahead = (np.ones(1) if model.discrete else np.linspace(0, 2, 81)[1:]) * (t[1] - t[0])
+                ahead = (np.ones(1) if model.discrete else _LOOK_AHEAD) * (t[1] - t[0])
                 x = np.vstack([x, slope if model.discrete else x[-1] + ahead[:, None] * slope])
                 times, u = np.append(times, times[-1] + ahead), np.vstack([u, *[u[-1:]] * len(ahead)])
             at = evaluate(model, times, x, u)
@@ -145,13 +158,15 @@ def _undefined(model: Model, trials: Trials) -> ModelError | None:
             if good.all() and (label := _undefined_end(model, x_end)):
                 found.append((t[-1], label, x_end))
                 continue
-            if good.all() or growth.max() < 10 or (x[-1] * x[steps - 1] < 0).any():
+            if good.all() or growth.max() < _BLOW_UP or (x[-1] * x[steps - 1] < 0).any():
                 return None
             bad[-1, growth.argmax()] = True  # it blows up
         row = int(bad.any(axis=1).argmax())
         found.append((times[row], labels[int(bad[row].argmax())], x[row]))
     time, label, state = max(found, key=lambda entry: entry[0])
-    where = ", ".join(f"{n} = {v:.6g}" for n, v in list(zip(model.states.names, state, strict=True))[:6])
+    where = ", ".join(
+        f"{n} = {v:.6g}" for n, v in list(zip(model.states.names, state, strict=True))[:_STATES_SHOWN]
+    )
     return ModelError(
         f"{label} turns NaN or infinite at about t = {time:.4g} ({where}), or sooner, under every constant "
         "control tried. Look for a logarithm, root or division that leaves its domain there."

@@ -19,6 +19,18 @@ from ocfish.starts.stepping import evaluate
 
 Run = Callable[[Model, float, Start | None], Solution]
 _OPEN = Range("", Number("", -math.inf), Number("", math.inf))
+_TOLERANCES = (1e-7, 1e-3)
+"""The first tells a narrow miss. If it cannot be reached, the second still tells a wide one."""
+_HOPELESS = 0.1
+"""After an attempt with a larger error, the looser tolerance is not tried."""
+_MARGIN, _LEAST_ERROR = 2, 1e-9
+"""A limit must be missed by this many times the estimated error, which counts as at least the second."""
+_OFFSET = 1e-8
+"""Added to the squared violation, so that the objective is never 0 and its error can be relative."""
+_LEAST_VIOLATION, _ABOVE_OFFSET = 1e-4, 1.01e-8
+"""Infeasibility is claimed only if the worst violation, and the mean square with `_OFFSET`, exceed these."""
+_COMPARISON_DEPTH = 4
+"""How deep two expressions are compared. A miss only leaves the unit out of a message."""
 
 
 def unreachable(model: Model, run: Run) -> Infeasible | None:
@@ -57,13 +69,13 @@ def _rows(model: Model, requirement: Requirement) -> Iterator[int]:
 
 def _solve(model: Model, spec: Spec, run: Run) -> Solution | None:
     other = Model.of(model.name, Graph(spec), model.values, (model.shortest, model.horizon), 0.0)
-    for tol in (1e-7, 1e-3):
+    for tol in _TOLERANCES:
         try:
             return run(other, tol, None)
         except LimitReached:
             break
         except NotConverged as failure:
-            if failure.solution is None or not failure.solution.error_estimate < 0.1:
+            if failure.solution is None or not failure.solution.error_estimate < _HOPELESS:
                 break
     return None
 
@@ -84,7 +96,7 @@ def _extreme(
         best = _solve(model, replace(spec, objective=Objective(sense, *parts), requirements=kept), run)
         if best is None:
             continue
-        margin = 2 * max(best.error_estimate, 1e-9) * max(abs(best.objective), abs(limit))
+        margin = _MARGIN * max(best.error_estimate, _LEAST_ERROR) * max(abs(best.objective), abs(limit))
         if sense * (limit - best.objective) > margin:
             unit, reached = _unit(spec, r), 0 if abs(best.objective) < margin else best.objective
             asked = "exactly" if lower == upper else "at least" if sense > 0 else "at most"
@@ -120,7 +132,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
         spec,
         states=tuple(replace(s, bounds=_OPEN) for s in spec.states),
         outputs=tuple(Output(f"path {c}", r.expr, "") for c, r in enumerate(paths)),
-        objective=Objective(-1, sum(squares, ca.SX(1e-8)), final),  # never 0, so that its error is relative
+        objective=Objective(-1, sum(squares, ca.SX(_OFFSET)), final),
         requirements=(),
     )
     best = _solve(model, free, run)
@@ -131,7 +143,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     if model.discrete:
         outside[-1, model.graph.mixed] = 0
     row, c = np.unravel_index(outside.argmax(), outside.shape)
-    if not (outside[row, c] > 1e-4 and best.objective > 1.01e-8 * best.final_time):
+    if not (outside[row, c] > _LEAST_VIOLATION and best.objective > _ABOVE_OFFSET * best.final_time):
         return None
     limit, unit = float(np.clip(values[row, c], limits[0, c], limits[1, c])), _unit(spec, paths[c])
     return Infeasible(
@@ -146,7 +158,7 @@ def _unit(spec: Spec, r: Requirement) -> str:
     named = [(v.symbol, v.unit) for v in (*spec.states, *spec.controls)] + [
         (o.expr, o.unit) for o in spec.outputs
     ]
-    unit = next((unit for expr, unit in named if ca.is_equal(expr, r.expr, 4)), "")
+    unit = next((unit for expr, unit in named if ca.is_equal(expr, r.expr, _COMPARISON_DEPTH)), "")
     if r.kind == "integral":  # of a rate: t/yr becomes t
         unit = unit.rpartition("/")[0]
     return f" {unit}" if unit else ""

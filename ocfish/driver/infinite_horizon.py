@@ -30,12 +30,26 @@ from ocfish.starts.stepping import evaluate
 
 _FIRST, _MARGIN, _LONGEST = 10.0, 3.0, 60.0
 """In units of 1/discount: the first horizon, the part kept for the ending, and the longest horizon."""
+_SPARE = 2
+"""In units of 1/discount: added to each predicted horizon, so that one more solve is seldom needed."""
+_MOST_EXCESS = 1e8
+"""The cap on the uncertainty over tol in that prediction, since it may be infinite."""
+_LENGTHEN = 1.1
+"""A further margin, for a payoff that grows and so fades more slowly than the discount."""
+_BELOW_ZERO = 1e-3
+"""The model is probed this share of each initial state below 0, to see whether it is singular there."""
+_RESERVE_PARTS = 100
+"""One part in so many of such a stock is kept: clear of the singularity, and too little to matter earlier."""
+_EARLIEST_CUT, _CUTS = 0.5, 4
+"""So many cuts are tried, back to this share of the latest, in case the ending reaches further back."""
+_LEAST_MOTION = 1e-7
+"""A path with less relative motion than this is at rest, however tight the tolerance."""
 
 
 def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
     _check(model)
     # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
-    fading = math.log(1 / tol) + 2 + _MARGIN
+    fading = math.log(1 / tol) + _SPARE + _MARGIN
     span, best = min(_FIRST, fading) if model.graph.autonomous else fading, None
     while True:
         length = span / model.discount
@@ -57,8 +71,8 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
                 f"about as fast as the discount rate {model.discount:g}, or faster. Use a finite horizon.",
                 best,
             )
-        needed = span + math.log(min(max(uncertainty / tol, 1), 1e8)) + 2
-        span = min(fading if span < fading else 1.1 * needed, _LONGEST)
+        needed = span + math.log(min(max(uncertainty / tol, 1), _MOST_EXCESS)) + _SPARE
+        span = min(fading if span < fading else _LENGTHEN * needed, _LONGEST)
 
 
 def _with_a_reserve(finite: Model, tol: float, start: Start | None, run: Run) -> Solution:
@@ -69,12 +83,17 @@ def _with_a_reserve(finite: Model, tol: float, start: Start | None, run: Run) ->
     spec, x0 = finite.graph.spec, finite.x0
     levels = control_levels(finite, finite.horizon).levels
     u = levels[len(levels) // 2 :]
-    x = np.repeat(np.where(np.eye(len(x0), dtype=bool), -1e-3 * x0, x0), len(u), axis=0)
+    x = np.repeat(np.where(np.eye(len(x0), dtype=bool), -_BELOW_ZERO * x0, x0), len(u), axis=0)
     with np.errstate(all="ignore"):
         at = evaluate(finite, np.zeros(len(x)), x, np.tile(u, (len(x0), 1)))
     defined = np.isfinite(at["dynamics"].sum(axis=1) + at["running"][:, 0])
     reserves = [
-        Requirement(s.name, "terminal", s.symbol, (Range("", Number("", size / 100), Number("", math.inf)),))
+        Requirement(
+            s.name,
+            "terminal",
+            s.symbol,
+            (Range("", Number("", size / _RESERVE_PARTS), Number("", math.inf)),),
+        )
         for s, size, fine in zip(spec.states, x0.tolist(), defined.reshape(len(x0), -1), strict=True)
         if size > 0 and not fine.any()
     ]
@@ -105,8 +124,7 @@ def _check(model: Model) -> None:
 
 
 def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solution, float]:
-    """The solution up to a time that the ending does not disturb, and the relative uncertainty of the
-    rest."""
+    """The solution up to a time that the ending leaves alone, and the relative uncertainty of the rest."""
     assert whole.duals is not None
     with np.errstate(all="ignore"):
         sample = Sample.of(finite, whole, whole.duals)
@@ -114,13 +132,13 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
         allowed = aligned_edges(model, whole)
         latest = finite.horizon - _MARGIN / model.discount
         options = []
-        for time in np.linspace(latest, 0.5 * latest, 4):
+        for time in np.linspace(latest, _EARLIEST_CUT * latest, _CUTS):
             end = allowed[np.abs(allowed - time).argmin()] if allowed.size else finite.horizon
             cells = int(np.searchsorted(sample.edges, end))
             options.append((end, cells, *tail(sample, cells)))
     size = sample.scales.objective
     # Prefer a cut at which the path is at rest in current value too; failing that, the surest.
-    at_rest = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, 1e-7) * size]
+    at_rest = [o for o in options if o[3] * math.exp(model.discount * o[0]) <= max(tol, _LEAST_MOTION) * size]
     end, cells, later, uncertainty = at_rest[0] if at_rest else min(options, key=lambda option: option[3])
 
     pieces = int(np.searchsorted(edges, end)) + model.discrete
@@ -129,9 +147,9 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     )
     jumps = whole.duals.jumps[: pieces + 1]
     density = Curves(duals.edges, duals.values[:, :, duals.values.shape[2] - len(model.paths) :])
-    years = 1 / math.expm1(model.discount) if model.discrete else 1 / model.discount
+    annuity = 1 / math.expm1(model.discount) if model.discrete else 1 / model.discount
     prices = path_prices(density, jumps, model.discount)
-    prices += density.values[-1, -1] * years * math.exp(-model.discount * end)
+    prices += density.values[-1, -1] * annuity * math.exp(-model.discount * end)
     dropped = float((sample.present * sample.at["running"][:, :, 0])[cells:].sum())
     solution = replace(
         whole,

@@ -18,6 +18,7 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
 _MOST_ASCENTS = 8
+"""Each ascent costs a whole solve, and must gain, so this only ends a long chain of saddle points."""
 _STEPS = (0.3, -0.1)
 """Along a direction of ascent, in units of the controls' size: far enough that a barrier does not undo it,
 and if that gains nothing, less far the other way."""
@@ -67,7 +68,7 @@ def _ascend(method: Method, found: Optimum, budget: Budget) -> Optimum | None:
         return None
     assert found.solution.certificate is not None
     for length in _STEPS[: 1 if found.solution.certificate.passed else None]:
-        start = Start.of_steps(sample.model, *found.curvature.step(sample, length))
+        start = Start.of_steps(sample.model, *found.curvature.step(length))
         try:
             following = _stationary(method, sample.model, tol, start, budget)
         except NotConverged:

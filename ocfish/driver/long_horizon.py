@@ -25,8 +25,13 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
 _WINDOW = 9.0
-"""In units of 1/discount."""
+"""In units of 1/discount: where the far part starts. It is well before the policy has `FADED`."""
 _MOST_WINDOWS = 30
+"""Each window is a solve of all that remains, so the work grows as the square of their number."""
+_EARLIEST_CUT, _CUT_LEEWAY = 1, 2
+"""In the same units: an earlier cut gains too little, and one further past the window has faded too far."""
+_WHOLE = 1e-9
+"""An edge this near a whole number of periods starts one, but for rounding."""
 
 
 def solve_in_windows(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
@@ -40,7 +45,7 @@ def solve_in_windows(model: Model, tol: float, start: Start | None, run: Run) ->
     ):
         return whole
     edges = aligned_edges(model, whole)
-    edges = edges[(edges * model.discount > 1) & (edges * model.discount < _WINDOW + 2)]
+    edges = edges[(edges * model.discount > _EARLIEST_CUT) & (edges * model.discount < _WINDOW + _CUT_LEEWAY)]
     if not edges.size:
         return whole
     cut = float(edges[np.abs(edges * model.discount - _WINDOW).argmin()])
@@ -57,7 +62,7 @@ def aligned_edges(model: Model, solution: Solution) -> np.ndarray:
     """The inner edges of a solution at which every held control starts a period."""
     edges = solution.curves.edges[1 : -1 - model.discrete]
     for hold in model.holds[model.holds > 0]:
-        edges = edges[np.abs(edges / hold - np.round(edges / hold)) < 1e-9]
+        edges = edges[np.abs(edges / hold - np.round(edges / hold)) < _WHOLE]
     return edges
 
 

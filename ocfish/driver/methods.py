@@ -15,6 +15,7 @@ from ocfish.starts.guess import Start
 
 NAMES = ("direct", "sweep", "textbook")
 DEFAULT_RELAXATION, DEFAULT_GRID = 0.5, 1000
+"""Of the textbook sweep: the plain mean of the old and the new control, on a fine uniform grid."""
 _COARSE_ERROR = 1e-3
 """What the objective on a first grid is taken to be good to."""
 

@@ -16,6 +16,13 @@ from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
 
 _MOST_STARTS = 10_000
+"""Every start is a whole solve, so a larger number is taken for a mistake."""
+_INFINITE_SPAN = 3
+"""In units of 1/discount: the part of an infinite horizon where starts vary, with 95% of its weight."""
+_SPREAD, _PIECES = 0.2, 4
+"""A start strays from its level by about this share of the range, on each of so many pieces."""
+_SAME_OPTIMUM = 3
+"""In units of tol. Two answers for one optimum differ by up to 2, and this leaves a margin."""
 
 
 def multistart(
@@ -45,18 +52,18 @@ def multistart(
     model, clock = checked(problem, method, tol, time_limit), Clock(time_limit)
     if not isinstance(starts, int) or not 1 <= starts <= _MOST_STARTS:
         raise ModelError(f"starts must be a whole number from 1 to {_MOST_STARTS:,}, not {starts!r}.")
-    end = model.horizon if model.horizon < math.inf else 3 / (model.discount or 1)
+    end = model.horizon if model.horizon < math.inf else _INFINITE_SPAN / (model.discount or 1)
     levels, rng = control_levels(model, end).levels, np.random.default_rng(seed)
     guesses: list[dict[str, Callable[[float], float]] | None] = [None]
     for i in range(starts):
         # Stratified, so that few starts already hold both a light and a heavy policy.
-        shares = (i + rng.random() * (i > 0)) / starts + rng.normal(0, 0.2, (len(model.controls), 4)) * (
-            0 < i < starts - 1
-        )
+        shares = (i + rng.random() * (i > 0)) / starts + rng.normal(
+            0, _SPREAD, (len(model.controls), _PIECES)
+        ) * (0 < i < starts - 1)
         values = [
             np.interp(s, np.linspace(0, 1, len(levels)), c) for s, c in zip(shares, levels.T, strict=True)
         ]
-        cuts = np.sort(rng.random(3)) * end
+        cuts = np.sort(rng.random(_PIECES - 1)) * end
         guesses.append({n: _steps(cuts, v) for n, v in zip(model.controls.names, values, strict=True)})
 
     found: list[Solution] = []
@@ -70,7 +77,7 @@ def multistart(
         except (NotConverged, Infeasible) as error:
             failure = error if i == 0 else failure
             continue
-        if not any(math.isclose(solution.objective, s.objective, rel_tol=3 * tol) for s in found):
+        if not any(math.isclose(solution.objective, s.objective, rel_tol=_SAME_OPTIMUM * tol) for s in found):
             found.append(solution)
     if not found:
         raise failure

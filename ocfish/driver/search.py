@@ -30,6 +30,10 @@ _POLISH_WORK = 3e5
 _CLOSE, _MOST_POLISHED = 2e-3, 2
 """A rough optimum this near the best may be better on a fine grid, and is polished if that is cheap. So many
 are polished from one batch."""
+_ROUGH_ERROR = 1e-2
+"""An uncertified attempt with a larger error says too little to be compared with an optimum."""
+_SAME_VALUE = 1e-7
+"""Rivals closer than this share of the gross objective count as one, however tight the tolerance."""
 
 
 def optimise(
@@ -155,7 +159,7 @@ class _Search:
     def _attempts(self) -> list[Solution]:
         """The uncertified attempts that keep to the model and earn what they claim."""
         found = (failure.solution for failure in self.failures)
-        return [s for s in found if s is not None and s.error_estimate < 1e-2 and is_feasible(s)]
+        return [s for s in found if s is not None and s.error_estimate < _ROUGH_ERROR and is_feasible(s)]
 
     def _rival_objectives(self) -> tuple[float, ...]:
         """Those that differ from the best and from each other, best first."""
@@ -163,7 +167,7 @@ class _Search:
             return ()
         sense, kept = self.model.sense, [self.best.value]
         for value in sorted((sense * rival.objective for rival in self.rivals), reverse=True):
-            if value < kept[-1] - max(self.best.resolution, 1e-7 * self.best.sample.scales.gross):
+            if value < kept[-1] - max(self.best.resolution, _SAME_VALUE * self.best.sample.scales.gross):
                 kept.append(value)
         return tuple(sense * value for value in kept[1:])
 

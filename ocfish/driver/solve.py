@@ -67,9 +67,9 @@ def solve(
     return _solve(problem, guess, guess is None, method, tol, time_limit, search, relaxation, grid)
 
 
-def resolve(problem: Problem, anchor: Solution, **options: Any) -> Solution:
+def resolve(problem: Problem, neighbour: Solution, **options: Any) -> Solution:
     """`solve` from a neighbouring solution, with the search that a separate solve would make."""
-    return _solve(problem, anchor, True, **options)
+    return _solve(problem, neighbour, True, **options)
 
 
 def _solve(

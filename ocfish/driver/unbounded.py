@@ -21,7 +21,11 @@ _TOL = 1e-4
 _REACHED = 0.3
 """A control that comes to this share of its cap has reached it, as far as such a solve can tell."""
 _SPIKE = 1e-2
-"""A control whose mean is less than this share of its peak may be imitating an impulse."""
+"""A control whose spike lasts for less than this share of the horizon may be imitating an impulse."""
+_SPIKE_FOOT = 10
+"""A spike lasts for as long as the control stays above its peak over this."""
+_STILL_GAINING = 0.7
+"""If the last cap gains this share of what the one before did, the gains do not add up to a limit."""
 
 
 def may_be_impulse(solution: Solution) -> bool:
@@ -38,7 +42,7 @@ def may_be_impulse(solution: Solution) -> bool:
         piece = int(size.argmax())
         middle = curves.edges[piece : piece + 2].mean()
         if next(arc.kind for arc in arcs if arc.end >= middle) == "singular":
-            lasting = np.diff(curves.edges) @ (size > size[piece] / 10)
+            lasting = np.diff(curves.edges) @ (size > size[piece] / _SPIKE_FOOT)
             if lasting < _SPIKE * solution.final_time:
                 return True
     return False
@@ -71,7 +75,7 @@ def unbounded(model: Model, best: Solution | None, run: Run) -> NotConverged | N
     (name, side), gains = reached[0], np.diff(values)
     if gains[0] <= 0:
         return None
-    if gains[1] > 0.7 * gains[0]:
+    if gains[1] > _STILL_GAINING * gains[0]:
         verdict = f"The problem is unbounded: the objective improves without limit as {name!r} does."
     else:
         verdict = f"The control {name!r} is unbounded at the optimum: the best policy is an impulse."

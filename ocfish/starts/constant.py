@@ -19,6 +19,26 @@ _DECADES = 10.0 ** np.arange(-14, 15)
 _MOST_EXPLICIT, _IMPLICIT = 2048, 256
 """Dynamics that need more explicit steps than the first count as stiff, and get the second number of
 implicit ones, unless they depend on time."""
+_STEPS_PER_RATE = 2
+"""Explicit steps in one time scale of the dynamics. That leaves a heavy control room to stay stable."""
+_OFF_BOUND = 1e-20
+"""Enough to make a logarithm finite at a bound of 0, and far below the least of `_DECADES`."""
+_STATE_STEP = 1e-4
+"""The relative step of the difference quotient in each state. Only a rough rate is needed."""
+_PROBE_TIME = 0.37
+"""The share of the horizon at which the model is probed. It is not round, to miss the zeros of a season."""
+_MOST_TIME_SCALES = 1e12
+"""The cap on the rate times the horizon, which keeps step counts finite where a slope is not."""
+_SATURATION = 0.9
+"""A control whose effect levels off has its reach where it comes to this share of the greatest."""
+_ONE_DECADE = 0.1
+"""Interpolation lowers the reach no further than to the previous entry of `_DECADES`."""
+_LINEARITY_STEPS = np.array([0.2, 0.5, 0.8])
+"""Three equally spaced shares of each control's reach, for the test of linearity."""
+_OFF_ZERO = 0.1
+"""In that test controls and states are moved this far off 0, where a product would hide a term."""
+_LINEAR = 1e-3
+"""A control is linear if its second difference is below this share of the first."""
 
 
 class Levels(NamedTuple):
@@ -52,7 +72,7 @@ class Trials:
         """
         end = (start and model.free_time and start.final_time) or model.horizon
         levels, reach, rate, linear = control_levels(model, end)
-        steps = end if model.discrete else max(2 * rate * end, BLOCK)
+        steps = end if model.discrete else max(_STEPS_PER_RATE * rate * end, BLOCK)
         if start and start.table and not model.discrete:
             steps = max(steps, min(2 * len(start.table.values), _MOST_EXPLICIT))
         if stiff := not model.discrete and steps > _MOST_EXPLICIT:
@@ -81,16 +101,18 @@ def control_levels(model: Model, horizon: float) -> Levels:
     span, size = np.maximum(upper - base, base - lower), np.where(model.x0 != 0, np.abs(model.x0), np.inf)
     moves = np.minimum(_DECADES[:, None, None], span) * np.eye(nu)
     u = np.vstack([np.tile(base, (nx + 1, 1)), (base + sign * moves).reshape(-1, nu)])
-    u += sign * np.minimum(span, 1) * 1e-20  # off the bound, where a logarithm is infinite
+    u += sign * np.minimum(span, 1) * _OFF_BOUND  # off the bound, where a logarithm is infinite
     x = np.tile(model.x0, (len(u), 1))
-    x[1 : nx + 1] *= 1 - 1e-4 * np.eye(nx)
-    at = evaluate(model, np.full(len(u), 0.0 if model.discrete else 0.37 * horizon), x, u)
+    x[1 : nx + 1] *= 1 - _STATE_STEP * np.eye(nx)
+    at = evaluate(model, np.full(len(u), 0.0 if model.discrete else _PROBE_TIME * horizon), x, u)
     change = np.abs(at["dynamics"] - at["dynamics"][0]) / size
     motion = np.abs(at["dynamics"][0]) / size
     rate = (
-        1.0 if model.discrete else float(np.nan_to_num(1e4 * change[1 : nx + 1].sum(axis=0) + motion).max())
+        1.0
+        if model.discrete
+        else float(np.nan_to_num(1 / _STATE_STEP * change[1 : nx + 1].sum(axis=0) + motion).max())
     )
-    rate = min(rate, 1e12 / horizon)
+    rate = min(rate, _MOST_TIME_SCALES / horizon)
 
     # The change of each control that moves a state by its own size in the time that the dynamics take.
     effect = change[nx + 1 :].max(axis=1).reshape(len(_DECADES), nu) / max(rate, 1 / horizon)
@@ -98,10 +120,10 @@ def control_levels(model: Model, horizon: float) -> Levels:
     reach = np.where(np.isfinite(span), span, 1.0)
     payoff = np.nan_to_num(model.sense * at["running"][nx + 1 :].reshape(-1, nu), nan=-np.inf)
     for j in range(nu):
-        goal = min(1.0, 0.9 * effect[-1, j])
+        goal = min(1.0, _SATURATION * effect[-1, j])
         if 0 < goal < np.inf:
             k = int(np.argmax(effect[:, j] >= goal))
-            reach[j] = min(_DECADES[k], span[j]) * max(goal / effect[k, j], 0.1)
+            reach[j] = min(_DECADES[k], span[j]) * max(goal / effect[k, j], _ONE_DECADE)
         elif 0 < payoff[:, j].argmax() < len(_DECADES) - 1 and np.isinf(span[j]):
             reach[j] = _DECADES[payoff[:, j].argmax()]
     shares = _LEVELS
@@ -111,10 +133,10 @@ def control_levels(model: Model, horizon: float) -> Levels:
     levels = levels[np.append(True, np.diff(levels, axis=0).any(axis=1))]
 
     # A control is linear if three equally spaced values give equally spaced results.
-    steps = np.array([0.2, 0.5, 0.8])[:, None, None] * np.eye(nu) * sign * reach
-    u = (base + 0.1 * sign * reach + steps).reshape(-1, nu)
-    x = np.tile(np.where(model.x0 != 0, model.x0, 0.1), (len(u), 1))
-    at = evaluate(model, np.full(len(u), 0.0 if model.discrete else 0.37 * horizon), x, u)
+    steps = _LINEARITY_STEPS[:, None, None] * np.eye(nu) * sign * reach
+    u = (base + _OFF_ZERO * sign * reach + steps).reshape(-1, nu)
+    x = np.tile(np.where(model.x0 != 0, model.x0, _OFF_ZERO), (len(u), 1))
+    at = evaluate(model, np.full(len(u), 0.0 if model.discrete else _PROBE_TIME * horizon), x, u)
     y = np.column_stack([at["dynamics"], at["running"], at["integrands"]]).reshape(3, nu, -1)
-    linear = (np.abs(y[0] - 2 * y[1] + y[2]) <= 1e-3 * np.abs(y[2] - y[0])).all(axis=1)
+    linear = (np.abs(y[0] - 2 * y[1] + y[2]) <= _LINEAR * np.abs(y[2] - y[0])).all(axis=1)
     return Levels(levels, reach, rate, bool((linear & (model.holds == 0)).any()))

@@ -11,6 +11,8 @@ _SAMPLES = 4096
 """Enough to count a thousand seasons."""
 _GOLDEN = 0.618034
 """Jitter by the golden ratio keeps the samples from falling in step with a season."""
+_OFF_REST, _OFF_ZERO = 1.01, 1e-9
+"""The controls are scaled and shifted a little, so that a seasonal term in them does not vanish or cancel."""
 
 
 def turning_points(model: Model, z: Array, end: float) -> int:
@@ -19,7 +21,9 @@ def turning_points(model: Model, z: Array, end: float) -> int:
         return 0
     t = end * (np.arange(_SAMPLES) + np.arange(_SAMPLES) * _GOLDEN % 1) / _SAMPLES
     nx = len(model.states)
-    u = np.clip(z[nx : nx + len(model.controls)] * 1.01 + 1e-9, model.controls.lower, model.controls.upper)
+    u = np.clip(
+        z[nx : nx + len(model.controls)] * _OFF_REST + _OFF_ZERO, model.controls.lower, model.controls.upper
+    )
     known = model.known(t[:1])[0] * np.tile([1, 0], len(model.graph.spec.series))
     at = model.graph.values(t[:, None], z[:nx], u, np.append(z[:nx], u)[model.sources], known, model.p)
     changes = np.diff(np.column_stack([at[name] for name in ("dynamics", "running", "paths")]), axis=0)

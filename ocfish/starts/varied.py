@@ -20,12 +20,30 @@ _SLOTS = 40, 400
 _LONGEST_PERIOD = 10
 """Pulses come every 2 to this many slots."""
 _RANDOM = 24
+"""Random starts that follow the patterns: as many as one further batch of the search takes."""
 _LIGHT, _HEAVY = 0.03, 2.0
 """The ends of the range of a control without a bound, in units of the change that matters."""
 _OFF_BOUND = 0.01
-"""Starts keep this share of the range from each bound, where a logarithm or a root may be singular, and up to
-four times as much at random, so that none is symmetric. The lightest does not: a stock near its threshold
-may survive no fishing at all."""
+"""Starts keep this share of the range from each bound, where a logarithm or a root may be singular.
+The lightest does not: a stock near its threshold may survive no fishing at all."""
+_ROUNDING = 1e-9
+"""Keeps rounding from adding a slot of no width at the final time."""
+_SHORT_END = 10
+"""A short final time is tried at the likely one over this, unless the range ends sooner."""
+_RANDOM_STEPS = 6
+"""The pieces of a random start. Few, since fast noise would average out to a constant."""
+_MOST_SINGLED = 6
+"""Controls that are each tried alone and left out. More would crowd out the other kinds of start."""
+_SWITCH_TIMES = (0.1, 0.3, 0.7, 0.9)
+"""Of the later starts with one switch, as shares of the discounted horizon, around the first at a half."""
+_STAGGERED_PERIOD = 4
+"""Controls also pulse in turn, up to this period or one slot each. Longer rotations would leave long gaps."""
+_MOST_OFF_BOUND = 4 * _OFF_BOUND
+"""The share kept from each bound is random, from `_OFF_BOUND` up to this, so that no start is symmetric."""
+_SLOW_PULSES = (5, 2)
+"""The period and the phase of the first batch's slow pulses: halfway to the longest, and mid-period."""
+_EARLY_SWITCH = 0.15
+"""The share of the discounted horizon for which one start of the first batch lets the stock rebuild."""
 
 
 def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
@@ -37,14 +55,14 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
     high = np.where(np.isfinite(upper), upper - np.isinf(lower) * _LIGHT * reach, base + _HEAVY * reach)
     if model.discrete or model.holds.all():
         period = model.holds[model.holds > 0].min() if model.holds.all() else 1.0
-        edges = np.append(np.arange(0, final_time * (1 - 1e-9), period), final_time)
+        edges = np.append(np.arange(0, final_time * (1 - _ROUNDING), period), final_time)
     else:
         edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_SLOTS)) + 1)
     weight = np.diff(edges) * np.exp(-model.discount * edges[:-1])
     rng = np.random.default_rng(1)
-    ends = [model.horizon, max(model.shortest, final_time / 10), final_time]
+    ends = [model.horizon, max(model.shortest, final_time / _SHORT_END), final_time]
     for i, shares in enumerate(_patterns((np.cumsum(weight) - weight / 2) / weight.sum(), len(low))):
-        noise = rng.uniform(_OFF_BOUND, 4 * _OFF_BOUND, (len(weight), len(low))) * shares.any()
+        noise = rng.uniform(_OFF_BOUND, _MOST_OFF_BOUND, (len(weight), len(low))) * shares.any()
         shares = shares + (1 - 2 * shares) * noise
         yield Start.of_steps(model, edges * ends[i % 3] / final_time, low + shares * (high - low))
 
@@ -60,21 +78,23 @@ def _patterns(passed: Array, controls: int) -> Iterator[Array]:
         return 1.0 * ((slot + staggered * each) % period == phase)
 
     def random() -> Array:
-        return rng.random((6, controls))[np.searchsorted(np.sort(rng.random(5)), passed)]
+        return rng.random((_RANDOM_STEPS, controls))[
+            np.searchsorted(np.sort(rng.random(_RANDOM_STEPS - 1)), passed)
+        ]
 
     yield from (np.ones(1), np.zeros(1))
     yield 1.0 * (each % 2 == 0) if controls > 1 else switch(0.5, rising=False)
-    yield from (switch(0.5, rising=True), pulses(2, 0, staggered=True), pulses(5, 2))
-    yield 1.0 * (each % 2 == 1) if controls > 1 else switch(0.15, rising=True)
+    yield from (switch(0.5, rising=True), pulses(2, 0, staggered=True), pulses(*_SLOW_PULSES))
+    yield 1.0 * (each % 2 == 1) if controls > 1 else switch(_EARLY_SWITCH, rising=True)
     yield random()
-    for j in range(min(controls, 6) if controls > 2 else 0):
+    for j in range(min(controls, _MOST_SINGLED) if controls > 2 else 0):
         yield from (1.0 * (each == j), 1.0 * (each != j))
-    for at in (0.1, 0.3, 0.7, 0.9):
+    for at in _SWITCH_TIMES:
         yield from (switch(at, rising=True), switch(at, rising=False))
         if controls > 1:
             yield from (np.abs(switch(at, rising) - each % 2) for rising in (True, False))
     for period in range(2, min(_LONGEST_PERIOD, len(passed)) + 1):
         yield from (pulses(period, phase) for phase in range(period))
-        if controls > 1 and period <= max(controls, 4):
+        if controls > 1 and period <= max(controls, _STAGGERED_PERIOD):
             yield from (pulses(period, phase, staggered=True) for phase in range(period))
     yield from (random() for _ in range(_RANDOM))

@@ -58,7 +58,7 @@ class Step:
         return self._passes[steps]
 
 
-class Runs:
+class RowCaller:
     """Calls one function on each row of contiguous arrays, without the cost of a new buffer."""
 
     def __init__(self, function: ca.Function) -> None:
