@@ -21,5 +21,7 @@ def fishery(*, price=lambda problem: 600, crowding=0.0, x0=4e5, lag=None, effort
 def slope(problem, name, method="direct", step=1e-4, tol=1e-9, guess=None):
     """d(objective)/d(parameter) by a central difference of two solves, in the basin of `guess` if any."""
     value = problem.values[name]
-    up, down = (oc.solve(problem.with_values(**{name: value * (1 + s)}), method, tol, guess) for s in (step, -step))
+    up, down = (
+        oc.solve(problem.with_values(**{name: value * (1 + s)}), method, tol, guess) for s in (step, -step)
+    )
     return (up.objective - down.objective) / (2 * step * value)

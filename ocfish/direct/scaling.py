@@ -136,9 +136,7 @@ def _missed(values: Array, limits: Bounds) -> Array:
     """The worst relative violation along the last axis."""
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
-    return np.minimum(outside / (sizes.mean(axis=0) + outside.min(initial=0) + TINY), _MOST_MISSED).max(
-        axis=-1, initial=0
-    )
+    return np.minimum(outside / (sizes.mean(axis=0) + TINY), _MOST_MISSED).max(axis=-1, initial=0)
 
 
 def _seed(model: Model, t: Array, x: Array, u: Array) -> Trajectory:

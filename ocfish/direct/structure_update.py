@@ -65,8 +65,9 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
         modes, times = runs(column, edges)
         tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.phase_ends], found.phase_ends)))
     structure = ArcStructure.from_tracks(model, tracks, mesh.linear)
-    same = np.array_equal(structure.times, found.phase_ends)
-    return None if same and np.array_equal(structure.modes, mesh.modes[mesh.phase_ends[:-1]]) else structure
+    before = found.phase_ends, mesh.modes[mesh.phase_ends[:-1]], mesh.active[mesh.phase_ends[:-1]]
+    same = map(np.array_equal, (structure.times, structure.modes, structure.active), before)
+    return None if all(same) else structure
 
 
 def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:

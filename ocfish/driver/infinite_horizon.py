@@ -44,6 +44,9 @@ _EARLIEST_CUT, _CUTS = 0.5, 4
 """So many cuts are tried, back to this share of the latest, in case the ending reaches further back."""
 _LEAST_MOTION = 1e-7
 """A path with less relative motion than this is at rest, however tight the tolerance."""
+_ENDING = 5
+"""What the ending of a finite horizon is worth at most, as a multiple of the discounted objective after
+it."""
 
 
 def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> Solution:
@@ -63,8 +66,21 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
         finite = Model.of(model.name, model.graph, model.values, (length, length), model.discount)
         whole = _with_a_reserve(finite, tol / 2, start and replace(start, model=finite), run)
         best, uncertainty = _cut(model, finite, whole, tol)
-        if best.certificate and best.certificate.passed and best.error_estimate <= tol:
+        assert best.certificate is not None
+        # Each basin gains differently from the ending, which could then decide a near tie the wrong way.
+        tied = any(
+            math.isclose(rival, best.objective, rel_tol=_ENDING * math.exp(-span))
+            for rival in best.rivals[:1]
+        )
+        if best.certificate.passed and best.error_estimate <= tol and (span >= fading or not tied):
             return best
+        if span >= _LONGEST and uncertainty <= tol / 2:
+            failed = (
+                ", ".join(residual.name for residual in best.certificate.failures) or "its error estimate"
+            )
+            raise NotConverged(
+                f"Cut from the longest horizon that is tried, the answer fails on {failed}.", best
+            )
         if span >= _LONGEST or (math.isinf(uncertainty) and span >= fading):
             raise NotConverged(
                 "The payoff does not fade as the horizon grows, so the objective may be unbounded: it grows "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -17,14 +18,17 @@ from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
-from ocfish.starts.varied import varied_starts
+from ocfish.starts.varied import shifted_starts, varied_starts
 
 _FIRST_STARTS, _FURTHER_STARTS, _MOST_BATCHES = 8, 24, 5
 """The first batch has one start of each kind. The others together cover every period and phase of pulses."""
 _FIRST_WORK = 1.5e4, 3e5
 """The first batch of starts may cost twice the first solve, within these limits: 0.05 to 1 s or so."""
-_FURTHER_WORK, _MOST_WORK = 3e5, 1e6
-"""For each batch after one that found a new optimum, and for all of them."""
+_FURTHER_WORK, _MOST_WORK = 2e5, 5e5
+"""For each batch after one that found a new optimum, and for all of them. The shifted starts get half as
+much."""
+_MANY_OPTIMA = 3
+"""More rivals than a threshold or two would give, which points to pulses."""
 _POLISH_WORK = 3e5
 """Polishing a rival may cost this much more than twice the first solve."""
 _CLOSE, _MOST_POLISHED = 2e-3, 2
@@ -43,7 +47,8 @@ def optimise(
     search = _Search(method, model, tol, budget)
     search.polish(guess)
     if search.best is None:
-        search.from_varied_starts(until_solved=True)
+        with suppress(LimitReached):  # the first failure says more
+            search.recover()
     if search.best is None:
         raise search.failures[0]
     evidence = ""
@@ -51,7 +56,7 @@ def optimise(
         if wide:
             evidence = search.by_concavity() or search.by_value_function()
         if wide and not evidence:
-            search.from_varied_starts(until_solved=False)
+            search.from_varied_starts()
     except LimitReached:
         search.cut_short = True
     return search.result(evidence, wide)
@@ -111,29 +116,40 @@ class _Search:
             return ""
         return f"no other basin is better on a grid over the whole range of {self.model.states.names[0]}"
 
-    def from_varied_starts(self, until_solved: bool) -> None:
-        """Batch after batch, for as long as each finds a new optimum."""
-        model, budget = self.model, self.budget
-        end = self.best.solution.final_time if self.best else (model.shortest + model.horizon) / 2
-        starts = islice(varied_starts(model, end), _FIRST_STARTS + _MOST_BATCHES * _FURTHER_STARTS)
-        ceiling = budget.spent + _MOST_WORK
-        count, work = (
-            _FIRST_STARTS,
-            _FIRST_WORK[1] if until_solved else np.clip(2 * self._first_work, *_FIRST_WORK),
-        )
-        while budget.spent < ceiling and (batch := list(islice(starts, count))):
-            known = len(self._rival_objectives())
-            best = self.best
-            tried, found = self.method.explore(
-                model, self.tol, batch, best.solution if best else None, work, budget
-            )
-            self.starts += tried
-            self._keep_distinct(found)
-            if until_solved or (self.best is best and len(self._rival_objectives()) == known):
-                return
-            # Where each start needs a coarse solve of its own, the search stays in proportion to the first
-            # solve.
-            count, work = _FURTHER_STARTS, _FURTHER_WORK if tried == len(batch) else work
+    def recover(self) -> None:
+        """After a first start that failed, one batch of varied starts."""
+        starts = varied_starts(self.model, (self.model.shortest + self.model.horizon) / 2)
+        self._explore(list(islice(starts, _FIRST_STARTS)), _FIRST_WORK[1])
+
+    def from_varied_starts(self) -> None:
+        """Batch after batch, for as long as each finds a new optimum. Among many, then those next to the
+        best."""
+        assert self.best is not None
+        starts = varied_starts(self.model, self.best.solution.final_time)
+        ceiling, count = self.budget.spent + _MOST_WORK, _FIRST_STARTS
+        work = float(np.clip(2 * self._first_work, *_FIRST_WORK))
+        for _ in range(1 + _MOST_BATCHES):
+            known, batch = (self.best, len(self._rival_objectives())), list(islice(starts, count))
+            if not batch or self.budget.spent >= ceiling:
+                break
+            all_tried = self._explore(batch, work)
+            if known == (self.best, len(self._rival_objectives())):
+                break
+            # Where each start needs a coarse solve of its own, the search stays in proportion to the first.
+            count, work = _FURTHER_STARTS, _FURTHER_WORK if all_tried else work
+        last, ceiling = None, self.budget.spent + _MOST_WORK / 2
+        while self.best is not last and len(self.rivals) >= _MANY_OPTIMA and self.budget.spent < ceiling:
+            last = self.best
+            self._explore(shifted_starts(self.model, last.solution), work)
+
+    def _explore(self, batch: list[Start], work: float) -> bool:
+        """Take the starts to rough optima, and keep the distinct best. Returns whether all were tried."""
+        known = self.best.solution if self.best else None
+        tried, found = self.method.explore(self.model, self.tol, batch, known, work, self.budget)
+        self.starts += tried
+        self.budget.check()
+        self._keep_distinct(found)
+        return tried == len(batch)
 
     def _keep_distinct(self, found: list[Solution]) -> None:
         """Polish the rough optima that may be the best, and note the others as rivals."""

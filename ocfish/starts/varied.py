@@ -12,6 +12,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Model
+from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
 from ocfish.starts.guess import Start
 
@@ -44,6 +45,9 @@ _SLOW_PULSES = (5, 2)
 """The period and the phase of the first batch's slow pulses: halfway to the longest, and mid-period."""
 _EARLY_SWITCH = 0.15
 """The share of the discounted horizon for which one start of the first batch lets the stock rebuild."""
+_PULSE, _MOST_SHIFTED = 0.3, 15
+"""A control that changes by this share of its range starts or ends a pulse. So many of the first are
+moved."""
 
 
 def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
@@ -53,11 +57,7 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
     base = np.clip(0, lower, upper)
     low = np.where(np.isfinite(lower), lower + np.isinf(upper) * _LIGHT * reach, base - _HEAVY * reach)
     high = np.where(np.isfinite(upper), upper - np.isinf(lower) * _LIGHT * reach, base + _HEAVY * reach)
-    if model.discrete or model.holds.all():
-        period = model.holds[model.holds > 0].min() if model.holds.all() else 1.0
-        edges = np.append(np.arange(0, final_time * (1 - _ROUNDING), period), final_time)
-    else:
-        edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_SLOTS)) + 1)
+    edges = _slots(model, rate, final_time)
     weight = np.diff(edges) * np.exp(-model.discount * edges[:-1])
     rng = np.random.default_rng(1)
     ends = [model.horizon, max(model.shortest, final_time / _SHORT_END), final_time]
@@ -65,6 +65,33 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
         noise = rng.uniform(_OFF_BOUND, _MOST_OFF_BOUND, (len(weight), len(low))) * shares.any()
         shares = shares + (1 - 2 * shares) * noise
         yield Start.of_steps(model, edges * ends[i % 3] / final_time, low + shares * (high - low))
+
+
+def shifted_starts(model: Model, best: Solution) -> list[Start]:
+    """The policy of `best` with all that follows some time one slot earlier, or one later.
+
+    A train of pulses has an optimum for nearly every choice of the gaps between them, and these starts change
+    one gap each.
+    """
+    end, nx = best.final_time, len(model.states)
+    edges = _slots(model, control_levels(model, end).rate, end)
+    u = best.curves((edges[:-1] + edges[1:]) / 2)[:, nx : nx + len(model.controls)]
+    changes = 1 + np.flatnonzero((np.abs(np.diff(u, axis=0)) > _PULSE * np.ptp(u, axis=0)).any(axis=1))
+    index, starts = np.arange(len(u)), []
+    for k in [0, *changes[:_MOST_SHIFTED].tolist()]:
+        for moved in (np.append(np.delete(index, k), index[-1]), np.insert(index, k, max(k - 1, 0))[:-1]):
+            starts.append(Start.of_steps(model, edges, u[moved]))
+    return starts
+
+
+def _slots(model: Model, rate: float, final_time: float) -> Array:
+    """The edges between which a start is constant."""
+    if model.discrete or model.holds.all():
+        period = model.holds[model.holds > 0].min() if model.holds.all() else 1.0
+        edges = np.append(np.arange(0, final_time * (1 - _ROUNDING), period), final_time)
+    else:
+        edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_SLOTS)) + 1)
+    return edges
 
 
 def _patterns(passed: Array, controls: int) -> Iterator[Array]:

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocfish.arrays import Array
 from ocfish.model import Model
+from ocfish.results.solution import Solution
 from ocfish.sweep.grids import refine
 from ocfish.sweep.moving_grid import Grid
 from ocfish.sweep.outcome import Stalled, shortfall
@@ -19,6 +21,8 @@ _RISING_GRIDS = 6
 """Switches that move together gain a little on each grid. So many gains in a row count as progress."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 3e5
 """After the certificate holds, further grids sharpen blurred switches, unless this much work is spent."""
+_RUNAWAY_GRIDS = 5
+"""A peak that doubles on so many grids in a row is not a layer that is about to be resolved."""
 _MANY_SWITCHES, _LONG_STRETCH = 8, 24
 """A train of switches may have far to go. While the objective still moves, so many pieces follow each."""
 
@@ -29,6 +33,7 @@ class Refinement:
     def __init__(self, model: Model) -> None:
         self._model, self._search = model, SwitchingTimeSearch(model)
         self._values: list[float] = []
+        self._peaks: list[Array] = []
         self._distance, self._pieces, self._when, self._sharpened = np.inf, 0, 0, 0
 
     def continues(self, assessed: Assessed, run: Run) -> bool:
@@ -41,6 +46,8 @@ class Refinement:
             return affordable and bool(reason or assessed.structure.blurred.any())
         if self._model.discrete:
             raise Stalled(reason)
+        if (name := self._runaway(assessed.solution)) is not None:
+            raise Stalled(f"the control {name!r} grew on every finer grid, and {reason}")
         if self._stagnates(assessed):
             raise Stalled(f"finer grids did not help, and {reason}")
         return True
@@ -61,6 +68,14 @@ class Refinement:
         grid = refine(model, solution, structure, measured)
         far = len(structure.jumps) >= _MANY_SWITCHES and change > 10 * solution.tol * size
         return replace(grid, followers=_LONG_STRETCH) if far else grid
+
+    def _runaway(self, solution: Solution) -> str | None:
+        """A control without a bound whose peak keeps pace with the refinement, as it does near an impulse."""
+        bounds, nx = self._model.controls, len(self._model.states)
+        self._peaks.append(np.abs(solution.curves.values[:, :, nx : nx + len(bounds)]).max(axis=(0, 1)))
+        growth = np.diff(np.log(np.array(self._peaks[-_RUNAWAY_GRIDS - 1 :]) + 1e-300), axis=0)
+        runs = np.isinf(bounds.upper - bounds.lower) & ((growth > np.log(2)).sum(axis=0) == _RUNAWAY_GRIDS)
+        return bounds.names[int(runs.argmax())] if runs.any() else None
 
     def _stagnates(self, assessed: Assessed) -> bool:
         solution, residuals = assessed.solution, assessed.measured.certificate
