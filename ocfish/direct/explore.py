@@ -72,7 +72,8 @@ def shoot(
     if len(model.lags):
         return None
     from_known = None if known is None else Start(model, known, {})
-    scaling = find_scaling(model, from_known)
+    # A free final time is scaled by where the starts end, unless an optimum shows better.
+    scaling = find_scaling(model, from_known or (starts[0] if model.free_time else None))
     edges = _edges(model, scaling)
     stretch = min(model.horizon / edges[-1], _MOST_STRETCH) if len(starts) > 1 else 1
     substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else scaling.rate) / _STEP_RATE).clip(

@@ -63,6 +63,23 @@ def implied_limits(model: Model, mesh: Mesh, sizes: Sizes, initial: Trajectory) 
     return np.vstack([resting[:-1] & passive[1:], np.zeros_like(resting[:1])])
 
 
+def pinched_controls(model: Model, mesh: Mesh, sizes: Sizes, initial: Trajectory) -> Array | None:
+    """Controls that start on a bound, and leave it along a path constraint that has no room at time 0.
+
+    Effort within a fleet that starts at 0 is the usual case. The bound and the constraint together would
+    leave the program no interior, and their multipliers no bound.
+    """
+    if initial.duals is None or model.discrete or not model.graph.mixed.any():
+        return None
+    nx, nu, t = len(model.states), len(model.controls), mesh.edges[1] * np.array([0, 0.5])
+    z = initial.curves(t)
+    u = z[:, nx : nx + nu]
+    resting = model.paths.room(evaluate(model, t, z[:, :nx], u)["paths"]) < _OFF_BOUND * sizes.paths
+    free = model.controls.room(u) > _OFF_BOUND * sizes.controls
+    held = resting.all(axis=0) @ (model.graph.cached(constraint_orders) == 0)
+    return held & ~free[0] & free[1] & (mesh.orders[0] > 1)
+
+
 def first_point(model: Model, transcription: Transcription, initial: Trajectory) -> Point:
     mesh, layout, sizes = transcription.mesh, transcription.layout, transcription.sizes
     nx, nu, edges = len(model.states), len(model.controls), mesh.edges

@@ -68,6 +68,8 @@ class Mesh:
     """On a structured mesh, which controls are linear and so have phases. None on a fixed mesh."""
     implied: Array | None = None
     """For each piece and path constraint, whether it is left out because a later edge implies it."""
+    pinched: Array | None = None
+    """For each control, whether its bound is left out at time 0, where a path constraint stands in for it."""
     slivers: Slivers | None = None
     joined: Array | None = None
     """For each piece and control, whether it shares the constant value of the piece before."""
@@ -131,6 +133,7 @@ class Mesh:
             self,
             edges=edges,
             implied=None,
+            pinched=None,
             slivers=None,
             joined=None,
             near=None if self.near is None else np.repeat(self.near, counts, axis=0),

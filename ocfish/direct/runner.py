@@ -11,7 +11,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.initial_point import Trajectory, first_point, implied_limits
+from ocfish.direct.initial_point import Trajectory, first_point, implied_limits, pinched_controls
 from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
@@ -88,7 +88,11 @@ class Runner:
             iteration_work(model, mesh.pieces, mesh.stages), operations(model, mesh.pieces, mesh.stages)
         )
         self.grading = self.grading if self.grading.size else mesh.edges
-        mesh = replace(mesh, implied=implied_limits(model, mesh, sizes, initial))
+        mesh = replace(
+            mesh,
+            implied=implied_limits(model, mesh, sizes, initial),
+            pinched=pinched_controls(model, mesh, sizes, initial),
+        )
         program = Program(model, mesh, sizes)
         point = first_point(model, program.transcription, initial)
         if not startup.line_search and _all_linear(mesh) and not self._bounds_bind:

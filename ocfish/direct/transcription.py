@@ -282,6 +282,8 @@ class Transcription:
         unknowns[:, layout.all_states[0]] = model.x0 / sizes.states
         controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
+        if mesh.pinched is not None:
+            unknowns[:, layout.controls[0, mesh.pinched, 0]] = free[:, None]
 
         if slivers := mesh.slivers:
             piece, j = np.nonzero(slivers.pinned)

@@ -70,6 +70,8 @@ class _Search:
         self.best: Optimum | None = None
         self.rivals: list[Solution] = []
         self.failures: list[NotConverged] = []
+        self._basins: list[Solution] = []
+        """The rivals that the value function led to. Those of other basins count even in a tie."""
         self.starts, self.cut_short = 1, False
         self._began, self._first_work = budget.spent, 0.0
 
@@ -112,6 +114,7 @@ class _Search:
             return ""
         self.starts += len(basins.starts)
         polished = [found for start in basins.starts if (found := self.polish(start))]
+        self._basins = [*self.rivals]
         if self.best.curvature.note or not basins.supports(self.best.solution, polished):
             return ""
         return f"no other basin is better on a grid over the whole range of {self.model.states.names[0]}"
@@ -181,7 +184,12 @@ class _Search:
         """Those that differ from the best and from each other, best first."""
         if self.best is None:
             return ()
-        sense, kept = self.model.sense, [self.best.value]
+        sense, best = self.model.sense, self.best
+        others = [sense * rival.objective for rival in self._basins if not same_basin(rival, best.solution)]
+        kept = [
+            best.value,
+            *[min(value, best.value) for value in others if value > best.value - best.resolution][:1],
+        ]
         for value in sorted((sense * rival.objective for rival in self.rivals), reverse=True):
             if value < kept[-1] - max(self.best.resolution, _SAME_VALUE * self.best.sample.scales.gross):
                 kept.append(value)
