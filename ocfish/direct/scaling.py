@@ -120,7 +120,10 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
 
     sums = np.zeros((trials, len(model.integrals)))
     np.add.at(sums.T, model.integrals.rows(t[:-1]), (at["integrands"] * widths[:, None]).transpose(1, 2, 0))
-    missed = _missed(sums, model.integrals)[:, None] + _missed(ends[:, :, 1:], model.terminals)
+    # Trials that wander far must not make the whole way to a target look short, or the earliest end wins.
+    way = np.maximum(-model.terminals.room(ends[:, 0, 1:]), 0).mean(axis=0) * choose_end
+    missed = _missed(ends[:, :, 1:], model.terminals, np.where(way > 0, way, np.inf))
+    missed = missed + _missed(sums, model.integrals)[:, None]
     missed = missed + np.maximum.accumulate(_missed(at["paths"], model.paths), axis=1)[:, stops - 1]
     merit = (
         np.where(finite, merit - _VIOLATION_WEIGHT * np.nan_to_num(missed, nan=1), -_UNDEFINED_COST)
@@ -132,11 +135,12 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
     return merit.max(axis=1), stops[merit.argmax(axis=1)]
 
 
-def _missed(values: Array, limits: Bounds) -> Array:
-    """The worst relative violation along the last axis."""
+def _missed(values: Array, limits: Bounds, largest: Array | float = np.inf) -> Array:
+    """The worst violation along the last axis, relative to the mean size or to `largest` if that is less."""
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
-    return np.minimum(outside / (sizes.mean(axis=0) + TINY), _MOST_MISSED).max(axis=-1, initial=0)
+    relative = outside / (np.minimum(sizes.mean(axis=0), largest) + TINY)
+    return np.minimum(relative, _MOST_MISSED).max(axis=-1, initial=0)
 
 
 def _seed(model: Model, t: Array, x: Array, u: Array) -> Trajectory:

@@ -54,6 +54,7 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
     # A path that comes to rest can be cut early. Any other must go on until the discount has faded it.
     fading = math.log(1 / tol) + _SPARE + _MARGIN
     span, best = min(_FIRST, fading) if model.graph.autonomous else fading, None
+    earlier: Solution | None = None
     while True:
         length = span / model.discount
         length = math.ceil(length) if model.discrete else length
@@ -72,8 +73,10 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
             math.isclose(rival, best.objective, rel_tol=_ENDING * math.exp(-span))
             for rival in best.rivals[:1]
         )
-        if best.certificate.passed and best.error_estimate <= tol and (span >= fading or not tied):
-            return best
+        if best.certificate.passed and best.error_estimate <= tol:
+            if span >= fading or not tied:
+                return _better(best, earlier)
+            earlier = best
         if span >= _LONGEST and uncertainty <= tol / 2:
             failed = (
                 ", ".join(residual.name for residual in best.certificate.failures) or "its error estimate"
@@ -89,6 +92,18 @@ def solve_infinite(model: Model, tol: float, start: Start | None, run: Run) -> S
             )
         needed = span + math.log(min(max(uncertainty / tol, 1), _MOST_EXCESS)) + _SPARE
         span = min(fading if span < fading else _LENGTHEN * needed, _LONGEST)
+
+
+def _better(latest: Solution, earlier: Solution | None) -> Solution:
+    """Both are certified on the infinite horizon. The longer search may have lost the earlier one's basin."""
+    if earlier is None:
+        return latest
+    lead = latest.problem.sense * (earlier.objective - latest.objective)
+    if lead <= latest.tol * abs(latest.objective):
+        return latest
+    optimality = "local" if earlier.optimality == "global" else earlier.optimality
+    evidence = "the better of two basins that nearly tie"
+    return replace(earlier, optimality=optimality, evidence=evidence, rivals=(latest.objective,))
 
 
 def _with_a_reserve(finite: Model, tol: float, start: Start | None, run: Run) -> Solution:

@@ -185,13 +185,12 @@ class _Search:
         if self.best is None:
             return ()
         sense, best = self.model.sense, self.best
+        apart = max(best.resolution, _SAME_VALUE * best.sample.scales.gross)
         others = [sense * rival.objective for rival in self._basins if not same_basin(rival, best.solution)]
-        kept = [
-            best.value,
-            *[min(value, best.value) for value in others if value > best.value - best.resolution][:1],
-        ]
+        tied = [min(value, best.value) for value in others if value >= best.value - apart]
+        kept = [best.value, *tied[:1]]
         for value in sorted((sense * rival.objective for rival in self.rivals), reverse=True):
-            if value < kept[-1] - max(self.best.resolution, _SAME_VALUE * self.best.sample.scales.gross):
+            if value < kept[-1] - apart:
                 kept.append(value)
         return tuple(sense * value for value in kept[1:])
 

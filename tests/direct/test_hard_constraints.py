@@ -34,6 +34,11 @@ def test_published_optima(name):
     assert solution.objective == pytest.approx(CASES[name].reference, rel=2e-6)
 
 
+def test_effort_follows_a_fleet_that_grows_from_nothing():
+    solution = oc.solve(CASES["whale_capital"].build(cap=50_000), search="local")
+    assert solution.at(0.2)["E"] == pytest.approx(50_000 / 0.15 * (1 - np.exp(-0.15 * 0.2)), rel=1e-5)
+
+
 def test_a_constraint_that_is_stated_twice_changes_nothing():
     found = []
     for twice in (False, True):

@@ -75,3 +75,15 @@ def test_an_infinite_horizon_refuses_what_has_no_meaning_there():
         oc.solve(get("tac", horizon=math.inf))
     with pytest.raises(oc.ModelError, match="terminal"):
         oc.solve(get("warming", horizon=math.inf))
+
+
+def test_a_target_that_first_recedes_is_reached_in_the_least_time():
+    """Every quick policy moves away from the target, so the shortest horizon is a trap."""
+    problem = oc.Problem("particle", horizon=(1, 50))
+    x, y = problem.state("x", initial=1), problem.state("y", initial=0)
+    u = problem.control("u", lower=-1, upper=1)
+    problem.dynamics(x=y * u - 0.75 * u**2, y=u - y)
+    problem.terminal("target", x, equal=2)
+    problem.minimize(terminal=problem.t)
+    # At full thrust, x = t / 4 + exp(-t), which reaches 2 just before t = 8.
+    assert 7 < oc.solve(problem, search="local").final_time < 7.99

@@ -125,3 +125,10 @@ def test_a_scan_across_a_threshold_gives_what_separate_solves_give():
 def test_an_unknown_search_is_refused():
     with pytest.raises(oc.ModelError, match="Did you mean 'local'"):
         oc.solve(get("tac"), search="locl")
+
+
+def test_the_other_basin_is_a_rival_even_in_a_near_tie():
+    problem = CASES["shallow_lake"].build(x0=0.8183)
+    solution = oc.solve(problem)
+    assert solution.at(100)[solution.problem.states[0].name] < SKIBA
+    assert solution.rivals == pytest.approx([solution.objective], rel=2e-5)
