@@ -4,6 +4,7 @@ PARTS = {
     "accuracy": "known answers by both methods, against the baseline",
     "precision": "work against precision for the three methods",
     "peers": "YAPSS, Opti, rockit and GEKKO",
+    "large": "models of real size against bare shooting and Opti",
     "resolve": "solving again after with_values",
     "methods": "the sweep against the direct method",
     "scaling": "time and memory of larger problems",
