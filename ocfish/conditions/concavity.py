@@ -49,12 +49,12 @@ def is_concave(sample: Sample) -> bool:
         z = _scattered(rng, count, *(a[columns] for a in (*bounds, size)))
         inputs = sample.path.inputs(times[cell], sample.path.primal.piece(times[cell]))
         inputs[1:4] = np.split(z, [nx, len(size)], axis=1)
-        hessians = on_cells(sample, inputs, widths[cell], masses[cell]).hessian * len(times)
+        hessians = on_cells(sample, inputs, widths[cell], masses[cell]).hessian() * len(times)
         if not _semidefinite(sample, hessians, np.maximum(size[columns], np.abs(z))):
             return False
         end = at_end(sample, z[:, :nx])
         if end and not _semidefinite(
-            sample, end.hessian[:, :nx, :nx], np.maximum(size[:nx], np.abs(z[:, :nx]))
+            sample, end.hessian()[:, :nx, :nx], np.maximum(size[:nx], np.abs(z[:, :nx]))
         ):
             return False
     return True

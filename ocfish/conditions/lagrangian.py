@@ -1,60 +1,34 @@
-"""First and second derivatives of the Lagrangian on one cell of a grid, as dense matrices."""
+"""First and second derivatives of the Lagrangian on the cells of a grid and at its end."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.expansion import Expander, Expansion
 from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.sample import Sample
-from ocfish.model import Batch, Graph
+from ocfish.model import Graph
 
 
-class Expansion(NamedTuple):
-    """At each point: the outputs, their Jacobian, and the Hessian of their weighted sum."""
-
-    values: Array
-    jacobian: Array
-    hessian: Array
-
-
-class _Expander:
-    def __init__(self, inputs: list[ca.SX], varying: ca.SX, outputs: ca.SX) -> None:
-        weights = ca.SX.sym("weights", outputs.numel())
-        matrices = ca.jacobian(outputs, varying), ca.hessian(ca.dot(weights, outputs), varying)[0]
-        self._places = [(m.shape, *m.sparsity().get_triplet()) for m in matrices]
-        self._batch = Batch(
-            [*inputs, weights], {"values": outputs, "J": matrices[0].nz[:], "H": matrices[1].nz[:]}
-        )
-
-    def __call__(self, *inputs: Array) -> Expansion:
-        found, matrices = self._batch(*inputs), []
-        for name, (shape, rows, columns) in zip("JH", self._places, strict=True):
-            matrices.append(np.zeros((len(found[name]), *shape)))
-            matrices[-1][:, rows, columns] = found[name]
-        return Expansion(found["values"], *matrices)
-
-
-def _cell(graph: Graph, timed: bool = False) -> _Expander:
+def _cell(graph: Graph, timed: bool = False) -> Expander:
     width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
     flows = width * ca.vertcat(graph.dynamics, ca.exp(-discount * graph.t) * graph.running, graph.integrands)
     varying = ca.vertcat(graph.x, graph.u, graph.d, *([graph.t, width] if timed else []))
-    return _Expander([*graph.inputs, width, discount], varying, ca.vertcat(flows, graph.paths))
+    return Expander([*graph.inputs, width, discount], varying, ca.vertcat(flows, graph.paths))
 
 
-def _timed_cell(graph: Graph) -> _Expander:
+def _timed_cell(graph: Graph) -> Expander:
     return _cell(graph, timed=True)
 
 
-def _end(graph: Graph) -> _Expander | None:
+def _end(graph: Graph) -> Expander | None:
     if not graph.terminals.numel() and graph.terminal.is_zero():
         return None
     discount = ca.SX.sym("discount")
     outputs = ca.vertcat(ca.exp(-discount * graph.t) * graph.terminal, graph.terminals)
-    return _Expander([graph.t, graph.x, graph.k, graph.p, discount], ca.vertcat(graph.x, graph.t), outputs)
+    return Expander([graph.t, graph.x, graph.k, graph.p, discount], ca.vertcat(graph.x, graph.t), outputs)
 
 
 def on_cells(sample: Sample, inputs: list[Array], widths: Array, masses: Array) -> Expansion:

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.lagrangian import Expansion, at_end, on_cells, path_masses
+from ocfish.conditions.expansion import Expansion
+from ocfish.conditions.lagrangian import at_end, on_cells, path_masses
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.variations import Variations
 from ocfish.model.frozen import Bounds
@@ -97,13 +98,12 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
 
     widths = np.append(np.diff(variations.edges), 0)
     cell = on_cells(sample, variations.inputs, widths, path_masses(sample, variations.edges))
-    cell = Expansion(*(np.nan_to_num(part, posinf=0, neginf=0) for part in cell))
-    z, change = _responses(sample, variations, cell.jacobian[:, :nx], widths)
+    z, change = _responses(sample, variations, cell.jacobian(0, nx), widths)
     count = z.shape[2]
-    hessian = z.reshape(-1, count).T @ (cell.hessian @ z).reshape(-1, count)
+    hessian = cell.second(z)
     last = np.vstack([z[-1, :nx], z[-1, -2] if model.free_time else np.zeros(count)])
     if end := at_end(sample, variations.inputs[1][-1]):
-        hessian += last.T @ np.nan_to_num(end.hessian[0]) @ last
+        hessian += end.second(last[None])
     moved, switches = change[variations.moved], variations.switches
     hessian = (model.sense * hessian - moved.T * switches.loss @ moved) / (2 * scales.gross)
     with suppress(np.linalg.LinAlgError):  # if it is negative definite even without the constraints
@@ -113,7 +113,7 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
     rows = _constraint_rows(sample, variations, cell, z, widths)
     if end:
         binds = _binds(end.values[0, 1:], model.terminals, scales.terminals, sample.first_order_tol)
-        rows.append((end.jacobian[0, 1:] @ last / scales.terminals[:, None])[binds])
+        rows.append((end.jacobian(1, 1 + len(binds))[0] @ last / scales.terminals[:, None])[binds])
     if infinite:
         rows.append(last[:nx] / scales.states[:, None])
     metric = _metric(sample, variations, z, change, widths)
@@ -178,7 +178,7 @@ def _constraint_rows(
     rows = [np.zeros((0, z.shape[2]))]
     if count:
         index, sums = model.integrals.rows(t), np.zeros((len(model.integrals), z.shape[2]))
-        np.add.at(sums, index, cell.jacobian[:, first : first + count] @ z)
+        np.add.at(sums, index, cell.jacobian(first, first + count) @ z)
         size = np.bincount(index.ravel(), np.outer(widths, scales.integrands).ravel())
         middles = model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
         totals = np.bincount(
@@ -194,7 +194,8 @@ def _constraint_rows(
         cells = np.flatnonzero(contact[:, c])
         starts = np.flatnonzero(np.diff(variations.group[cells], prepend=-1))
         weight = widths[cells, None] + _END_WEIGHT * sample.path.end
-        slopes = (cell.jacobian[cells, first + count + c, None] @ z[cells])[:, 0] / scales.paths[c]
+        row = first + count + c
+        slopes = (cell.jacobian(row, row + 1)[cells] @ z[cells])[:, 0] / scales.paths[c]
         rows.append(np.add.reduceat(weight * slopes, starts) / np.add.reduceat(weight, starts))
     return rows
 

@@ -19,8 +19,10 @@ from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 
-_MARGIN = 2
+ERROR_MARGIN = 2
 """An error estimate is not a bound, so it must be this many times smaller than the tolerance."""
+LEAST_ERROR = 1e-14
+"""No error estimate is below this share of the gross objective, which rounding alone can cause."""
 _SMALL = 50_000
 """With fewer stored values of the states, controls and outputs, measuring takes a fraction of a second."""
 _AT_SHORTEST = 1.1
@@ -42,7 +44,7 @@ _SMALL_ERROR = 1e-2
 class Attempt:
     @np.errstate(all="ignore")
     def __init__(self, model: Model, program: Program, outcome: Outcome, tol: float, budget: Budget) -> None:
-        self._budget, self._margin = budget, _MARGIN
+        self._budget, self._margin = budget, ERROR_MARGIN
         self.hints = np.empty(0)
         """Switching times that another stage has found, and that finer meshes should have as edges."""
         self.model, self.program, self.outcome = model, program, outcome

@@ -65,6 +65,9 @@ _WHOLE = 1e-10
 """A ratio of lags this near a whole number is one, but for rounding."""
 _RECOVERY, _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 10, 1e-12, 0.3
 """A state that will regrow by this factor is followed to the first share of its size, else the second."""
+_FEW_GUARDED = 5
+"""Each state with a bound adds to the barrier. With more than these it is weakened in proportion, or it would
+outweigh the objective and inflate the stock."""
 _FEW_EDGES = 2 * _LEAST_PIECES
 """A coarse mesh that is cut gets one more stage while it has no more edges than this, since that is cheap."""
 
@@ -74,6 +77,8 @@ def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
     with runner.budget.stage("scaling"):
         scaling = find_scaling(model, start)
     barrier = COLD if start is None else GUIDED if start.solution is None else WARM
+    guarded = np.count_nonzero(np.isfinite(model.states.lower))
+    barrier = barrier._replace(barrier=barrier.barrier / max(1, guarded / _FEW_GUARDED))
     found = runner.attempt("coarse solve", first_mesh(model, scaling), scaling.sizes, scaling.best, barrier)
     if found is None:
         raise NotConverged(f"IPOPT found no solution on the first mesh ({runner.status}).")

@@ -15,6 +15,7 @@ from ocfish.budget import Budget
 from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.conditions.distance import SAME_BASIN, state_distance
 from ocfish.conditions.guards import compounded
+from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.direct.coarse import first_edges
 from ocfish.direct.lbfgs import Lbfgs
 from ocfish.direct.runge_kutta import Step
@@ -63,11 +64,13 @@ def shoot(
     known: Solution | None,
     work: float,
     budget: Budget,
+    gradient: float = _STATIONARY,
 ) -> list[Solution] | None:
     """The distinct points that the starts lead to, other than `known`; None if shooting does not apply.
 
     It does not with delays, or where the dynamics are too stiff for this much `work`. A run that has not
-    converged has an infinite `error_estimate`. `None` stands for the best constant control.
+    converged has an infinite `error_estimate`. `None` stands for the best constant control. A run on which
+    no constraint binds goes on to a projected gradient of `gradient`.
     """
     if len(model.lags):
         return None
@@ -87,7 +90,7 @@ def shoot(
         if (segments := _segments(grid, scaling)) > 1:
             scaling = scaling if known else find_scaling(model, None, unstable=True)
             grid = Shooting(model, edges, substeps.astype(int), scaling.sizes, segments)
-        runs = _Runs(grid, scaling, [from_known] * bool(known) + list(starts), known)
+        runs = _Runs(grid, scaling, [from_known] * bool(known) + list(starts), known, gradient)
         ceiling = budget.spent + work
         while runs.active.any() and stage.iterations < _MOST_ITERATIONS and budget.spent < ceiling:
             rows = np.flatnonzero(runs.active)
@@ -136,10 +139,15 @@ class _Runs:
     """One augmented Lagrangian for each start. If an optimum is known, the first run starts from it."""
 
     def __init__(
-        self, grid: Shooting, scaling: Scaling, starts: list[Start | None], known: Solution | None
+        self,
+        grid: Shooting,
+        scaling: Scaling,
+        starts: list[Start | None],
+        known: Solution | None,
+        gradient: float,
     ) -> None:
         model, nx = grid.model, len(grid.model.states)
-        self.grid, self.known = grid, known
+        self.grid, self.known, self._gradient = grid, known, gradient
         self.multipliers = np.tile(grid.multipliers(known.duals if known else None), (len(starts), 1))
         self.penalty = np.full(len(starts), _FIRST_PENALTY)
         x, u = scaling.best.curves(grid.times)[:, :nx], scaling.best.curves(grid.middles)[:, nx:]
@@ -178,12 +186,12 @@ class _Runs:
         slope = np.linalg.norm(z - np.clip(z - at.gradient, grid.lower, grid.upper), axis=1)
         change = np.linalg.norm(at.multipliers - self.multipliers[rows], axis=1) / self.penalty[rows]
         decrease, self._states[rows] = self._last[rows] - at.value, at.x
-        self.converged[rows] = (
-            (slope < _STATIONARY) & (change < _FEASIBLE / _UPDATE_MARGIN) & (decrease < _NO_DECREASE)
-        )
-        update = (change >= _FEASIBLE / _UPDATE_MARGIN) & (
-            (decrease < _SETTLED * self.penalty[rows] * change**2) | optimiser.stuck[rows]
-        )
+        # Once a constraint binds, L-BFGS is too slow to finish, and Newton's method takes over.
+        binds = at.multipliers.any(axis=1)
+        feasible = change < _FEASIBLE / _UPDATE_MARGIN
+        stationary = slope < np.where(binds, _STATIONARY, self._gradient)
+        self.converged[rows] = feasible & stationary & (decrease < _NO_DECREASE)
+        update = ~feasible & ((decrease < _SETTLED * self.penalty[rows] * change**2) | optimiser.stuck[rows])
         self.active[rows] = ~self.converged[rows] & (update | ~optimiser.stuck[rows])
         if (moved := rows[update]).size:
             slow = moved[change[update] > _ENOUGH_PROGRESS * self._violation[moved]]
@@ -227,11 +235,21 @@ class _Runs:
 
 def _extremal(grid: Shooting, at: Evaluation, i: int, objective: float) -> Extremal:
     model, edges = grid.model, grid.times * at.end[i] / grid.edges[-1]
-    costates = at.costates[i] * compounded(model.discount, edges)[:, None]
+    growth = compounded(model.discount, edges)[:, None]
     if model.discrete:
-        edges, x, costates = np.arange(grid.steps + 2.0), at.x[i, :, None], costates[:, None]
-        u = np.vstack([at.u[i], at.u[i, -1:]])[:, None]
+        u, masses = np.vstack([at.u[i], at.u[i, -1:]]), at.prices[2][i].reshape(grid.steps, -1)
+        # A limit on states alone was imposed after each step, so its multiplier belongs to the next one.
+        mixed, later = np.pad(masses * model.graph.mixed, ((0, 1), (0, 0))), masses * ~model.graph.mixed
+        later, costates = np.pad(later, ((1, 0), (0, 0))), at.costates[i]
+        if later.any():
+            inputs = edges[:, None], at.x[i], u, u[:, :0], model.known(edges), model.p
+            costates = costates - model.graph.cached(costate_drop)(*inputs, later)["drop"]
+        x, u, costates, densities = (
+            a[:, None] for a in (at.x[i], u, costates * growth, (mixed + later) * growth)
+        )
+        edges = np.arange(grid.steps + 2.0)
     else:
-        (x, costates), u = (np.stack([a[:-1], a[1:]], axis=1) for a in (at.x[i], costates)), at.u[i, :, None]
-    densities, jumps = np.zeros((len(x), 1, len(model.paths))), np.zeros((len(edges), len(model.paths)))
+        x, costates = (np.stack([a[:-1], a[1:]], axis=1) for a in (at.x[i], at.costates[i] * growth))
+        u, densities = at.u[i, :, None], np.zeros((len(x), 1, len(model.paths)))
+    jumps = np.zeros((len(edges), len(model.paths)))
     return Extremal(edges, x, u, costates, densities, jumps, at.prices[0][i], at.prices[1][i], objective)

@@ -72,7 +72,14 @@ _BRIEF_WORK = 1e5
 _FEW_INPUTS = 12
 """The derivatives of a node with fewer inputs may as well be counted as dense."""
 _log = logging.getLogger("ocfish.ipopt")
-_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+_LEAST_CONDENSED_WORK = 4000
+"""Of one iteration of IPOPT. Below this, all its iterations cost no more than importing SciPy."""
+_STATES_PER_FREE, _MOST_RESPONSES = 8, 1e7
+"""Condensing pays with so many states for each other unknown, while their dense product is small."""
+_MOST_CONDENSED, _CONDENSED_COST = 30, 0.3
+"""The most iterations of condensing, and what each costs beside one of IPOPT."""
+_CONDENSED = "Solved_By_Condensing"
+_SOLVED = (_CONDENSED, "Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +135,12 @@ class Program:
         self.work = max(t.layout.size, operations(model, t.mesh.pieces, t.mesh.stages) / OPERATIONS_PER_UNIT)
         """Of one iteration."""
         self._startup, self._reused = COLD, False
+        free = t.layout.size - t.layout.all_states.size
+        self._condensable = (
+            self.work > _LEAST_CONDENSED_WORK
+            and _STATES_PER_FREE * free < t.layout.size < _MOST_RESPONSES / max(free, 1)
+            and not t.penalty_target.size
+        )
 
     def solve(
         self, model: Model, start: Point, startup: Startup, budget: Budget, again: bool = False
@@ -135,6 +148,8 @@ class Program:
         """`again` says that the start solves this very program for other values."""
         transcription, solver = self.transcription, self._solver
         unknowns, rows = transcription.bounds(model)
+        if self._condensable and (found := self._condensed(model, start, (unknowns, rows), budget)):
+            return found
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         mismatched, self._reused = self._reused and self._startup != startup, again
@@ -165,6 +180,28 @@ class Program:
         return Outcome(
             Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0), residual
         )
+
+    def _condensed(
+        self, model: Model, start: Point, limits: tuple[Array, Array], budget: Budget
+    ) -> Outcome | None:
+        """The solution by condensing. Once that has proved unsuited, the program is left to IPOPT."""
+        from ocfish.direct.reduced import ReducedSqp, Unsuited  # small models need not import SciPy
+
+        t, program = self.transcription, self._program
+        values = ca.Function("values", [program["x"], program["p"]], [program["f"], program["g"]])
+        states, dynamics = t.layout.states[:, 1:], t.dynamics
+        sqp = ReducedSqp(self._derivatives | {"values": values}, t.given(model), limits, states, dynamics)
+        try:
+            with np.errstate(all="ignore"):
+                found = sqp.solve(start.w, start.on_bounds, start.on_rows, _MOST_CONDENSED, budget.check)
+        except Unsuited as reason:
+            _log.info("Condensing gives way to IPOPT after %d iterations: %s.", sqp.iterations, reason)
+            self._condensable = False
+            return None
+        finally:
+            budget.spend(self.work * _CONDENSED_COST, sqp.iterations)
+        point = Point(found.w, found.on_bounds, found.on_rows)
+        return Outcome(point, found.objective * t.factor + 0.0, _CONDENSED, sqp.iterations, 0.0)
 
 
 def operations(model: Model, pieces: float, stages: int) -> float:

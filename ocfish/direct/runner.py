@@ -10,7 +10,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.budget import Budget
-from ocfish.direct.attempt import Attempt
+from ocfish.direct.attempt import LEAST_ERROR, Attempt
 from ocfish.direct.initial_point import Trajectory, first_point, implied_limits, pinched_controls
 from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
@@ -30,8 +30,6 @@ _UNBOUND = 1e-6
 """With no scaled multiplier above this, no bound binds, and a warm start needs no barrier."""
 _EARLIER_ATTEMPTS = 3
 """Kept beside the newest, for a failure to choose from. Each holds a whole program in memory."""
-_LEAST_ERROR = 1e-14
-"""No error estimate is below this share of the gross objective, which rounding alone can cause."""
 _DAMPING = 0.02
 """The scaled multiplier put on the nearer bound of a singular control. More is safer, but slower."""
 
@@ -153,7 +151,7 @@ class Runner:
                 kept.pop(oldest, None)
         # Rounding and IPOPT's tolerance leave an error that no residual shows.
         error = max(
-            measured.error, _LEAST_ERROR * measured.sample.scales.gross / measured.sample.scales.objective
+            measured.error, LEAST_ERROR * measured.sample.scales.gross / measured.sample.scales.objective
         )
         return replace(
             attempt.solution,

@@ -45,8 +45,8 @@ class Evaluation:
     violation: Array
     multipliers: Array
     """The estimates that this point implies."""
-    prices: tuple[Array, Array]
-    """Of the integral and the terminal constraints."""
+    prices: tuple[Array, Array, Array]
+    """Of the integral and the terminal constraints, and of the path constraints on each step."""
     end: Array
     x: Array
     u: Array
@@ -198,7 +198,7 @@ class Shooting:
             gradient=gradient,
             violation=np.linalg.norm(c - np.clip(c, *self._limits), axis=1),
             multipliers=estimates,
-            prices=(on_parts[0] / -weight, on_parts[1] / -weight),
+            prices=(on_parts[0] / -weight, on_parts[1] / -weight, on_parts[2] / -weight),
             end=run.end,
             x=run.x,
             u=run.given[:, : self.steps, 2 : 2 + len(self.model.controls)],

@@ -1,14 +1,12 @@
-"""The direct method from one start: coarse solve, switching times, refinement."""
+"""The direct method from one start: shooting, coarse solve, switching times, refinement."""
 
 from __future__ import annotations
 
 from ocfish.budget import Budget
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.coarse import coarse_solve, resolve_arcs
-from ocfish.direct.explore import shoot
-from ocfish.direct.ipopt import iteration_work
+from ocfish.direct.condensed import condensed_solve
 from ocfish.direct.junctions import linear_controls
-from ocfish.direct.mesh import COARSE_STAGES
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
 from ocfish.direct.switching_times import optimise_switching_times
@@ -16,13 +14,6 @@ from ocfish.errors import ModelError, NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
-
-_MANY_STATES = 16
-"""For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
-_SAVED_ITERATIONS = 10
-"""Of IPOPT, by a start at the optimum. Shooting may cost as much as those."""
-_USUAL_MESH = (30, COARSE_STAGES)
-"""The pieces and stages of a typical first mesh, by which the work of IPOPT is estimated."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
@@ -35,7 +26,11 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
     try:
         attempt = _warm_start(runner, start)
         if attempt is None:
-            attempt = coarse_solve(runner, _shot(runner, start))
+            if shot := condensed_solve(model, tol, start, budget):
+                if shot.certificate:
+                    return shot
+                start = Start(model, shot, {})
+            attempt = coarse_solve(runner, start)
             attempt = resolve_arcs(runner, attempt)
             attempt = optimise_switching_times(runner, attempt)
             attempt = refine(runner, attempt)
@@ -48,17 +43,6 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
 def solve_coarsely(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
     """The optimum on the first mesh, uncertified."""
     return coarse_solve(Runner(model, tol, budget), start).draft
-
-
-def _shot(runner: Runner, start: Start | None) -> Start | None:
-    """The start after shooting, where the states are so many that this saves more than it costs."""
-    model = runner.model
-    if len(model.states) < _MANY_STATES * len(model.controls) or (start and start.solution):
-        return start
-    pieces, stages = (model.horizon, 1) if model.discrete else _USUAL_MESH
-    work = _SAVED_ITERATIONS * iteration_work(model, pieces, stages)
-    found = shoot(model, runner.tol, [start], None, work, runner.budget)
-    return Start(model, found[0], {}) if found else start
 
 
 def check_supported(model: Model) -> None:

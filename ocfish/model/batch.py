@@ -13,6 +13,9 @@ from ocfish.arrays import Array
 from ocfish.errors import NotConverged
 
 _CHUNK = 4096
+"""The most points in one call, which bounds the memory of a map."""
+_HEAVY = 1500
+"""With so many instructions a function is called point by point. A map is slow to make, and no faster."""
 
 
 def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] | None = None) -> list[Array]:
@@ -58,12 +61,13 @@ class Batch:
         stacked = dense(ca.veccat(*outputs.values()))
         self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
         self._width = stacked.numel()
-        self._maps: dict[int, ca.Function] = {}
+        self._chunk = 1 if self._function.n_instructions() > _HEAVY else _CHUNK
+        self._maps = {1: self._function}
 
     def __call__(self, *inputs: Array) -> dict[str, Array]:
         n = max((len(a) for a in inputs if a.ndim == 2), default=1)
         # A few sizes of map serve every number of points; the padding repeats the last one.
-        size = min(_CHUNK, 1 << max(n - 1, 0).bit_length())
+        size = min(self._chunk, 1 << max(n - 1, 0).bit_length())
         rows = np.empty((-(-n // size) * size, self._in[-1].stop))
         for where, a in zip(self._in, inputs, strict=True):
             rows[:n, where] = a

@@ -1,0 +1,71 @@
+"""Models whose states far outnumber their controls, solved in the controls alone.
+
+In discrete time shooting makes no error, so its answer is final once the certificate accepts it. In
+continuous time it is the start of collocation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.budget import Budget
+from ocfish.conditions.arcs import read, read_arcs
+from ocfish.conditions.measure import measure
+from ocfish.direct.attempt import ERROR_MARGIN, LEAST_ERROR
+from ocfish.direct.explore import shoot
+from ocfish.direct.ipopt import iteration_work
+from ocfish.direct.mesh import STAGES
+from ocfish.direct.subdivision import goal
+from ocfish.model import Model
+from ocfish.results.records import Stats
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+
+_MANY_STATES = 16
+"""For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
+_SAVED_ITERATIONS, _ALL_ITERATIONS = 10, 20
+"""Of IPOPT, by a start at the optimum and by not running it. Shooting may cost as much as those."""
+_USUAL_MESH = (10, STAGES)
+"""The pieces and stages of a typical mesh, by which the work of IPOPT is estimated."""
+_MARGIN = 30
+"""Shooting measures root mean squares and the certificate the worst step, so it aims this much lower."""
+
+
+def condensed_solve(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution | None:
+    """What shooting reaches, with a certificate only if that accepts it. None where it would not pay."""
+    if len(model.states) < _MANY_STATES * len(model.controls):
+        return None
+    if model.discrete:
+        work = _ALL_ITERATIONS * iteration_work(model, model.horizon, 1)
+        found = shoot(model, tol, [start], None, work, budget, goal(tol) / _MARGIN)
+        return _certified(model, found[0], budget) if found else None
+    work = _SAVED_ITERATIONS * iteration_work(model, *_USUAL_MESH)
+    found = None if start and start.solution else shoot(model, tol, [start], None, work, budget)
+    return found[0] if found else None
+
+
+@np.errstate(all="ignore")
+def _certified(model: Model, draft: Solution, budget: Budget) -> Solution:
+    """The draft with its certificate, if it is as accurate as an answer of IPOPT would have to be."""
+    steps, iterations = int(model.horizon), budget.trace[-1].iterations
+    with budget.stage("certificate", steps) as stage:
+        measured = measure(
+            model, replace(draft, structure=tuple(read_arcs(model, draft, read(model, draft))))
+        )
+        stage.outcome = str(measured)
+    stationarity, scales = float(measured.stationarity.max()), measured.sample.scales
+    if not (
+        measured.certificate.passed
+        and ERROR_MARGIN * measured.error <= draft.tol
+        and stationarity <= goal(draft.tol)
+    ):
+        return draft
+    return replace(
+        measured.sample.solution,
+        method="direct",
+        error_estimate=max(measured.error, LEAST_ERROR * scales.gross / scales.objective),
+        certificate=measured.certificate,
+        stats=Stats(iterations, 1, steps, steps * len(model.controls), ((draft.objective, stationarity),)),
+    )
