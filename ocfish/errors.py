@@ -28,6 +28,10 @@ class UnknownName(ModelError, KeyError):
         return str(self.args[0])  # KeyError would wrap the sentence in quotes
 
 
+class Unsupported(ModelError):
+    """The model is sound, but has a feature that the chosen method lacks."""
+
+
 class Infeasible(OcfishError):
     """No policy meets the constraints."""
 

@@ -9,26 +9,22 @@ from ocfish.arrays import Array
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
 from ocfish.sweep.outcome import Stalled
+from ocfish.sweep.pontryagin import Equations
 
 _NEWTON_STEPS = 30
 """For one maximisation of H, and also the halvings of one of its steps."""
 
 
 class _Steps:
-    """One step each way, in present value, for H = exp(-discount t) L + costate . f - price . g."""
+    """One step each way."""
 
     def __init__(self, graph: Graph) -> None:
-        t, x, u, nx = graph.t, graph.x, graph.u, graph.x.numel()
-        h, discount, costate = ca.SX.sym("h"), ca.SX.sym("discount"), ca.SX.sym("costate", nx)
-        price, prices = (
-            ca.SX.sym("price", graph.integrands.numel()),
-            ca.SX.sym("price", graph.terminals.numel()),
-        )
-        discount_factor, given = ca.exp(-discount * t), ca.vertcat(graph.k, graph.p, discount, h)
-        flows = ca.vertcat(graph.dynamics, discount_factor * graph.running, graph.integrands)
-        value = ca.dot(ca.vertcat(costate, 1, -price), flows)
+        t, x, u, nx, h = graph.t, graph.x, graph.u, graph.x.numel(), ca.SX.sym("h")
+        equations = graph.cached(Equations)
+        costate, price, flows = equations.costate, equations.price, equations.flows
+        given = ca.vertcat(equations.given, h)
         rate = ca.Function("rate", [t, x, u, given], [flows])
-        H_x = ca.Function("H_x", [t, x, u, given, costate, price], [ca.gradient(value, x)])
+        H_x = ca.Function("H_x", [t, x, u, given, costate, price], [equations.H_x])
         x1, u1 = ca.SX.sym("x", nx), ca.SX.sym("u", u.numel())
         if graph.spec.discrete:
             following, gains, earlier = flows[:nx], flows[nx:], H_x(t, x, u, given, costate, price)
@@ -48,14 +44,15 @@ class _Steps:
         self.backward = ca.Function(
             "backward", [costate, ca.vertcat(step, x, x1, price)], [ca.densify(earlier)]
         )
-        slope = ca.gradient(value, u)
+        slope = equations.H_u
         self.hamiltonian = Batch(
             [t, x, u, given, costate, price],
-            {"value": value, "slope": slope, "H_uu": ca.diag(ca.jacobian(slope, u)), "flows": flows},
+            {"value": equations.H, "slope": slope, "H_uu": ca.diag(ca.jacobian(slope, u)), "flows": flows},
         )
-        final = ca.vertcat(discount_factor * graph.terminal, graph.terminals)
-        last_costate = ca.gradient(ca.dot(ca.vertcat(1, -prices), final), x)
-        self.end = Batch([t, x, given, prices], {"values": final, "costate": last_costate})
+        self.end = Batch(
+            [t, x, given, equations.terminal_price],
+            {"values": equations.final, "costate": equations.final_costate},
+        )
 
 
 class Passes:

@@ -17,6 +17,7 @@ from ocfish.model import Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
+from ocfish.sweep.features import refuse_binding_bounds, refuse_features
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.outcome import Stalled, assess, shortfall
 from ocfish.sweep.runge_kutta import Passes
@@ -59,10 +60,7 @@ def solve_textbook(
             assert solution is not None and solution.certificate is not None
             budget.errors.append(solution.error_estimate)
             stage.outcome = f"error {solution.error_estimate:.1e}; {shortfall(solution) or 'passed'}"
-    if "path constraints" in (r.name for r in solution.certificate.failures):
-        raise ModelError(
-            "The textbook sweep cannot handle a bound on a state that binds. Use method='sweep'."
-        )
+    refuse_binding_bounds(solution)
     if reason := shortfall(solution):
         raise NotConverged(
             f"The textbook sweep settled, but {reason}. Use a finer grid, or method='sweep'.", solution
@@ -72,19 +70,10 @@ def solve_textbook(
 
 def _check(model: Model, relaxation: float, grid: int) -> None:
     if not isinstance(relaxation, Real) or not 0 < relaxation <= 1:
-        raise ModelError(f"relaxation must be above 0 and at most 1, not {relaxation!r}.")
+        raise ModelError(f"relaxation must be 'auto', or above 0 and at most 1, not {relaxation!r}.")
     if not isinstance(grid, Integral) or not 2 <= grid <= MAX_STEPS:
         raise ModelError(f"grid must be a whole number of steps from 2 to {MAX_STEPS:,}, not {grid!r}.")
-    features = {
-        "delays": len(model.lags),
-        "held controls": model.holds.any(),
-        "a free final time": model.free_time,
-        "path constraints": any(r.kind == "path" for r in model.graph.spec.requirements),
-        "integrals per period": len(model.integrals) > len(model.integrals.edges),
-        "inputs that jump or bend": any(len(series.breaks) for _, series in model.graph.spec.series),
-    }
-    if found := [name for name, present in features.items() if present]:
-        raise ModelError(f"The textbook sweep cannot handle {' or '.join(found)}. Use method='sweep'.")
+    refuse_features(model, automatic=False)
 
 
 class _Run:

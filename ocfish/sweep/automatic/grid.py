@@ -1,0 +1,83 @@
+"""The pieces of the control, the Runge-Kutta steps within them, and how both are refined."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.conditions.measure import Measurement
+from ocfish.model import Model
+from ocfish.results.curves import subdivide
+from ocfish.sweep.guess import Guess
+
+_FIRST_PIECES = 40, 160
+"""Within these limits, the first grid has a piece for each `_PIECE_REACH` times in which the states respond.
+The sweeps that a singular arc needs grow with the number of its pieces."""
+_PIECE_REACH = 2.0
+_PIECES_PER_TURN = 3
+"""A season needs this many between each peak and trough."""
+_STEP_REACH = 1.0
+"""The most that a step times the rate of the dynamics may be. Runge-Kutta is stable up to 2.78."""
+_ERROR_SHARE = 0.5
+"""A new grid aims at this share of `tol` and of each threshold, so that it is likely to be the last."""
+_LOCAL_ORDER, _MOST_PARTS = 3, 4
+"""A piece's error falls at least as about this power of its width. One refinement cuts it in so many."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    edges: Array
+    """Of the pieces, on each of which a control is constant or linear."""
+    substeps: Array
+    """The number of equal Runge-Kutta steps in each piece."""
+
+    @cached_property
+    def t(self) -> Array:
+        """The ends of the steps."""
+        return subdivide(self.edges, self.substeps)
+
+    @cached_property
+    def piece(self) -> Array:
+        """The piece that holds each step."""
+        return np.repeat(np.arange(len(self.substeps)), self.substeps)
+
+    def largest(self, by_step: Array) -> Array:
+        """The largest value in each piece."""
+        return np.maximum.reduceat(by_step, np.cumsum(self.substeps) - self.substeps)
+
+    def stable(self, rates: Array | float) -> Grid:
+        """With steps short enough for dynamics that act at these rates on each piece."""
+        needed = np.ceil(np.nan_to_num(np.diff(self.edges) * rates / _STEP_REACH).clip(max=2**31))
+        return Grid(self.edges, np.maximum(self.substeps, needed.astype(int)))
+
+
+def first_grid(model: Model, guess: Guess) -> Grid:
+    """Even pieces between the model's breaks; in discrete time, its steps."""
+    if model.discrete:
+        return Grid(np.arange(model.horizon + 1.0), np.ones(int(model.horizon), dtype=int))
+    count = max(
+        np.clip(guess.rate * model.horizon / _PIECE_REACH, *_FIRST_PIECES), _PIECES_PER_TURN * guess.turns
+    )
+    ends = np.concatenate([[0], model.breaks, [model.horizon]])
+    edges = subdivide(ends, np.maximum(np.round(np.diff(ends) / model.horizon * count), 1).astype(int))
+    return Grid(edges, np.full(len(edges) - 1, 2)).stable(guess.rate)
+
+
+def refined(grid: Grid, measured: Measurement, tol: float) -> Grid:
+    """Cut the pieces that hold the error or fail a check. Where only the states are off, halve the steps."""
+    shares = np.nan_to_num(np.bincount(grid.piece, measured.shares[: len(grid.piece)]), nan=tol, posinf=tol)
+    excess, defects = grid.largest(measured.excess), grid.largest(measured.defects)
+    ratio = np.where(excess > defects, excess / _ERROR_SHARE, 0)
+    if measured.error > _ERROR_SHARE * tol:
+        # The smallest errors may stay, up to half of what is aimed at.
+        ordered = np.sort(shares)
+        kept = np.searchsorted(np.cumsum(ordered), _ERROR_SHARE * tol / 2)
+        allowed = max(ordered[kept - 1] if kept else 0, _ERROR_SHARE * tol / len(shares))
+        ratio = np.maximum(ratio, shares / allowed)
+    parts = np.ceil(ratio ** (1 / _LOCAL_ORDER)).clip(1, _MOST_PARTS).astype(int)
+    steps = grid.substeps * np.where((parts > 1) | (defects > _ERROR_SHARE), 2, 1)
+    stable = Grid(grid.edges, steps).stable(grid.largest(measured.sample.scales.rates))
+    return Grid(subdivide(grid.edges, parts), np.repeat(-(-stable.substeps // parts), parts))

@@ -1,0 +1,156 @@
+"""The path of the automatic relaxation: first guess, and then sweep, certify and refine in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from ocfish.budget import Budget
+from ocfish.conditions.arcs import read_arcs
+from ocfish.conditions.measure import Measurement, measure
+from ocfish.errors import LimitReached, NotConverged
+from ocfish.limits import MAX_STEPS
+from ocfish.model import Model
+from ocfish.results.curves import Curves
+from ocfish.results.records import Stats
+from ocfish.results.solution import Solution
+from ocfish.starts.guess import Start
+from ocfish.sweep.automatic.grid import Grid, first_grid, refined
+from ocfish.sweep.automatic.iteration import Iteration
+from ocfish.sweep.features import refuse_binding_bounds, refuse_features
+from ocfish.sweep.guess import first_guess
+from ocfish.sweep.outcome import Stalled, shortfall
+
+_RESIDUAL = 1e-3
+"""Times the root of `tol`, the residual that is aimed at. It costs the objective its square, but the costates
+are only as good as the residual itself, and on a singular arc worse."""
+_COARSE_RESIDUAL = 1e-4
+"""Enough to tell which optimum a start leads to."""
+_TIGHTENING = 0.3
+"""After a grid that did not halve the error, the sweeps may be at fault, and aim at this share of the residual."""
+_FUTILE_GRIDS = 5
+"""Refinement stops after so many of those in a row."""
+_STEP_GROWTH, _STEP_TRIALS = 4, 3
+"""Passes that blow up are tried again with so many times the steps, so many times."""
+
+
+def solve_automatic(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
+    """A solution that passes its certificate, by forward and backward passes alone.
+
+    The arguments are those of `solve_sweep`. Raises `NotConverged` with the best attempt, `LimitReached` at a
+    limit of the budget, or `ModelError` for a feature that the passes lack.
+    """
+    target, least, futile = _RESIDUAL * np.sqrt(tol), np.inf, 0
+    with _started(model, tol, start, budget) as run:
+        while True:
+            run.sweep(target)
+            solution, measured = run.certify()
+            if not (reason := shortfall(solution)):
+                return solution
+            if _distance(solution) < least / 2:
+                least, futile = _distance(solution), 0
+            else:
+                target, futile = _TIGHTENING * target, futile + 1
+                if measured.certificate["dynamics"].passed:
+                    refuse_binding_bounds(solution)
+            if futile == _FUTILE_GRIDS:
+                raise Stalled(f"further sweeps and grids did not help, and {reason}")
+            if not model.discrete:
+                run.move_to(refined(run.iteration.passes.grid, measured, tol), solution.curves)
+
+
+def coarse_solve_automatic(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
+    """The optimum on the first grid, with no certificate, for the search over starts."""
+    with _started(model, tol, start, budget) as run:
+        run.sweep(_COARSE_RESIDUAL)
+        return run.uncertified()
+
+
+@contextmanager
+def _started(model: Model, tol: float, start: Start | None, budget: Budget) -> Iterator[_Run]:
+    """A run on its first grid. Whatever stops it leaves as a public error, with the best attempt."""
+    refuse_features(model, automatic=True)
+    with np.errstate(all="ignore"):
+        with budget.stage("first guess", len(model.controls)) as stage:
+            guess = first_guess(model, start, budget)
+            stage.outcome = "the best constant controls" if start is None else "the given controls"
+        run = _Run(Iteration(model, tol, budget, guess.sizes[len(model.states) :]), budget)
+        try:
+            run.move_to(first_grid(model, guess), guess.primal)
+            yield run
+        except LimitReached as limit:
+            raise LimitReached(str(limit), run.attempt(certified=False)) from None
+        except Stalled as stop:
+            message = f"The textbook sweep did not converge: {stop}. Use method='sweep'."
+            raise NotConverged(message, run.attempt(certified=True)) from None
+
+
+class _Run:
+    """The stages, each with its record in the trace, and the best attempt so far."""
+
+    def __init__(self, iteration: Iteration, budget: Budget) -> None:
+        self.iteration, self._model, self._budget = iteration, iteration.model, budget
+        self._best: Solution | None = None
+        self._grids = 0
+
+    def move_to(self, grid: Grid, primal: Curves) -> None:
+        """Go on from the controls of these curves."""
+        nx, nu = len(self._model.states), len(self._model.controls)
+        controls = Curves(primal.edges, primal.values[:, :, nx : nx + nu])
+        for _ in range(1 if self._model.discrete else _STEP_TRIALS):
+            if grid.substeps.sum() > MAX_STEPS:
+                raise LimitReached(
+                    f"The textbook sweep would need more than {MAX_STEPS:,} explicit steps. Use method='sweep'."
+                )
+            self._budget.check()
+            if self.iteration.move_to(grid, controls):
+                self._grids += 1
+                return
+            grid = Grid(grid.edges, _STEP_GROWTH * grid.substeps)
+        raise Stalled("the first sweep on a grid turned NaN or infinite")
+
+    def sweep(self, target: float) -> None:
+        iteration, before = self.iteration, len(self.iteration.history)
+        with self._budget.stage("textbook sweep", iteration.unknowns) as stage:
+            try:
+                iteration.settle(target)
+            finally:
+                stage.iterations = len(iteration.history) - before
+            pieces = len(iteration.passes.grid.substeps)
+            stage.outcome = f"J = {iteration.last.forward.objective:.10g} on {pieces:,} pieces"
+
+    def certify(self) -> tuple[Solution, Measurement]:
+        with self._budget.stage("certificate", self.iteration.unknowns) as stage:
+            solution = self.uncertified()
+            measured = measure(self._model, solution)
+            solution = replace(solution, error_estimate=measured.error, certificate=measured.certificate)
+            self._budget.errors.append(measured.error)
+            stage.outcome = f"error {measured.error:.1e}; {shortfall(solution) or 'passed'}"
+        if self._best is None or _distance(solution) < _distance(self._best):
+            self._best = solution
+        return solution, measured
+
+    def uncertified(self) -> Solution:
+        solution = self.iteration.solution()
+        return replace(solution, structure=read_arcs(self._model, solution), stats=self._stats())
+
+    def attempt(self, certified: bool) -> Solution | None:
+        """The grid that came nearest to passing, or else the last sweep, with the history of all sweeps."""
+        if self._best is not None:
+            return replace(self._best, stats=self._stats())
+        if not self.iteration.history:
+            return None
+        return self.certify()[0] if certified else self.uncertified()
+
+    def _stats(self) -> Stats:
+        history, nodes = tuple(self.iteration.history), len(self.iteration.passes.grid.t)
+        return Stats(len(history), self._grids, nodes, self.iteration.unknowns, history)
+
+
+def _distance(solution: Solution) -> float:
+    """The largest of the residuals and the estimated error, each over what is allowed."""
+    ratios = [r.value / r.threshold for r in solution.certificate or ()]
+    return float(np.nan_to_num(np.max([solution.error_estimate / solution.tol, *ratios]), nan=np.inf))
