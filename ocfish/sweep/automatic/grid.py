@@ -9,8 +9,9 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.measure import Measurement
+from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
-from ocfish.results.curves import subdivide
+from ocfish.results.curves import derivative, lobatto, subdivide
 from ocfish.sweep.guess import Guess
 
 _FIRST_PIECES = 40, 160
@@ -25,6 +26,8 @@ _ERROR_SHARE = 0.5
 """A new grid aims at this share of `tol` and of each threshold, so that it is likely to be the last."""
 _LOCAL_ORDER, _MOST_PARTS = 3, 4
 """A piece's error falls at least as about this power of its width. One refinement cuts it in so many."""
+_LEAST_COSTATE = 0.03
+"""A costate that is worth less than this share of the largest is judged as if it were worth that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,10 @@ class Grid:
     def largest(self, by_step: Array) -> Array:
         """The largest value in each piece."""
         return np.maximum.reduceat(by_step, np.cumsum(self.substeps) - self.substeps)
+
+    def cut(self, parts: Array) -> Grid:
+        """Each piece in this many parts, with steps no longer than before."""
+        return Grid(subdivide(self.edges, parts), np.repeat(-(-self.substeps // parts), parts))
 
     def stable(self, rates: Array | float) -> Grid:
         """With steps short enough for dynamics that act at these rates on each piece."""
@@ -80,4 +87,24 @@ def refined(grid: Grid, measured: Measurement, tol: float) -> Grid:
     parts = np.ceil(ratio ** (1 / _LOCAL_ORDER)).clip(1, _MOST_PARTS).astype(int)
     steps = grid.substeps * np.where((parts > 1) | (defects > _ERROR_SHARE), 2, 1)
     stable = Grid(grid.edges, steps).stable(grid.largest(measured.sample.scales.rates))
-    return Grid(subdivide(grid.edges, parts), np.repeat(-(-stable.substeps // parts), parts))
+    return stable.cut(parts)
+
+
+def sharpened(grid: Grid, measured: Measurement, tol: float) -> Grid:
+    """Cut the pieces that blur a switch. The objective hardly feels that, but the costates lose their corner.
+
+    A piece that averages a jump in a costate's rate is off by up to a quarter of that jump times its width.
+    """
+    sample, nx = measured.sample, len(measured.sample.model.states)
+    scales, costates = (
+        sample.scales,
+        sample.duals.curves.values[:, :, :nx] / sample.scales.growth[:, None, None],
+    )
+    rates = derivative(lobatto(costates.shape[1]))[[0, -1]] @ costates / np.diff(grid.t)[:, None, None]
+    sizes = np.maximum(np.abs(costates).max(axis=(0, 1)), _LEAST_COSTATE * scales.value / scales.states)
+    jumps = (np.abs(rates[1:, 0] - rates[:-1, 1]) / sizes).max(axis=1) * (
+        sample.model.discount * grid.t[1:-1] < -np.log(VISIBLE)
+    )
+    at_edges = np.pad(jumps[np.cumsum(grid.substeps)[:-1] - 1], 1) * ~np.isin(grid.edges, sample.model.breaks)
+    blur = np.nan_to_num(at_edges[:-1] + at_edges[1:]) * np.diff(grid.edges) / 4
+    return grid.cut(np.ceil(blur / (_ERROR_SHARE * np.sqrt(tol))).clip(1, _MOST_PARTS).astype(int))

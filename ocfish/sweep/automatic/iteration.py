@@ -17,9 +17,12 @@ from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 from ocfish.sweep.automatic.grid import Grid
 from ocfish.sweep.automatic.passes import Backward, Forward, Passes
+from ocfish.sweep.automatic.proximal import Proximal
 from ocfish.sweep.automatic.update import Update
 from ocfish.sweep.outcome import Stalled
 
+_CORRELATION = 3.0
+"""The states remember a change of the control for about this many times the time of their fastest response."""
 _SWEEP_COST = 0.25
 """A sweep factorises nothing, so it counts as this share of a Newton iteration of its size."""
 _ARMIJO, _BACKTRACK, _SHORTEST = 1e-4, 0.3, 1e-7
@@ -84,7 +87,6 @@ class Iteration:
         self._present = np.diff(grid.t) * np.maximum(discount, _FAINTEST)
         self._judged = passes.shared((np.diff(grid.t) * np.maximum(discount, VISIBLE))[:, None])
         self._sizes = np.maximum(self._sizes, np.abs(forward.controls).max(axis=(0, 1)))
-        self._update = Update(passes.shared(self._present[:, None] / self._sizes**2))
         return True
 
     def solution(self) -> Solution:
@@ -96,6 +98,7 @@ class Iteration:
         """Sweep until the constraints hold, and the residual is below `target` or no longer falls."""
         self._rescale()
         self._set_penalties()
+        self._update = Update(self._proximal())
         self._accept(self._sweep(self.last.values))
         miss, previous = self._miss(), np.inf
         for _ in range(_ROUNDS):
@@ -195,6 +198,15 @@ class Iteration:
         )
         limits = np.abs(np.nan_to_num([self._lower, self._upper], posinf=0, neginf=0))
         self._constraint_sizes = np.maximum(sizes, limits.max(axis=0))
+
+    def _proximal(self) -> Proximal:
+        """In current value, so that the late control converges as fast as the early one."""
+        passes = self.passes
+        lengths = passes.shared(np.diff(passes.grid.t)[:, None]) / (_CORRELATION * self.scales.time)
+        alone = ~passes.linear[passes.owner] | (np.diff(passes.owner, prepend=0) > 0)
+        return Proximal(
+            passes.shared(self._present[:, None] / self._sizes**2), np.where(alone, np.inf, lengths)
+        )
 
     def _set_penalties(self) -> None:
         """Each limit weighs as much as the time that it acts on, so a late one is not held too stiffly."""

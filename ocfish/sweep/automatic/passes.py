@@ -34,8 +34,7 @@ class _Steps:
         equations, x, nx, nu = graph.cached(Equations), graph.x, graph.x.numel(), graph.u.numel()
         costate, price, given = equations.costate, equations.price, equations.given
         H_uu = ca.diag(ca.jacobian(equations.H_u, graph.u))
-        self.linear = np.array([H_uu[j].is_zero() for j in range(nu)])
-        """For each control, whether the Hamiltonian is linear in it."""
+        self.H_uu = H_uu
         point = [graph.t, x, graph.u, given, costate, price]
         rate = ca.Function("rate", point[:4], [equations.flows])
         slopes = ca.Function("slopes", point, [equations.H_x, equations.H_u])
@@ -108,6 +107,9 @@ class Passes:
         self._given = np.hstack([model.known(np.append(self.middle, self._times[-1, 1])), constants])
         self._fixed = np.column_stack([self._times, h, self._given[:-1]])
         self._fixed_reversed = self._fixed[::-1].ravel()
+        H_uu = ca.substitute(self._steps.H_uu, model.graph.p, ca.SX(model.p))
+        self.linear = np.array([H_uu[j].is_zero() for j in range(len(model.controls))])
+        """For each control, whether H is linear in it at these values of the parameters."""
         self.rows = model.integrals.rows(self.middle)
         place = (ends - grid.edges[piece, None]) / np.diff(grid.edges)[piece, None]
         self._basis = np.stack([1 - place, place], axis=2)
@@ -119,7 +121,7 @@ class Passes:
         """The value that each control takes at each end of each piece, and the control of each value."""
         model, edges, columns = self.model, self.grid.edges, []
         owner: list[int] = []
-        for j, linear in enumerate(self._steps.linear):
+        for j, linear in enumerate(self.linear):
             own = np.arange(2 * len(edges) - 2).reshape(-1, 2)
             if model.holds[j]:
                 own = np.searchsorted(model.periods(j)[1:-1], (edges[:-1] + edges[1:]) / 2)[own // 2]

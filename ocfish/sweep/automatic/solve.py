@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
-from ocfish.sweep.automatic.grid import Grid, first_grid, refined
+from ocfish.sweep.automatic.grid import Grid, first_grid, refined, sharpened
 from ocfish.sweep.automatic.iteration import Iteration
 from ocfish.sweep.features import refuse_binding_bounds, refuse_features
 from ocfish.sweep.guess import first_guess
@@ -33,6 +33,8 @@ _TIGHTENING = 0.3
 """After a grid that did not halve the error, the sweeps may be at fault, and aim at this share of the residual."""
 _FUTILE_GRIDS = 5
 """Refinement stops after so many of those in a row."""
+_SHARPENING_GRIDS, _SHARPENING_WORK = 2, 2e5
+"""After the certificate holds, so many grids may sharpen blurred switches, for about a second's work."""
 _STEP_GROWTH, _STEP_TRIALS = 4, 3
 """Passes that blow up are tried again with so many times the steps, so many times."""
 
@@ -43,23 +45,37 @@ def solve_automatic(model: Model, tol: float, start: Start | None, budget: Budge
     The arguments are those of `solve_sweep`. Raises `NotConverged` with the best attempt, `LimitReached` at a
     limit of the budget, or `ModelError` for a feature that the passes lack.
     """
-    target, least, futile = _RESIDUAL * np.sqrt(tol), np.inf, 0
     with _started(model, tol, start, budget) as run:
-        while True:
-            run.sweep(target)
-            solution, measured = run.certify()
-            if not (reason := shortfall(solution)):
-                return solution
-            if _distance(solution) < least / 2:
-                least, futile = _distance(solution), 0
-            else:
-                target, futile = _TIGHTENING * target, futile + 1
-                if measured.certificate["dynamics"].passed:
-                    refuse_binding_bounds(solution)
-            if futile == _FUTILE_GRIDS:
-                raise Stalled(f"further sweeps and grids did not help, and {reason}")
-            if not model.discrete:
-                run.move_to(refined(run.iteration.passes.grid, measured, tol), solution.curves)
+        solution, measured = _until_certified(run)
+        # A sharper grid is a refinement of an answer that stands, so its failure loses nothing.
+        with suppress(Stalled, LimitReached), budget.at_most(_SHARPENING_WORK):
+            for _ in range(0 if model.discrete else _SHARPENING_GRIDS):
+                grid = sharpened(run.grid, measured, tol)
+                if len(grid.edges) == len(run.grid.edges):
+                    break
+                run.move_to(grid, solution.curves)
+                solution, measured = _until_certified(run)
+        return replace(solution, stats=run.stats(solution))
+
+
+def _until_certified(run: _Run) -> tuple[Solution, Measurement]:
+    model, tol = run.iteration.model, run.iteration.tol
+    target, least, futile = _RESIDUAL * np.sqrt(tol), np.inf, 0
+    while True:
+        run.sweep(target)
+        solution, measured = run.certify()
+        if not (reason := shortfall(solution)):
+            return solution, measured
+        if _distance(solution) < least / 2:
+            least, futile = _distance(solution), 0
+        else:
+            target, futile = _TIGHTENING * target, futile + 1
+            if measured.certificate["dynamics"].passed:
+                refuse_binding_bounds(solution)
+        if futile == _FUTILE_GRIDS:
+            raise Stalled(f"further sweeps and grids did not help, and {reason}")
+        if not model.discrete:
+            run.move_to(refined(run.grid, measured, tol), solution.curves)
 
 
 def coarse_solve_automatic(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
@@ -96,6 +112,10 @@ class _Run:
         self._best: Solution | None = None
         self._grids = 0
 
+    @property
+    def grid(self) -> Grid:
+        return self.iteration.passes.grid
+
     def move_to(self, grid: Grid, primal: Curves) -> None:
         """Go on from the controls of these curves."""
         nx, nu = len(self._model.states), len(self._model.controls)
@@ -119,7 +139,7 @@ class _Run:
                 iteration.settle(target)
             finally:
                 stage.iterations = len(iteration.history) - before
-            pieces = len(iteration.passes.grid.substeps)
+            pieces = len(self.grid.substeps)
             stage.outcome = f"J = {iteration.last.forward.objective:.10g} on {pieces:,} pieces"
 
     def certify(self) -> tuple[Solution, Measurement]:
@@ -135,19 +155,23 @@ class _Run:
 
     def uncertified(self) -> Solution:
         solution = self.iteration.solution()
-        return replace(solution, structure=read_arcs(self._model, solution), stats=self._stats())
+        return replace(solution, structure=read_arcs(self._model, solution), stats=self.stats(solution))
 
     def attempt(self, certified: bool) -> Solution | None:
         """The grid that came nearest to passing, or else the last sweep, with the history of all sweeps."""
         if self._best is not None:
-            return replace(self._best, stats=self._stats())
+            return replace(self._best, stats=self.stats(self._best))
         if not self.iteration.history:
             return None
         return self.certify()[0] if certified else self.uncertified()
 
-    def _stats(self) -> Stats:
-        history, nodes = tuple(self.iteration.history), len(self.iteration.passes.grid.t)
-        return Stats(len(history), self._grids, nodes, self.iteration.unknowns, history)
+    def stats(self, solution: Solution) -> Stats:
+        """The size of this solution's grid, and the work of all grids so far."""
+        history, model = tuple(self.iteration.history), self._model
+        nodes = len(solution.curves.edges) - model.discrete
+        return Stats(
+            len(history), self._grids, nodes, nodes * (len(model.states) + len(model.controls)), history
+        )
 
 
 def _distance(solution: Solution) -> float:
