@@ -1,4 +1,4 @@
-"""Optimal harvesting, solved by two independent methods and checked against Pontryagin's conditions."""
+"""Optimal harvesting, solved by direct and indirect methods and checked against Pontryagin's conditions."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
+    from ocfish.present.convergence import plot_convergence
     from ocfish.present.diagrams import plot_bifurcations, plot_yield
     from ocfish.present.phase import plot_phase
     from ocfish.present.status import plot_kobe, plot_status
@@ -50,6 +51,7 @@ __all__ = [
     "multistart",
     "pella_tomlinson",
     "plot_bifurcations",
+    "plot_convergence",
     "plot_kobe",
     "plot_phase",
     "plot_status",
@@ -77,6 +79,7 @@ _ON_DEMAND = {
     "multistart": "driver.multistart",
     "pella_tomlinson": "study.fisheries",
     "plot_bifurcations": "present.diagrams",
+    "plot_convergence": "present.convergence",
     "plot_kobe": "present.status",
     "plot_phase": "present.phase",
     "plot_status": "present.status",

@@ -31,6 +31,9 @@ class UnknownName(ModelError, KeyError):
 class Unsupported(ModelError):
     """The model is sound, but has a feature that the chosen method lacks."""
 
+    feature = ""
+    """That feature, as part of a sentence."""
+
 
 class Infeasible(OcfishError):
     """No policy meets the constraints."""

@@ -24,11 +24,17 @@ PROBLEMS = {
     "clark": "a singular arc",
     "warming-free": "five arcs, long horizon",
 }
-_STYLES = {"direct": ("#0072b2", "o"), "sweep": ("#d55e00", "s"), "textbook": ("#009e73", "^")}
+_STYLES = {
+    "direct": ("#0072b2", "o"),
+    "sweep": ("#d55e00", "s"),
+    "textbook": ("#009e73", "^"),
+    "textbook, auto": ("#cc79a7", "D"),
+}
 _TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 _GRIDS = dict(zip(_TOLERANCES, (30, 100, 300, 1000, 3000), strict=True))
-"""The textbook sweep does not refine, so its user does."""
+"""The fixed relaxation does not refine, so its user does."""
 _PATIENCE = 2
+"""Seconds after which the fixed relaxation is stopped."""
 
 
 def run(options: Options) -> Report:
@@ -64,6 +70,8 @@ def _trial(point: Row) -> float:
 def _solve(point: Row) -> None:
     known, method, tol = KNOWN[point["problem"]], point["method"], point["tol"]
     more: dict[str, Any] = {"grid": _GRIDS[tol], "time_limit": _PATIENCE} if method == "textbook" else {}
+    if method == "textbook, auto":
+        method, more = "textbook", {"relaxation": "auto"}
     best: oc.Solution | None
     try:
         best, point["solved"] = oc.solve(known.build(), method, tol, search="local", **more), True
@@ -92,5 +100,5 @@ def _draw(names: list[str], points: list[Row], path: Path) -> None:
         axes.label_outer()
     key = [Line2D([], [], color=c, marker=m, label=method) for method, (c, m) in _STYLES.items()]
     key.append(Line2D([], [], color="0.3", marker="^", mfc="none", ls="", label="hollow: failed or stopped"))
-    figure.legend(handles=key, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(handles=key, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)

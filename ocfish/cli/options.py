@@ -35,9 +35,17 @@ def add_controls(parser: ArgumentParser) -> None:
 
 
 def add_method(parser: ArgumentParser) -> None:
-    """--method."""
+    """--method and --relaxation."""
     parser.add_argument(
         "--method", choices=["direct", "sweep", "textbook"], default="direct", help="(default: direct)"
+    )
+    parser.add_argument(
+        "--relaxation",
+        type=_relaxation,
+        default=0.5,
+        metavar="WEIGHT",
+        help="for --method textbook: the weight of the new control, or auto to choose the step and the grid "
+        "(default: 0.5)",
     )
 
 
@@ -92,6 +100,14 @@ def parse_number(text: str, purpose: str = "") -> float:
         pass
     hint = "; write a decimal point, and no thousands separator" if "," in text else ""
     raise ArgumentTypeError(f"expected a number{purpose}, not {text!r}{hint}")
+
+
+def _relaxation(text: str) -> float | str:
+    if text == "auto":
+        return text
+    if not 0 < (value := parse_number(text, " or auto")) <= 1:
+        raise ArgumentTypeError(f"expected auto, or a number above 0 and at most 1, not {text!r}")
+    return value
 
 
 def _positive(text: str) -> float:

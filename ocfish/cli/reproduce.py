@@ -59,7 +59,8 @@ def _draw(papers: dict[str, Paper], folder: Folder) -> None:
 def _text(name: str, paper: Paper) -> str:
     lines = wrapped(f"{name}: {paper.citation}")
     for claim in paper.claims:
-        rows = {"printed": claim.printed, "computed": _listed(claim.computed)}
+        rows = {"printed": claim.printed} if claim.printed else {}
+        rows["computed"] = _listed(claim.computed)
         if claim.holds:
             rows["verdict"] = f"{claim.verdict}. {claim.reason}"
         else:

@@ -133,7 +133,10 @@ def _records(
     from ocfish.study.scan import solve_options, stream
     from ocfish.study.worker_pool import WorkerPool
 
-    options, journal = solve_options(problem, args.method, args.tol, args.time_limit, args.search), None
+    options, journal = (
+        solve_options(problem, args.method, args.tol, args.time_limit, args.search, args.relaxation),
+        None,
+    )
     # Another process has its own log, so a verbose scan stays in this one unless it is told otherwise.
     workers = 1 if args.verbose and args.workers is None and not args.scheduler else args.workers
     with ExitStack() as stack:

@@ -25,7 +25,12 @@ def run(args: Namespace) -> Outcome:
     problem, folder = problem_of(args), Folder(args.out)
     try:
         solution = ocfish.solve(
-            problem, method=args.method, tol=args.tol, time_limit=args.time_limit, search=args.search
+            problem,
+            method=args.method,
+            tol=args.tol,
+            time_limit=args.time_limit,
+            search=args.search,
+            relaxation=args.relaxation,
         )
     except ocfish.NotConverged as error:
         if error.solution is None:

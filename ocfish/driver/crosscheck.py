@@ -1,8 +1,9 @@
-"""Solve by both methods, certify both, and measure how far apart they are."""
+"""Solve by two methods or three, certify each, and measure how far apart they are."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from ocfish.conditions.certificate import certify
 from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.driver.solve import checked, solve
-from ocfish.errors import NotConverged
+from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.limits import Clock
-from ocfish.model import Model, Problem
+from ocfish.model import Model, Problem, freeze
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.curves import subdivide
 from ocfish.results.records import Residual
@@ -22,6 +23,11 @@ from ocfish.results.solution import Solution
 
 _DIRECT_SHARE = 0.5
 """Of the time limit. The sweep gets all that is left."""
+_TEXTBOOK_SHARE = 1 / 3
+"""Of the time limit, kept back for the textbook sweep if it is to run."""
+_TEXTBOOK_TOL = 1e-4
+"""The tightest that is asked of the textbook sweep. Its controls are of low order, so each further digit is
+dear, and a wrong adjoint or switching function shows long before."""
 _LEAST_TIME = 1e-3
 """Seconds. A time limit must be positive even when none is left."""
 _PARTS = 3
@@ -37,7 +43,12 @@ _RESTING = 1e-4
 
 
 def crosscheck(
-    problem: Problem, tol: float = 1e-6, time_limit: float | None = None, *, search: str = "auto"
+    problem: Problem,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    *,
+    search: str = "auto",
+    textbook: bool = False,
 ) -> Crosscheck:
     """Run the direct method and the sweep, each on its own, and compare them.
 
@@ -49,12 +60,18 @@ def crosscheck(
     problem, tol, search
         As for `solve`.
     time_limit
-        In seconds, for both methods together.
+        In seconds, for all methods together.
+    textbook
+        Whether the textbook sweep, with `relaxation="auto"`, is a third witness. It is solved and compared at
+        `tol` or 1e-4, whichever is looser. If the model has a feature that it lacks, a note says so.
     """
+    if not isinstance(textbook, bool | np.bool_):
+        raise ModelError(f"textbook must be True or False, not {textbook!r}.")
     model, clock = checked(problem, "direct", tol, time_limit, search), Clock(time_limit)
     solutions, notes, failures = [], [], []
+    kept = _TEXTBOOK_SHARE * time_limit if textbook and time_limit and time_limit < math.inf else 0
     for method, share in (("direct", _DIRECT_SHARE), ("sweep", 1.0)):
-        limit = None if time_limit is None else max(share * clock.left, _LEAST_TIME)
+        limit = None if time_limit is None else max(share * (clock.left - kept), _LEAST_TIME)
         try:
             solutions.append(solve(problem, method, tol, time_limit=limit, search=search))
         except NotConverged as failure:
@@ -75,7 +92,59 @@ def crosscheck(
         notes.append(_why_objectives_differ(model, direct, sweep, all(d.passed for d in differences[1:])))
     elif not failures and not all(d.passed for d in differences):
         notes.append("Both are verified and earn the same, so the optimum may not be unique.")
-    return Crosscheck(direct, sweep, first, second, (*differences, *failures), tuple(notes))
+    check = Crosscheck(direct, sweep, first, second, (*differences, *failures), tuple(notes))
+    if not textbook:
+        return check
+    limit = None if time_limit is None else max(clock.left, _LEAST_TIME)
+    return _with_textbook(check, problem, sample, max(tol, _TEXTBOOK_TOL), limit, search)
+
+
+def _with_textbook(
+    check: Crosscheck, problem: Problem, sample: Sample, tol: float, time_limit: float | None, search: str
+) -> Crosscheck:
+    """The check with a third witness. Each of its differences is the larger of those from the other two."""
+    model, notes, failures = freeze(problem), [], []
+    third: Solution | None
+    try:
+        third = solve(problem, "textbook", tol, time_limit=time_limit, search=search, relaxation="auto")
+    except Unsupported as lack:
+        note = f"The textbook sweep was left out, as it cannot handle {lack.feature}."
+        return replace(check, notes=(*check.notes, note))
+    except OcfishError as failure:
+        third = failure.solution if isinstance(failure, NotConverged) else None
+        notes.append(f"The textbook sweep found no answer. {failure}")
+        failures.append(Residual("textbook converged", math.inf, 0.0))
+    if third is None:
+        return replace(check, differences=(*check.differences, *failures), notes=(*check.notes, *notes))
+    gaps = [
+        d for other in (check.direct, check.sweep) for d in _differences(model, other, third, sample, tol)
+    ]
+    differences = []
+    for name in dict.fromkeys(d.name for d in gaps):
+        worst = max((d for d in gaps if d.name == name), key=lambda d: (not d.passed, d.value))
+        differences.append(replace(worst, name=f"textbook {name}"))
+    if check.passed and not failures and not all(d.passed for d in differences):
+        notes.append(_why_textbook_differs(check.better, third, differences[0].passed))
+    if tol > check.direct.tol:
+        notes.append(f"The textbook sweep is solved, verified and compared at tol={tol:g}.")
+    return replace(
+        check,
+        textbook=third,
+        textbook_certificate=third.certificate or certify(model, third),
+        differences=(*check.differences, *differences, *failures),
+        notes=(*check.notes, *notes),
+    )
+
+
+def _why_textbook_differs(agreed: Solution, third: Solution, same_objective: bool) -> str:
+    if same_objective:
+        return "The textbook sweep earns the same by another policy, so the optimum may not be unique."
+    better = agreed.problem.sense * (third.objective - agreed.objective) > 0
+    return (
+        f"The direct method and the sweep agree on {agreed.objective:.10g}, but the textbook sweep's "
+        f"answer is {'better' if better else 'worse'}: {third.objective:.10g}. They may be different local "
+        "optima; ocfish.multistart looks for more."
+    )
 
 
 def _why_objectives_differ(model: Model, direct: Solution, sweep: Solution, same_policy: bool) -> str:
@@ -101,31 +170,31 @@ def _why_objectives_differ(model: Model, direct: Solution, sweep: Solution, same
 
 
 def _differences(
-    model: Model, direct: Solution, sweep: Solution, sample: Sample, tol: float
+    model: Model, first: Solution, second: Solution, sample: Sample, tol: float
 ) -> list[Residual]:
     """Mean gaps over time, each relative to the quantity's size.
 
     An error e in a trajectory costs about e^2 in the objective, hence thresholds in the root of `tol`.
     On a singular arc only the control's integral is fixed that well, so controls get the cube root.
     """
-    assert direct.duals is not None and sweep.duals is not None
-    nx, nu, end = len(model.states), len(model.controls), min(direct.final_time, sweep.final_time)
-    edges = np.union1d(direct.curves.edges, sweep.curves.edges)
+    assert first.duals is not None and second.duals is not None
+    nx, nu, end = len(model.states), len(model.controls), min(first.final_time, second.final_time)
+    edges = np.union1d(first.curves.edges, second.curves.edges)
     edges = edges[edges <= end]
     if not model.discrete:
         edges = subdivide(edges, np.full(len(edges) - 1, _PARTS))
     t = edges[:-1] + np.diff(edges) / 2
     visibility = np.minimum(1, np.exp(-model.discount * t) / VISIBLE)
     weight = np.diff(edges) * visibility / end
-    primal = np.abs(direct.curves(t) - sweep.curves(t))
-    dual = np.abs(direct.duals.curves(t) - sweep.duals.curves(t))
+    primal = np.abs(first.curves(t) - second.curves(t))
+    dual = np.abs(first.duals.curves(t) - second.duals.curves(t))
     cell, scales = np.searchsorted(sample.edges[1:-1], t, side="right"), sample.scales
     dual *= (_determined(sample) / scales.growth[sample.piece])[cell, None]
     apart = primal[:, nx : nx + nu] / scales.controls
 
     root = min(_PATH_THRESHOLD * math.sqrt(tol), _LOOSEST_PATH)
     found = [
-        Residual("objective", abs(direct.objective - sweep.objective) / scales.objective, 2 * tol),
+        Residual("objective", abs(first.objective - second.objective) / scales.objective, 2 * tol),
         Residual("states", _largest(weight @ primal[:, :nx] / scales.states), root),
         Residual(
             "controls", _largest(weight @ apart), min(_CONTROL_THRESHOLD * tol ** (1 / 3), _LOOSEST_CONTROL)
@@ -133,15 +202,15 @@ def _differences(
         Residual("costates", _largest(weight @ dual[:, :nx] * scales.states / scales.value), root),
         Residual("switching functions", _largest(weight @ dual[:, nx : nx + nu] / scales.switching), root),
     ]
-    if any(len(arcs) > 1 for solution in (direct, sweep) for arcs in solution.structure):
-        differ = (_bound(direct, t) != _bound(sweep, t)) & (apart > root)
+    if any(len(arcs) > 1 for solution in (first, second) for arcs in solution.structure):
+        differ = (_bound(first, t) != _bound(second, t)) & (apart > root)
         spans = np.cumsum(weight[:, None] * differ, axis=0)
         stretch = spans - np.maximum.accumulate(np.where(differ, 0, spans), axis=0)
         found.append(
             Residual("switching times", _largest(stretch), max(root, _STEPS_APART / end * model.discrete))
         )
     if model.free_time:
-        found.append(Residual("final time", abs(direct.final_time - sweep.final_time) / end, root))
+        found.append(Residual("final time", abs(first.final_time - second.final_time) / end, root))
     return found
 
 

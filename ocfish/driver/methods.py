@@ -28,7 +28,7 @@ class Method:
     solve: Solver
     """From one start to an answer that has passed the first-order checks."""
     coarse_solve: Solver | None = None
-    """The first grid only. A method without it does not search from many starts."""
+    """A rough optimum only. A method without it does not search from many starts."""
     shoot: Shooter | None = None
     """Many starts at once, where that applies."""
 
@@ -60,8 +60,14 @@ class Method:
         return tried, found
 
 
-def method_named(name: str, relaxation: float = DEFAULT_RELAXATION, grid: int = DEFAULT_GRID) -> Method:
+def method_named(name: str, relaxation: float | str = DEFAULT_RELAXATION, grid: int = DEFAULT_GRID) -> Method:
     # Imported here, so that a run pays only for the method it uses.
+    if name == "textbook" and isinstance(relaxation, str) and relaxation == "auto":
+        from ocfish.sweep import coarse_solve_automatic, solve_automatic
+
+        if grid != DEFAULT_GRID:
+            raise ModelError("relaxation='auto' refines its own grid. Leave out grid, or fix the relaxation.")
+        return Method(solve_automatic, coarse_solve_automatic)
     if name == "textbook":
         from ocfish.sweep import solve_textbook
 

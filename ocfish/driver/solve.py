@@ -35,7 +35,7 @@ def solve(
     time_limit: float | None = None,
     *,
     search: str = "auto",
-    relaxation: float = DEFAULT_RELAXATION,
+    relaxation: float | str = DEFAULT_RELAXATION,
     grid: int = DEFAULT_GRID,
 ) -> Solution:
     """Find the optimal policy, with a certificate that has passed.
@@ -56,8 +56,11 @@ def solve(
     search
         "auto" looks for better local optima unless the first is shown to be global. "local" does not, and
         still never returns a saddle point. With a `guess`, "auto" means "local".
-    relaxation, grid
-        For "textbook": the weight of the new control in each update, and the number of steps.
+    relaxation
+        For "textbook": the weight of the new control in each update, or "auto" for a sweep that chooses its
+        own step and refines its own grid. Only "auto" converges on singular arcs.
+    grid
+        For "textbook" with a fixed relaxation: the number of steps.
 
     Raises
     ------
@@ -80,7 +83,7 @@ def _solve(
     tol: float = 1e-6,
     time_limit: float | None = None,
     search: str = "auto",
-    relaxation: float = DEFAULT_RELAXATION,
+    relaxation: float | str = DEFAULT_RELAXATION,
     grid: int = DEFAULT_GRID,
 ) -> Solution:
     budget = Budget(time_limit if time_limit is None else real(time_limit, "time_limit", finite=False))

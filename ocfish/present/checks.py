@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from itertools import zip_longest
+from operator import or_
 
 from ocfish.present.document import Document, Section
 from ocfish.present.prices import binding_first, shown_prices
@@ -40,22 +42,24 @@ def certificate_text(certificate: Certificate) -> str:
 
 
 def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
-    """The two results, the two certificates, and the differences."""
-    both, certificates = (check.direct, check.sweep), _certificates(check)
+    """The results, the certificates, and the differences."""
+    solutions, certificates = [s for s, _ in check.witnesses.values()], _certificates(check)
     results = [
-        ["objective", *(number(s.objective, 10) for s in both)],
-        ["estimated relative error", *(small(s.error_estimate) for s in both)],
+        ["objective", *(number(s.objective, 10) for s in solutions)],
+        ["estimated relative error", *(small(s.error_estimate) for s in solutions)],
     ]
     verified = _verified(check)
     results.append(["optimality", *(s.optimality if s else "-" for s in verified)])
     rivals = [s.rivals[:MOST_RIVALS] if s else () for s in verified]
     for rank, pair in enumerate(zip_longest(*rivals), 1):
         results.append([f"rival optimum {rank}", *("-" if v is None else number(v, 10) for v in pair)])
-    prices = [shown_prices(s) for s in both]
-    for name in binding_first(prices[1] | prices[0])[:_MOST_PRICES]:
-        cells = [number(own.get(name, 0)) if s.duals else "-" for s, own in zip(both, prices, strict=True)]
+    prices = [shown_prices(s) for s in solutions]
+    for name in binding_first(reduce(or_, reversed(prices)))[:_MOST_PRICES]:
+        cells = [
+            number(own.get(name, 0)) if s.duals else "-" for s, own in zip(solutions, prices, strict=True)
+        ]
         results.append([f"shadow price of {name}", *cells])
-    results.append(["iterations", *(f"{s.stats.iterations:,}" for s in both)])
+    results.append(["iterations", *(f"{s.stats.iterations:,}" for s in solutions)])
 
     checks = []
     for name in dict.fromkeys(r.name for c in certificates.values() for r in c):
@@ -66,9 +70,10 @@ def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
         checks.append([name, *cells, allowed, f"{_mark(not failed)} {', '.join(failed)}".rstrip()])
 
     differences = [_row(d) for d in check.differences]
+    title, columns = "Both methods" if check.textbook is None else "All three methods", ">" * len(solutions)
     return (
-        Section("Both methods", results, ["Result", "direct", "sweep"], "<>>"),
-        Section("Certificates", checks, ["Certificate", "direct", "sweep", "allowed", ""], "<>>>!"),
+        Section(title, results, ["Result", *certificates], f"<{columns}"),
+        Section("Certificates", checks, ["Certificate", *certificates, "allowed", ""], f"<{columns}>!"),
         Section("Agreement", differences, ["Difference between the methods", "found", "allowed", ""], "<>>!"),
     )
 
@@ -81,7 +86,7 @@ def remarks(check: Crosscheck) -> list[str]:
 
 def _verified(check: Crosscheck) -> list[Solution | None]:
     """Each method's solution, or None if it is only an attempt and so has no claim to optimality."""
-    pairs = ((check.direct, check.direct_certificate), (check.sweep, check.sweep_certificate))
+    pairs = check.witnesses.values()
     return [solution if solved(solution) and certificate.passed else None for solution, certificate in pairs]
 
 
@@ -89,17 +94,22 @@ def crosscheck_text(check: Crosscheck) -> str:
     rows: list[list[str]] = []
     sections = comparison(check)
     for section in sections:
-        gap = [""] * (section is sections[-1])  # so that all that is allowed stands in one column
+        # All that is allowed stands in one column.
+        gap = [""] * (len(check.witnesses) - 1) * (section is sections[-1])
         rows += [[], [section.header[0], *gap, *section.header[1:]]]
         rows += [[f"  {name}", *gap, *cells] for name, *cells in section.rows]
-    lines, said = [*wrapped(crosscheck_headline(check)), *table(rows, "<>>><")], remarks(check)
+    lines, said = (
+        [*wrapped(crosscheck_headline(check)), *table(rows, f"<{'>' * len(check.witnesses)}><")],
+        remarks(check),
+    )
     return "\n".join([*lines, "", *notes(said)] if said else lines)
 
 
 def crosscheck_headline(check: Crosscheck) -> str:
     name, certificates = check.direct.problem.name, _certificates(check)
     if check.passed:
-        return f"{name}: cross-check passed. Both solutions are verified, and they agree."
+        count = "Both" if check.textbook is None else "All three"
+        return f"{name}: cross-check passed. {count} solutions are verified, and they agree."
     faults = [f"The {method} solution is not verified." for method, c in certificates.items() if not c.passed]
     if apart := [d.name for d in check.differences if not d.passed]:
         faults.append(f"The methods differ in: {listing(apart, 5)}.")
@@ -109,7 +119,7 @@ def crosscheck_headline(check: Crosscheck) -> str:
 
 
 def _certificates(check: Crosscheck) -> dict[str, Certificate]:
-    return {"direct": check.direct_certificate, "sweep": check.sweep_certificate}
+    return {method: certificate for method, (_, certificate) in check.witnesses.items()}
 
 
 def _row(found: Residual) -> list[str]:

@@ -49,8 +49,7 @@ def crosscheck_data(check: Crosscheck) -> dict[str, Any]:
     return {
         "problem": check.direct.problem.name,
         "passed": check.passed,
-        "direct": _judged(check.direct, check.direct_certificate),
-        "sweep": _judged(check.sweep, check.sweep_certificate),
+        **{method: _judged(*judged) for method, judged in check.witnesses.items()},
         "differences": [_residual(d) for d in check.differences],
         "notes": list(check.notes),
     }

@@ -54,30 +54,28 @@ def solution_findings(solution: Solution) -> Document:
 def crosscheck_findings(check: Crosscheck) -> Document:
     result, certificates, differences = comparison(check)
     sections = [replace(result, notes=remarks(check)), certificates, differences]
-    caution = (
-        "" if check.passed else "The methods do not confirm each other. Neither result is cross-checked."
-    )
+    caution = "" if check.passed else "The methods do not confirm each other. No result is cross-checked."
     return Document(crosscheck_headline(check), "good" if check.passed else "bad", sections, caution)
 
 
 def crosscheck_policies(check: Crosscheck) -> list[Section]:
     """The agreed answer; without one, each method's policy, marked as what it is."""
-    both = certified(check)
+    solutions = certified(check)
     try:
         if check.passed:
-            return list(solution_findings(both[check.better is not check.direct]).sections)
+            return list(solution_findings(solutions[check.better is not check.direct]).sections)
     except NotConverged:
         pass
     sections = []
-    for solution in both:
+    for solution in solutions:
         standing = "not confirmed" if solved(solution) else "not verified"
         sections += _policy(solution, f"Policy of {method_name(solution)} ({standing})")
     return sections
 
 
 def certified(check: Crosscheck) -> list[Solution]:
-    """Both solutions, each with the certificate by which the cross-check judged it."""
-    pairs = ((check.direct, check.direct_certificate), (check.sweep, check.sweep_certificate))
+    """The solutions, each with the certificate by which the cross-check judged it."""
+    pairs = check.witnesses.values()
     return [replace(solution, certificate=certificate) for solution, certificate in pairs]
 
 

@@ -25,10 +25,11 @@ from ocfish.present.text import number
 from ocfish.results.solution import Solution
 
 _FONT = 8.5
-# The two differ in dash as well as colour, for colour-blind readers and for print in grey.
+# They differ in dash as well as colour, for colour-blind readers and for print in grey.
 _LINES: tuple[dict[str, Any], ...] = (
     {"color": "#0072b2", "linewidth": 1.7},
     {"color": "#e69f00", "linewidth": 1.3, "linestyle": (0, (3, 2.5))},
+    {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (5, 2, 1, 2))},
 )
 _BOUND: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
 _SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "constraint binds")}

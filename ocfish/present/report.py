@@ -67,13 +67,17 @@ _MEANING = Section(
         "This page shows the checks as they were recorded. ocfish.verify(problem, solution) repeats them.",
     ),
 )
-_INDEPENDENCE = Section(
-    "What a cross-check adds",
-    notes=(
-        "The direct method and the sweep share the model, the certificate and perhaps their first guesses, "
-        "but no grid, integrator or optimiser. Their agreement makes a numerical fault unlikely. It does not "
-        "show that the optimum is global: both can find the same lesser one.",
-    ),
+_INDEPENDENCE = (
+    "The direct method optimises a transcription of the model with IPOPT. The sweep solves Pontryagin's "
+    "conditions by Newton's method. They share the model, the certificate, the format of results and the raw "
+    "starts of the search, but no grid, integrator or optimiser. Their agreement makes a numerical fault "
+    "unlikely. It does not show that the optimum is global: both can find the same lesser one."
+)
+_THIRD_WITNESS = (
+    "The textbook sweep integrates the states forward and the adjoint equation backward, and updates the "
+    "control from the switching function. It shares the same things, and its first guess with the sweep. Its "
+    "costates come from the adjoint equation itself, where those of the other two are multipliers of "
+    "collocation equations. Each of its differences is the larger of those from the other two."
 )
 _FORMULAS = (
     "Numbers written into a formula are shown to six digits. The data of time series, and values before "
@@ -93,7 +97,10 @@ def write_crosscheck(check: Crosscheck, path: PathLike) -> None:
     result, *checks = found.sections
     policies = crosscheck_policies(check)
     lead, checks = (policies, [result, *checks]) if check.passed else ([result, *policies], checks)
-    page = _page(found, lead, certified(check), [*checks, _MEANING, _INDEPENDENCE], "CROSS-CHECK FAILED")
+    adds = Section(
+        "What a cross-check adds", notes=[_INDEPENDENCE, *[_THIRD_WITNESS] * (check.textbook is not None)]
+    )
+    page = _page(found, lead, certified(check), [*checks, _MEANING, adds], "CROSS-CHECK FAILED")
     write_text(target, page)
 
 

@@ -1,4 +1,4 @@
-"""The answers of both methods, side by side."""
+"""The answers of two methods or three, side by side."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Crosscheck:
-    """Two independent solutions, the certificate of each, and the differences between them."""
+    """Solutions by different methods, the certificate of each, and the differences between them."""
 
     direct: Solution
     sweep: Solution
@@ -28,27 +28,45 @@ class Crosscheck:
     differences: tuple[Residual, ...]
     notes: tuple[str, ...] = ()
     """What the numbers do not show: a method that did not converge, or two different optima."""
+    textbook: Solution | None = None
+    """The third witness, unless it was not asked for, lacks a feature of the model or made no attempt."""
+    textbook_certificate: Certificate | None = None
+
+    @property
+    def witnesses(self) -> dict[str, tuple[Solution, Certificate]]:
+        """Each solution with its certificate, by method."""
+        found = {
+            "direct": (self.direct, self.direct_certificate),
+            "sweep": (self.sweep, self.sweep_certificate),
+        }
+        if self.textbook is not None:
+            found["textbook"] = (self.textbook, self.textbook_certificate or Certificate(()))
+        return found
 
     @property
     def passed(self) -> bool:
-        """Both solutions are verified, and they agree. A check that compared nothing does not pass."""
+        """All solutions are verified, and they agree. A check that compared nothing does not pass."""
         agree = bool(self.differences) and all(d.passed for d in self.differences)
-        return agree and self.direct_certificate.passed and self.sweep_certificate.passed
+        return agree and all(certificate.passed for _, certificate in self.witnesses.values())
 
     @property
     def better(self) -> Solution:
-        """The verified solution with the better objective. Raises `NotConverged` if neither is verified."""
-        pairs = ((self.direct, self.direct_certificate), (self.sweep, self.sweep_certificate))
-        verified = [s for s, certificate in pairs if certificate.passed and s.error_estimate <= s.tol]
+        """The verified solution with the best objective. Raises `NotConverged` if none is verified.
+
+        The textbook sweep is the least accurate, so its lead counts only beyond its tolerance.
+        """
+        verified = {m: s for m, (s, c) in self.witnesses.items() if c.passed and s.error_estimate <= s.tol}
+        if len(verified) > 1 and any(d.name == "textbook objective" and d.passed for d in self.differences):
+            verified.pop("textbook", None)
         if not verified:
             raise NotConverged(
                 "Neither method's solution is verified. Print the cross-check to see why.",
                 self.direct,
             )
-        return max(verified, key=lambda solution: solution.problem.sense * solution.objective)
+        return max(verified.values(), key=lambda solution: solution.problem.sense * solution.objective)
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
-        """Both solutions, overlaid.
+        """The solutions, overlaid.
 
         Parameters
         ----------
@@ -57,7 +75,7 @@ class Crosscheck:
         """
         from ocfish.present.plots import figure
 
-        return figure([self.direct, self.sweep], names)
+        return figure([solution for solution, _ in self.witnesses.values()], names)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page: the policy, overlaid plots, the model and the comparison.

@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
+from ocfish.driver.methods import DEFAULT_RELAXATION, method_named
 from ocfish.driver.solve import checked
 from ocfish.errors import unknown_name
 from ocfish.limits import Clock
@@ -33,6 +34,7 @@ def scan(
     tol: float = 1e-6,
     time_limit: float | None = None,
     search: str = "auto",
+    relaxation: float | str = DEFAULT_RELAXATION,
     workers: int | None = None,
     warm: bool = True,
     progress: bool = False,
@@ -49,7 +51,7 @@ def scan(
         A list of dicts for `with_values` or a data frame, a dict of lists taken as a grid, or a CSV file.
     executor
         A `concurrent.futures` executor or a Dask client, which is left open. By default, local processes.
-    method, tol, time_limit
+    method, tol, time_limit, relaxation
         As for `solve`, in each solve.
     search
         `"auto"` looks for better optima in each case, as a separate solve does, also after a warm start.
@@ -64,7 +66,7 @@ def scan(
         The decimal mark and the encoding of a CSV file, where the file leaves them in doubt.
     """
     listed = read_cases(problem, cases, decimal=decimal, encoding=encoding, strict=False)
-    options = solve_options(problem, method, tol, time_limit, search)
+    options = solve_options(problem, method, tol, time_limit, search, relaxation)
     with closing(stream(problem, listed, options, WorkerPool(executor, workers), warm)) as rows:
         return Scan(
             problem.name, columns_of(problem, listed), list(_bar(rows, len(listed)) if progress else rows)
@@ -72,13 +74,22 @@ def scan(
 
 
 def solve_options(
-    problem: Problem, method: str, tol: float, time_limit: float | None, search: str
+    problem: Problem,
+    method: str,
+    tol: float,
+    time_limit: float | None,
+    search: str,
+    relaxation: float | str = DEFAULT_RELAXATION,
 ) -> dict[str, Any]:
     """What would fail every case is refused before the first."""
     checked(problem, method, tol, time_limit)
     if search not in _SEARCHES:
         raise unknown_name("search", search, _SEARCHES)
-    return {"method": method, "tol": tol, "time_limit": time_limit, "search": search}
+    options = {"method": method, "tol": tol, "time_limit": time_limit, "search": search}
+    if relaxation == DEFAULT_RELAXATION:  # the options are part of the checksum by which a table resumes
+        return options
+    method_named(method, relaxation)
+    return options | {"relaxation": relaxation}
 
 
 def columns_of(problem: Problem, cases: Cases) -> Columns:

@@ -19,15 +19,17 @@ def refuse_features(model: Model, automatic: bool) -> None:
         "inputs that jump or bend": not automatic and any(len(series.breaks) for _, series in spec.series),
     }
     if found := [name for name, present in features.items() if present]:
-        raise _lacking(" or ".join(found))
+        raise lacking(" or ".join(found))
 
 
 def refuse_binding_bounds(solution: Solution) -> None:
     """The passes ignore the bounds of the states, so a settled answer that breaks one shows that it binds."""
     assert solution.certificate is not None
     if "path constraints" in (r.name for r in solution.certificate.failures):
-        raise _lacking("a bound on a state that binds")
+        raise lacking("a bound on a state that binds")
 
 
-def _lacking(feature: str) -> Unsupported:
-    return Unsupported(f"The textbook sweep cannot handle {feature}. Use method='sweep'.")
+def lacking(feature: str) -> Unsupported:
+    error = Unsupported(f"The textbook sweep cannot handle {feature}. Use method='sweep'.")
+    error.feature = feature
+    return error

@@ -31,7 +31,12 @@ _SWEEP_COST = 0.25
 
 
 def solve_textbook(
-    model: Model, tol: float, start: Start | None, budget: Budget, relaxation: float = 0.5, grid: int = 1000
+    model: Model,
+    tol: float,
+    start: Start | None,
+    budget: Budget,
+    relaxation: float | str = 0.5,
+    grid: int = 1000,
 ) -> Solution:
     """Repeat u <- (1 - relaxation) u + relaxation argmax H on `grid` Runge-Kutta steps.
 
@@ -40,7 +45,9 @@ def solve_textbook(
     _check(model, relaxation, grid)
     with np.errstate(all="ignore"):
         with budget.stage("first guess", len(model.states) + len(model.controls)):
-            run = _Run(model, tol, start, budget, relaxation, int(model.horizon if model.discrete else grid))
+            run = _Run(
+                model, tol, start, budget, float(relaxation), int(model.horizon if model.discrete else grid)
+            )
         try:
             with budget.stage("textbook sweep", run.unknowns) as stage:
                 try:
@@ -52,7 +59,8 @@ def solve_textbook(
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
         except Stalled as stop:
             raise NotConverged(
-                f"The textbook sweep did not converge: {stop}. Use method='sweep', or a smaller relaxation.",
+                f"The textbook sweep did not converge: {stop}. Use relaxation='auto', a smaller relaxation, "
+                "or method='sweep'.",
                 run.attempt(),
             ) from None
         with budget.stage("certificate", run.unknowns) as stage:
@@ -68,7 +76,7 @@ def solve_textbook(
     return solution
 
 
-def _check(model: Model, relaxation: float, grid: int) -> None:
+def _check(model: Model, relaxation: float | str, grid: int) -> None:
     if not isinstance(relaxation, Real) or not 0 < relaxation <= 1:
         raise ModelError(f"relaxation must be 'auto', or above 0 and at most 1, not {relaxation!r}.")
     if not isinstance(grid, Integral) or not 2 <= grid <= MAX_STEPS:

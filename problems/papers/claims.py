@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ocfish import Crosscheck
+
 Values = Sequence[float | str]
 
 
@@ -25,7 +27,7 @@ class Claim:
     reference: Values
     """Found apart from the routine that gives `computed`."""
     verdict: str
-    """"reproduced", "corrected" or "not reproducible"."""
+    """"reproduced", "corrected", "not reproducible" or "cross-checked"."""
     reason: str
     holds: bool
     """The computed values are at their reference and, if reproduced, at the printed values too."""
@@ -74,6 +76,16 @@ def not_reproducible(
     """`computed` rests on assumed values in place of what is `missing`."""
     holds = _agree(computed, reference, rel)
     return Claim(subject, printed, computed, _split(reference), "not reproducible", missing, holds)
+
+
+def crosschecked(check: Crosscheck, reference: str) -> Claim:
+    """All three methods are verified and agree, with each objective within its `tol` of the reference."""
+    solutions = [solution for solution, _ in check.witnesses.values()]
+    holds = check.passed and check.textbook is not None
+    holds = holds and all(_near(s.objective, reference, s.tol) for s in solutions)
+    subject = f"{check.direct.problem.name}: objective by the direct method, the sweep and the textbook sweep"
+    reason = "All three are verified, and their policies, costates and switching functions agree."
+    return Claim(subject, "", [s.objective for s in solutions], [reference], "cross-checked", reason, holds)
 
 
 def stability(equilibrium: Any) -> str:

@@ -13,6 +13,7 @@ from ocfish.problems.papers.claims import (
     Panel,
     Paper,
     corrected,
+    crosschecked,
     interior,
     not_reproducible,
     reproduced,
@@ -58,6 +59,9 @@ def reproduce() -> Paper:
             "The figure shows a steady loss, which cannot be optimal when staying in port costs nothing.",
         ),
         _costate(problems["Figure 1"], best["Figure 1"]),
+        crosschecked(
+            oc.crosscheck(problems["Figure 1"], search="local", textbook=True), _CASES["Figure 1"][2]
+        ),
         *_fixed_points(),
         *_stability_tests(),
     ]

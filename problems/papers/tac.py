@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from ocfish.problems import get
-from ocfish.problems.papers.claims import Claim, Panel, Paper, corrected, reproduced
+from ocfish.problems.papers.claims import Claim, Panel, Paper, corrected, crosschecked, reproduced
 
 import ocfish as oc
 from ocfish.arrays import Array
@@ -43,6 +43,7 @@ def reproduce() -> Paper:
         prices = [best[figure].costate("x")[0], -best[figure].shadow_price("quota")]
         subject = f"Figure {figure - 1}: lambda1(0), lambda2(0)"
         claims.append(reproduced(subject, printed, prices, reference, 1e-3))
+    claims.append(crosschecked(oc.crosscheck(get("tac"), search="local", textbook=True), _REVENUE[2][1]))
     return Paper(CITATION, claims + _corrections(best[3]), _panels(best))
 
 

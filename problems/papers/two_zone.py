@@ -11,6 +11,7 @@ from ocfish.problems.papers.claims import (
     Panel,
     Paper,
     corrected,
+    crosschecked,
     interior,
     not_reproducible,
     reproduced,
@@ -28,6 +29,8 @@ _FIGURES: dict[int, dict[str, float]] = {
     8: {"Q": 1.9, "A": 1, "c": 0.6, "K": 5, "r": 1, "D": 3, "n0": 2, "E0": 2},
 }
 _OPEN = {"u": 1.0}
+_RECOVERY = "74.26167431"
+"""In closed form: no catch until the stock is 18, then its surplus, and none while it grows to 20."""
 _EPSILONS = (1e-2, 1e-3, 1e-4)
 
 
@@ -53,6 +56,7 @@ def reproduce() -> Paper:
             "1.00",
             "The paper gives no values for the full system. With assumed zones, the aggregation holds.",
         ),
+        crosschecked(oc.crosscheck(problem, search="local", textbook=True), _RECOVERY),
     ]
     figures = {f"phase-{i}": partial(oc.plot_phase, cases[i], _OPEN, pyplot=False) for i in (4, 6, 8)}
     figures["bifurcations"] = partial(oc.plot_bifurcations, problem, "u", (0, 1), states=["n"], pyplot=False)

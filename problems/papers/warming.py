@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 from ocfish.problems import get
-from ocfish.problems.papers.claims import Claim, Panel, Paper, corrected, interior, reproduced, stability
+from ocfish.problems.papers.claims import (
+    Claim,
+    Panel,
+    Paper,
+    corrected,
+    crosschecked,
+    interior,
+    reproduced,
+    stability,
+)
 from ocfish.problems.warming import growth_rate
 
 import ocfish as oc
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CITATION = (
     "Oulai, Okou and N'Guessan (2025), \"Fishery model influenced by global warming with optimal "
@@ -31,12 +44,25 @@ def reproduce() -> Paper:
     for name, title in (("m1", "Catch intensity"), ("u", "Stock"), ("v", "Fleet")):
         curves = {"optimal": (best.t, best[name]), "m1 = 2.3539": (steady.t, steady[name])}
         panels.append(Panel(title, "time", name, curves))
+    check = oc.crosscheck(problem, search="local", textbook=True)
     figures = {
+        "convergence": lambda: _convergence(problem, check),
         "bifurcations": lambda: oc.plot_bifurcations(problem, "p", (0.3, 0.9), _TABLE, pyplot=False),
         "yield": lambda: oc.plot_yield(cheap, "catch", "v", _TABLE, stocks=["u"], pyplot=False),
     }
     claims = _at_rest(problem, cheap) + _optimum(problem, best, steady) + _temperature()
-    return Paper(CITATION, claims, panels, figures)
+    return Paper(CITATION, [*claims, crosschecked(check, "-0.01257974233")], panels, figures)
+
+
+def _convergence(problem: oc.Problem, check: oc.Crosscheck) -> Figure:
+    """The two sweeps of the cross-check, beside the fixed relaxation, which cycles on the singular arc."""
+    fixed: oc.Solution | None
+    try:
+        fixed = oc.solve(problem, "textbook", search="local")
+    except oc.NotConverged as failure:
+        fixed = failure.solution
+    sweeps = {"Newton sweep": check.sweep, "automatic relaxation": check.textbook, "relaxation 0.5": fixed}
+    return oc.plot_convergence({label: s for label, s in sweeps.items() if s is not None}, pyplot=False)
 
 
 def _at_rest(problem: oc.Problem, cheap: oc.Problem) -> list[Claim]:

@@ -1,4 +1,4 @@
-"""Sweeps on one grid: a line search safeguards each update, and the method of multipliers holds the limits."""
+"""Sweeps on one grid: a line search safeguards each update, and multipliers hold the constraints."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from ocfish.sweep.automatic.update import Update
 from ocfish.sweep.outcome import Stalled
 
 _CORRELATION = 3.0
-"""The states remember a change of the control for about this many times the time of their fastest response."""
+"""The states remember a change of the control for about this many of their response times."""
 _SWEEP_COST = 0.25
 """A sweep factorises nothing, so it counts as this share of a Newton iteration of its size."""
 _ARMIJO, _BACKTRACK, _SHORTEST = 1e-4, 0.3, 1e-7
@@ -107,7 +107,7 @@ class Iteration:
             self._rescale()
             miss, self._multipliers = self._miss(), self.model.sense * self.last.prices
             met = miss <= _CONSTRAINT_SHARE * self.tol
-            if met and (not reached or self._residual(self.last) <= 2 * target):
+            if met and (not reached or self._residual() <= 2 * target):
                 return
             if not met and miss > _PROGRESS * previous:
                 if self._penalty > _MOST_PENALTY:
@@ -123,7 +123,7 @@ class Iteration:
     def _ascend(self, target: float) -> bool:
         """Under fixed multipliers. Returns whether the residual reached the target."""
         mark, cost, waited = np.inf, np.inf, 0
-        while (residual := self._residual(self.last)) > target:
+        while (residual := self.history[-1][1]) > target:
             waited += 1
             if residual < mark / 2 or self.last.cost < cost - self.tol * self.scales.objective:
                 mark, cost, waited = residual, self.last.cost, 0
@@ -148,15 +148,17 @@ class Iteration:
             new = self._sweep(np.where(move >= upper - old.values, upper, values))
             if new.cost <= old.cost + _ARMIJO * length * slope + _ROUNDING * self.scales.gross:
                 self._update.remember(new.values - old.values, new.gradient - old.gradient, new.curvature)
-                self.last = new
+                self._accept(new)
                 return True
+            self._record()
             length *= _BACKTRACK
         return False
 
     def _accept(self, sweep: Sweep) -> None:
         if not np.isfinite(sweep.cost):
-            raise Stalled(f"sweep {len(self.history)} turned NaN or infinite")
+            raise Stalled(f"sweep {len(self.history) + 1} turned NaN or infinite")
         self.last = sweep
+        self._record()
 
     def _sweep(self, values: Array) -> Sweep:
         """Its cost is infinite if the control takes the model out of its domain."""
@@ -166,22 +168,24 @@ class Iteration:
         shifted = forward.constraints + self._multipliers / self._penalties
         multipliers = self._penalties * (shifted - np.clip(shifted, self._lower, self._upper))
         backward = self.passes.backward(forward, sense * multipliers)
-        cost = -sense * forward.objective + (multipliers**2 - self._multipliers**2) @ (0.5 / self._penalties)
+        penalty = float((multipliers**2 - self._multipliers**2) @ (0.5 / self._penalties))
+        cost = penalty - sense * forward.objective
         gradient, curvature = -sense * backward.H_u, np.nan_to_num(np.abs(backward.H_uu), posinf=0)
         cost = cost if np.isfinite(cost + gradient.sum()) else np.inf
-        sweep = Sweep(values, forward, backward, sense * multipliers, cost, gradient, curvature)
         self._budget.spend(work)
-        # A rejected trial that has no objective is recorded as the sweep that it leaves in place.
-        shown = sweep if np.isfinite(cost) or not self.history else self.last
-        self.history.append((shown.forward.objective, self._residual(shown)))
-        self._budget.report(
-            "textbook sweep {}: J = {:.8g}, residual {:.1e}".format(len(self.history), *self.history[-1])
-        )
-        return sweep
+        return Sweep(values, forward, backward, sense * multipliers, cost, gradient, curvature)
 
-    def _residual(self, sweep: Sweep) -> float:
+    def _record(self) -> None:
+        """After each sweep. One that was rejected repeats the entry before it."""
+        objective, residual = self.last.forward.objective, self._residual()
+        self.history.append((objective, residual))
+        self._budget.report(
+            f"textbook sweep {len(self.history)}: J = {objective:.8g}, residual {residual:.1e}"
+        )
+
+    def _residual(self) -> float:
         """The largest switching function that the bounds do not excuse, in current value over its size."""
-        owner, (lower, upper) = self.passes.owner, self._bounds
+        sweep, owner, (lower, upper) = self.last, self.passes.owner, self._bounds
         room = np.where(sweep.gradient > 0, sweep.values - lower, upper - sweep.values)
         slope = np.abs(sweep.gradient) / self._judged / self.scales.switching[owner]
         return float(np.minimum(slope, room / self.scales.controls[owner]).max())
@@ -221,7 +225,7 @@ class Iteration:
         return np.abs(values - np.clip(values, self._lower, self._upper)) / self._constraint_sizes
 
     def _miss(self) -> float:
-        """How far the constraints are from their limits where they are broken or priced, or what that is worth."""
+        """How far broken or priced constraints are from their limits, or what that is worth if more."""
         gaps = np.abs(self.model.sense * self.last.prices - self._multipliers) / self._penalties
         worth = gaps @ np.abs(self.last.prices) / self.scales.objective
         return float(max((gaps / self._constraint_sizes).max(initial=0), worth))

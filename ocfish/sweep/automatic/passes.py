@@ -90,8 +90,8 @@ class Backward(NamedTuple):
 class Passes:
     """The passes on one grid, as functions of a flat vector of control values.
 
-    A control has a value at each end of each piece. If it may jump, because H is linear in it, it has one value
-    for each piece, and if it is held, one for each period.
+    A control has a value at each end of each piece. If it may jump, because H is linear in it, it has one
+    value for each piece, and if it is held, one for each period.
     """
 
     def __init__(self, model: Model, grid: Grid) -> None:

@@ -1,7 +1,7 @@
 """The proximal term: how far a change of the control counts as being from the old control.
 
-Where H is linear in a control, the objective feels a change only through the states, which integrate it. A fast
-ripple then costs almost nothing, and under a plain sum of squares it would take hundreds of sweeps to die out.
+Where H is linear in a control, the objective feels a change only through the states, which integrate it. A
+fast ripple then costs almost nothing, and under a plain sum of squares takes hundreds of sweeps to die out.
 So changes at nearby times are correlated by exp(-|t - s| / time), which measures their running integral.
 The inverse of that matrix is tridiagonal, also on any subset of the times.
 """
@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpttrs
 
 from ocfish.arrays import Array
 
-UNCORRELATED = 50.0
+_UNCORRELATED = 50.0
 """A gap at which the correlation is below rounding."""
 _LEAST_GAP = 1e-7
 """Closer values would be correlated to within rounding."""
@@ -25,7 +25,7 @@ class Proximal:
     def __init__(self, weights: Array, lengths: Array) -> None:
         """A slow change costs `weights` times its square. `lengths` are the spans of the control values, in
         units of the time over which they are correlated; an infinite one stands alone."""
-        lengths = np.clip(lengths, _LEAST_GAP, 2 * UNCORRELATED)
+        lengths = np.clip(lengths, _LEAST_GAP, 2 * _UNCORRELATED)
         self.weights, self.diagonal = weights, weights * np.tanh(lengths / 2)
         self._root, self._places = np.sqrt(self.diagonal), np.cumsum(lengths) - lengths / 2
         self._links, self._precisions = _factors(self._places)

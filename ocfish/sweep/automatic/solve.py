@@ -11,7 +11,7 @@ import numpy as np
 from ocfish.budget import Budget
 from ocfish.conditions.arcs import read_arcs
 from ocfish.conditions.measure import Measurement, measure
-from ocfish.errors import LimitReached, NotConverged
+from ocfish.errors import LimitReached, NotConverged, Unsupported
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Model
 from ocfish.results.curves import Curves
@@ -20,19 +20,19 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.sweep.automatic.grid import Grid, first_grid, refined, sharpened
 from ocfish.sweep.automatic.iteration import Iteration
-from ocfish.sweep.features import refuse_binding_bounds, refuse_features
+from ocfish.sweep.features import lacking, refuse_binding_bounds, refuse_features
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.outcome import Stalled, shortfall
 
 _RESIDUAL = 1e-3
 """Times the root of `tol`, the residual that is aimed at. It costs the objective its square, but the costates
 are only as good as the residual itself, and on a singular arc worse."""
-_COARSE_RESIDUAL = 1e-4
-"""Enough to tell which optimum a start leads to."""
+_COARSE_TOL = 1e-3
+"""Enough to tell which optimum a start leads to. The first grid alone is not: it has optima of its own."""
 _TIGHTENING = 0.3
-"""After a grid that did not halve the error, the sweeps may be at fault, and aim at this share of the residual."""
-_FUTILE_GRIDS = 5
-"""Refinement stops after so many of those in a row."""
+"""After a grid that did not halve the error, the sweeps may be at fault. They then aim this much lower."""
+_FUTILE_GRIDS, _FUTILE_GROWTH = 5, 20
+"""Refinement stops after so many of those in a row, or when they have multiplied the pieces by this."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 2e5
 """After the certificate holds, so many grids may sharpen blurred switches, for about a second's work."""
 _STEP_GROWTH, _STEP_TRIALS = 4, 3
@@ -48,7 +48,7 @@ def solve_automatic(model: Model, tol: float, start: Start | None, budget: Budge
     with _started(model, tol, start, budget) as run:
         solution, measured = _until_certified(run)
         # A sharper grid is a refinement of an answer that stands, so its failure loses nothing.
-        with suppress(Stalled, LimitReached), budget.at_most(_SHARPENING_WORK):
+        with suppress(Stalled, LimitReached, Unsupported), budget.at_most(_SHARPENING_WORK):
             for _ in range(0 if model.discrete else _SHARPENING_GRIDS):
                 grid = sharpened(run.grid, measured, tol)
                 if len(grid.edges) == len(run.grid.edges):
@@ -60,29 +60,31 @@ def solve_automatic(model: Model, tol: float, start: Start | None, budget: Budge
 
 def _until_certified(run: _Run) -> tuple[Solution, Measurement]:
     model, tol = run.iteration.model, run.iteration.tol
-    target, least, futile = _RESIDUAL * np.sqrt(tol), np.inf, 0
+    target, least, futile, pieces = _RESIDUAL * np.sqrt(tol), np.inf, 0, len(run.grid.edges)
     while True:
         run.sweep(target)
         solution, measured = run.certify()
         if not (reason := shortfall(solution)):
             return solution, measured
         if _distance(solution) < least / 2:
-            least, futile = _distance(solution), 0
+            least, futile, pieces = _distance(solution), 0, len(run.grid.edges)
         else:
             target, futile = _TIGHTENING * target, futile + 1
             if measured.certificate["dynamics"].passed:
                 refuse_binding_bounds(solution)
-        if futile == _FUTILE_GRIDS:
+        if futile == _FUTILE_GRIDS or len(run.grid.edges) > _FUTILE_GROWTH * pieces:
             raise Stalled(f"further sweeps and grids did not help, and {reason}")
         if not model.discrete:
             run.move_to(refined(run.grid, measured, tol), solution.curves)
 
 
 def coarse_solve_automatic(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
-    """The optimum on the first grid, with no certificate, for the search over starts."""
-    with _started(model, tol, start, budget) as run:
-        run.sweep(_COARSE_RESIDUAL)
-        return run.uncertified()
+    """A rough optimum, for the search over starts. The arguments are those of `solve_automatic`."""
+    try:
+        with _started(model, max(tol, _COARSE_TOL), start, budget) as run:
+            return _until_certified(run)[0]
+    except Unsupported as lack:  # only this start leads to a state's bound, or to stiff dynamics
+        raise NotConverged(str(lack)) from None
 
 
 @contextmanager
@@ -94,8 +96,11 @@ def _started(model: Model, tol: float, start: Start | None, budget: Budget) -> I
             guess = first_guess(model, start, budget)
             stage.outcome = "the best constant controls" if start is None else "the given controls"
         run = _Run(Iteration(model, tol, budget, guess.sizes[len(model.states) :]), budget)
+        grid = first_grid(model, guess)
+        if grid.substeps.sum() > MAX_STEPS:
+            raise lacking(f"dynamics so fast that they need more than {MAX_STEPS:,} explicit steps")
         try:
-            run.move_to(first_grid(model, guess), guess.primal)
+            run.move_to(grid, guess.primal)
             yield run
         except LimitReached as limit:
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
@@ -123,7 +128,7 @@ class _Run:
         for _ in range(1 if self._model.discrete else _STEP_TRIALS):
             if grid.substeps.sum() > MAX_STEPS:
                 raise LimitReached(
-                    f"The textbook sweep would need more than {MAX_STEPS:,} explicit steps. Use method='sweep'."
+                    f"The textbook sweep would need more than {MAX_STEPS:,} steps. Use method='sweep'."
                 )
             self._budget.check()
             if self.iteration.move_to(grid, controls):

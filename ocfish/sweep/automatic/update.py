@@ -1,8 +1,8 @@
 """The change of the control that a switching function calls for.
 
-The plain update maximises H, less a proximal term that keeps the control near the old one. Earlier sweeps then
-correct it for what H does not see: how a change at one time moves the switching function at another. That is
-the limited-memory BFGS method in its compact form, with bounds.
+The plain update maximises H, less a proximal term that keeps the control near the old one. Earlier sweeps
+then correct it for what H does not see: how a change at one time moves the switching function at another.
+That is the limited-memory BFGS method in its compact form, with bounds.
 """
 
 from __future__ import annotations
