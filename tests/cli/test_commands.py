@@ -71,11 +71,14 @@ def test_solve_with_other_values(run):
 
 
 def test_crosscheck_writes_its_folder(run, tmp_path):
-    status, out, _ = run("crosscheck tac --out deep/results")
+    status, out, _ = run("crosscheck tac --textbook --out deep/results")
     folder = tmp_path / "deep" / "results"
     assert status == 0 and "tac: cross-check passed" in out
     assert out.startswith((folder / "crosscheck.txt").read_text(encoding="utf-8"))
-    assert json.loads((folder / "crosscheck.json").read_text())["passed"] is True
+    data = json.loads((folder / "crosscheck.json").read_text())
+    assert data["passed"] is data["textbook"]["certificate"]["passed"] is True
+    assert oc.load(folder / "textbook.json").objective == data["textbook"]["objective"]
+    assert "All three methods" in (folder / "report.html").read_text(encoding="utf-8")
     for method in ("direct", "sweep"):
         assert oc.load(folder / f"{method}.json").objective == pytest.approx(139082443.905, rel=1e-6)
         assert (folder / f"{method}.csv").read_text().startswith("t,x,E,catch,")

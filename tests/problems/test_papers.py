@@ -22,6 +22,9 @@ def test_every_claim_holds_and_every_paper_is_drawn(tmp_path, capfd):
         assert {"reproduced", "corrected"} <= {claim["verdict"] for claim in paper["claims"]}
         assert all(claim["reason"] for claim in paper["claims"] if claim["verdict"] != "reproduced")
         assert (tmp_path / f"{paper['name']}.png").read_bytes().startswith(b"\x89PNG")
+    verdicts = [claim["verdict"] for paper in report["papers"] for claim in paper["claims"]]
+    assert verdicts.count("cross-checked") == 4
+    assert (tmp_path / "warming-convergence.png").exists()
     assert sorted(report["files"]) == sorted(map(str, tmp_path.iterdir()))
 
 
