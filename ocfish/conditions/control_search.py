@@ -11,7 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.sample import Sample
 from ocfish.model import Batch, Graph
@@ -24,6 +24,8 @@ _SHARED = 8
 """How many of the best values are tried in all cells. Each costs one more evaluation in every cell."""
 _REACH = 4
 """A control without a bound is searched to this many times its size."""
+_NEGLIGIBLE = 1e-2
+"""A control this small beside the size at which it costs much may be only what an iteration left of 0."""
 _GOLDEN = 0.6180339887498949
 """Multiples of the golden ratio, modulo 1, fill an interval evenly however many are taken."""
 _EIGENVALUE_ROUNDING = 1e-12
@@ -71,8 +73,9 @@ def search_controls(sample: Sample) -> Peaks:
     if hessian.quadratic and not convex:
         return peaks
 
-    low = np.where(np.isfinite(model.controls.lower), model.controls.lower, -_REACH * sample.scales.controls)
-    high = np.where(np.isfinite(model.controls.upper), model.controls.upper, _REACH * sample.scales.controls)
+    reach = _REACH * _search_sizes(sample)
+    low = np.where(np.isfinite(model.controls.lower), model.controls.lower, -reach)
+    high = np.where(np.isfinite(model.controls.upper), model.controls.upper, reach)
     own = inputs[2][:, None]
     shares = _shares(len(own), max(_POINTS // len(own), _FEWEST), searched)
     tried = np.where(np.isnan(shares), own, low + shares * (high - low))
@@ -85,6 +88,13 @@ def search_controls(sample: Sample) -> Peaks:
         shared = np.where(searched, best, own)
         peaks = _best(sample, inputs, np.concatenate([shared, peaks.controls[:, None]], axis=1))
     return peaks
+
+
+def _search_sizes(sample: Sample) -> Array:
+    """A control that is all but 0 takes the size at which its curvature costs the gross flows."""
+    scales, H_uu = sample.scales, magnitude(sample.at["curvature"]).max(axis=(0, 1))
+    natural = np.sqrt(scales.gross / np.where(H_uu > 0, H_uu * sample.path.end, np.inf))
+    return np.where(scales.controls < _NEGLIGIBLE * natural, natural, scales.controls)
 
 
 def _shares(cells: int, count: int, searched: Array) -> Array:

@@ -11,9 +11,11 @@ from known import KNOWN, bryson_denham, delay, minimum_time
 from ocfish.problems import get
 
 import ocfish as oc
+from benchmarks.cases import CASES
 from ocfish.budget import Budget
 from ocfish.errors import LimitReached
 from ocfish.model import freeze
+from ocfish.starts.guess import Start
 from ocfish.sweep import automatic
 from ocfish.sweep.automatic.grid import Grid
 from ocfish.sweep.automatic.passes import Passes
@@ -138,6 +140,16 @@ def test_held_controls_quotas_per_period_and_a_price_that_jumps():
     assert best.objective == pytest.approx(direct.objective, rel=TOL)
     np.testing.assert_allclose(best.shadow_price("quota"), direct.shadow_price("quota"), atol=1e-3)
     assert direct.shadow_price("quota").max() > 0.1
+
+
+def test_a_control_that_is_all_but_zero_is_not_taken_for_the_maximum_of_the_hamiltonian():
+    """Small changes of u = 0 only cost, but a large one gains."""
+    problem = CASES["cubic_thrust"].build()
+    model, budget = freeze(problem), Budget()
+    with budget.at_most(2000), pytest.raises(oc.NotConverged) as caught:
+        automatic.solve_automatic(model, TOL, Start.of(model, {"u": 1e-5}), budget)
+    assert caught.value.solution.objective == pytest.approx(8)
+    assert not oc.verify(problem, caught.value.solution)["maximum condition"].passed
 
 
 def test_an_impossible_quota():
