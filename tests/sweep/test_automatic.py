@@ -172,7 +172,7 @@ def test_it_stops_at_the_work_limit_with_its_attempt():
         (minimum_time, "free final time"),
         (bryson_denham, "path constraints"),
         (lambda: trip(bound=0.5), "bound on a state"),
-        (lambda: get("two-zone-full", epsilon=1e-5), "explicit steps"),
+        (lambda: get("two-zone-full"), "stiff dynamics"),
     ],
 )
 def test_features_it_cannot_handle(build, words):

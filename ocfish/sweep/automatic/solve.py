@@ -35,6 +35,9 @@ _FUTILE_GRIDS, _FUTILE_GROWTH = 5, 20
 """Refinement stops after so many of those in a row, or when they have multiplied the pieces by this."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 2e5
 """After the certificate holds, so many grids may sharpen blurred switches, for about a second's work."""
+_STIFFEST = 10_000
+"""The rate of the dynamics times the horizon, which is about the number of steps that keep a pass stable.
+Beyond this a solve would take minutes."""
 _STEP_GROWTH, _STEP_TRIALS = 4, 3
 """Passes that blow up are tried again with so many times the steps, so many times."""
 
@@ -96,11 +99,10 @@ def _started(model: Model, tol: float, start: Start | None, budget: Budget) -> I
             guess = first_guess(model, start, budget)
             stage.outcome = "the best constant controls" if start is None else "the given controls"
         run = _Run(Iteration(model, tol, budget, guess.sizes[len(model.states) :]), budget)
-        grid = first_grid(model, guess)
-        if grid.substeps.sum() > MAX_STEPS:
-            raise lacking(f"dynamics so fast that they need more than {MAX_STEPS:,} explicit steps")
+        if not model.discrete and guess.rate * model.horizon > _STIFFEST:
+            raise lacking(f"stiff dynamics that need more than {_STIFFEST:,} explicit steps")
         try:
-            run.move_to(grid, guess.primal)
+            run.move_to(first_grid(model, guess), guess.primal)
             yield run
         except LimitReached as limit:
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
