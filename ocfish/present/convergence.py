@@ -18,7 +18,7 @@ from ocfish.results.solution import Solution
 _VERIFIED = ((ORANGE, "-"), (GREEN, (0, (4, 1.5))), (BLUE, (0, (1, 1))))
 _UNVERIFIED = ((PURPLE, "-"), (RED, (0, (4, 1.5))))
 """Colours and dashes. An attempt is drawn thinner and underneath, so that it hides no answer."""
-_JAGGED = {"linestyle": "-", "linewidth": 0.9}
+_JAGGED: dict[str, Any] = {"linestyle": "-", "linewidth": 0.9}
 """For histories, in whose zigzags a dash would be lost."""
 _OUTLIERS = 3
 """Per cent of a history at each end that may lie off the scale: early iterates can be very far out."""

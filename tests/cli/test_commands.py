@@ -94,7 +94,7 @@ def test_options_reach_the_solver(run, solver):
     )
     model = oc.model.freeze(seen.pop("problem"))
     assert (status, out) == (0, f"{approach()}\n")
-    assert seen == {"method": "sweep", "tol": 1e-3, "time_limit": 9, "search": "auto"}
+    assert seen == {"method": "sweep", "tol": 1e-3, "time_limit": 9, "search": "auto", "relaxation": 0.5}
     assert (model.shortest, model.horizon, model.discount) == (1, 3, 0)
 
 
