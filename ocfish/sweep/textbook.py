@@ -17,6 +17,7 @@ from ocfish.model import Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
+from ocfish.sweep.features import refuse_binding_bounds, refuse_features
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.outcome import Stalled, assess, shortfall
 from ocfish.sweep.runge_kutta import Passes
@@ -30,7 +31,12 @@ _SWEEP_COST = 0.25
 
 
 def solve_textbook(
-    model: Model, tol: float, start: Start | None, budget: Budget, relaxation: float = 0.5, grid: int = 1000
+    model: Model,
+    tol: float,
+    start: Start | None,
+    budget: Budget,
+    relaxation: float | str = 0.5,
+    grid: int = 1000,
 ) -> Solution:
     """Repeat u <- (1 - relaxation) u + relaxation argmax H on `grid` Runge-Kutta steps.
 
@@ -39,7 +45,9 @@ def solve_textbook(
     _check(model, relaxation, grid)
     with np.errstate(all="ignore"):
         with budget.stage("first guess", len(model.states) + len(model.controls)):
-            run = _Run(model, tol, start, budget, relaxation, int(model.horizon if model.discrete else grid))
+            run = _Run(
+                model, tol, start, budget, float(relaxation), int(model.horizon if model.discrete else grid)
+            )
         try:
             with budget.stage("textbook sweep", run.unknowns) as stage:
                 try:
@@ -51,7 +59,8 @@ def solve_textbook(
             raise LimitReached(str(limit), run.attempt(certified=False)) from None
         except Stalled as stop:
             raise NotConverged(
-                f"The textbook sweep did not converge: {stop}. Use method='sweep', or a smaller relaxation.",
+                f"The textbook sweep did not converge: {stop}. Use relaxation='auto', a smaller relaxation, "
+                "or method='sweep'.",
                 run.attempt(),
             ) from None
         with budget.stage("certificate", run.unknowns) as stage:
@@ -59,10 +68,7 @@ def solve_textbook(
             assert solution is not None and solution.certificate is not None
             budget.errors.append(solution.error_estimate)
             stage.outcome = f"error {solution.error_estimate:.1e}; {shortfall(solution) or 'passed'}"
-    if "path constraints" in (r.name for r in solution.certificate.failures):
-        raise ModelError(
-            "The textbook sweep cannot handle a bound on a state that binds. Use method='sweep'."
-        )
+    refuse_binding_bounds(solution)
     if reason := shortfall(solution):
         raise NotConverged(
             f"The textbook sweep settled, but {reason}. Use a finer grid, or method='sweep'.", solution
@@ -70,21 +76,12 @@ def solve_textbook(
     return solution
 
 
-def _check(model: Model, relaxation: float, grid: int) -> None:
+def _check(model: Model, relaxation: float | str, grid: int) -> None:
     if not isinstance(relaxation, Real) or not 0 < relaxation <= 1:
-        raise ModelError(f"relaxation must be above 0 and at most 1, not {relaxation!r}.")
+        raise ModelError(f"relaxation must be 'auto', or above 0 and at most 1, not {relaxation!r}.")
     if not isinstance(grid, Integral) or not 2 <= grid <= MAX_STEPS:
         raise ModelError(f"grid must be a whole number of steps from 2 to {MAX_STEPS:,}, not {grid!r}.")
-    features = {
-        "delays": len(model.lags),
-        "held controls": model.holds.any(),
-        "a free final time": model.free_time,
-        "path constraints": any(r.kind == "path" for r in model.graph.spec.requirements),
-        "integrals per period": len(model.integrals) > len(model.integrals.edges),
-        "inputs that jump or bend": any(len(series.breaks) for _, series in model.graph.spec.series),
-    }
-    if found := [name for name, present in features.items() if present]:
-        raise ModelError(f"The textbook sweep cannot handle {' or '.join(found)}. Use method='sweep'.")
+    refuse_features(model, automatic=False)
 
 
 class _Run:
