@@ -33,7 +33,9 @@ def run(options: Options) -> Report:
     for effort, aim in product(list(EFFORTS)[: 1 if options.quick else None], ("mean", "worst")):
         name, seconds = f"{effort}, {aim}", []
         for count in (10, 100):
-            found = solve_alone(partial(sardinella, count, aim, **EFFORTS[effort]), repeats=options.repeats)
+            found = solve_alone(
+                partial(sardinella, count, aim, **EFFORTS[effort]), repeats=options.repeats, search="local"
+            )
             report.rows.append(
                 {
                     "Model": name,

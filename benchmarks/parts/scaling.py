@@ -25,7 +25,7 @@ def run(options: Options) -> Report:
     report = Report()
 
     def measure(name: str, size: str, build: Callable[[], oc.Problem]) -> Run:
-        found = solve_alone(build, repeats=options.repeats)
+        found = solve_alone(build, repeats=options.repeats, search="local")
         report.rows.append(
             {
                 "Model": name,
