@@ -65,7 +65,7 @@ _WHOLE = 1e-10
 """A ratio of lags this near a whole number is one, but for rounding."""
 _RECOVERY, _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 10, 1e-12, 0.3
 """A state that will regrow by this factor is followed to the first share of its size, else the second."""
-_FEW_GUARDED = 5
+_FEW_GUARDED = 10
 """Each state with a bound adds to the barrier. With more than these it is weakened in proportion, or it would
 outweigh the objective and inflate the stock."""
 _FEW_EDGES = 2 * _LEAST_PIECES

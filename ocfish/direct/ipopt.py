@@ -74,8 +74,10 @@ _FEW_INPUTS = 12
 _log = logging.getLogger("ocfish.ipopt")
 _LEAST_CONDENSED_WORK = 4000
 """Of one iteration of IPOPT. Below this, all its iterations cost no more than importing SciPy."""
-_STATES_PER_FREE, _MOST_RESPONSES = 8, 1e7
-"""Condensing pays with so many states for each other unknown, while their dense product is small."""
+_STATES_PER_CONTROL = 8
+"""With fewer, IPOPT's sparse factors are cheaper than the dense ones of condensing."""
+_MOST_FREE, _MOST_RESPONSES = 600, 1e7
+"""Unknowns other than states, whose cube condensing costs; and the entries of the responses to them."""
 _MOST_CONDENSED, _CONDENSED_COST = 30, 0.3
 """The most iterations of condensing, and what each costs beside one of IPOPT."""
 _CONDENSED = "Solved_By_Condensing"
@@ -138,7 +140,8 @@ class Program:
         free = t.layout.size - t.layout.all_states.size
         self._condensable = (
             self.work > _LEAST_CONDENSED_WORK
-            and _STATES_PER_FREE * free < t.layout.size < _MOST_RESPONSES / max(free, 1)
+            and len(model.states) >= _STATES_PER_CONTROL * len(model.controls)
+            and free <= min(_MOST_FREE, _MOST_RESPONSES / t.layout.size)
             and not t.penalty_target.size
         )
 

@@ -172,7 +172,7 @@ class _Search:
             if close and polished < (_MOST_POLISHED if best else 1):
                 polished += 1
                 self.polish(Start(self.model, rough, {}))
-            elif converged and lead < 0:
+            elif best and converged and lead < -(not exact) * rough.error_estimate * abs(best.value):
                 self.rivals.append(rough)
 
     def _attempts(self) -> list[Solution]:

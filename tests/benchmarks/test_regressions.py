@@ -45,7 +45,7 @@ def error(run, size):
 
 def test_an_unchanged_solver_passes_and_leaves_json(bench, tmp_path):
     assert bench() == 0
-    rows = json.loads((tmp_path / "results.json").read_text())["parts"]["accuracy"]["rows"]
+    rows = json.loads((tmp_path / "results.json").read_text())["parts"]["accuracy"]["records"]
     assert [(row["Method"], row["Certificate"]) for row in rows] == [
         ("direct", "passed"),
         ("sweep", "passed"),
