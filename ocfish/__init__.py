@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ocfish.present.status import plot_kobe, plot_status
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
+    from ocfish.study.ages import age_structured
     from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
     from ocfish.study.robust import robust
     from ocfish.study.robustness import robustness
@@ -43,6 +44,7 @@ __all__ = [
     "OcfishError",
     "Problem",
     "Solution",
+    "age_structured",
     "bifurcations",
     "crosscheck",
     "equilibria",
@@ -71,6 +73,7 @@ __all__ = [
 
 _ON_DEMAND = {
     "Crosscheck": "results.crosscheck",
+    "age_structured": "study.ages",
     "bifurcations": "analysis.bifurcations",
     "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",

@@ -108,6 +108,16 @@ class Budget(Clock):
             self._allowance, self.exhausted = before
 
     @contextmanager
+    def refunded(self) -> Iterator[None]:
+        """If this block fails, its work is not counted, so that what follows has as much as without it."""
+        before = self.spent, self.exhausted, self.errors[:]
+        try:
+            yield
+        except Exception:
+            self.spent, self.exhausted, self.errors = before
+            raise
+
+    @contextmanager
     def stage(self, name: str, size: int = 0) -> Iterator[OpenStage]:
         """Time a stage, and add it to the trace and the log however it ends. Stages do not nest."""
         stage, began = OpenStage(size), time.perf_counter()

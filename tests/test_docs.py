@@ -110,3 +110,14 @@ def test_warming_sea(tutorial):
     )
     with pytest.raises(oc.ModelError, match=r"temperature\.csv, row 4"):
         oc.solve(tutorial.sea.with_values(horizon=60))
+
+
+def test_from_a_table_at_age_to_its_report(tmp_path):
+    page = DOCS / "age-structured.md"
+    assert blocks(page, "csv") == [(DOCS / "cod.csv").read_text(encoding="utf-8")]
+    shutil.copy(DOCS / "cod.csv", tmp_path)
+    found, text = run(page, tmp_path), " ".join(page.read_text(encoding="utf-8").split())
+    assert f"worth {found.best.objective:.0f} million" in text
+    assert f"to {found.best['catch'][0]:.0f} kt in 2025" in text
+    assert f"the {found.Bmsy:.0f} kt" in text and f"to {found.lasting.objective:.0f} million" in text
+    assert "(2025 to 2050)" in (tmp_path / "cod.html").read_text(encoding="utf-8")

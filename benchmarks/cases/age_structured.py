@@ -55,36 +55,27 @@ ARCTIC_COD = LifeTable(
 
 
 class Cohorts:
-    """The numbers at age of one stock, as states of a problem."""
+    """The numbers at age of one stock, as a vector state of a problem."""
 
-    def __init__(self, problem: oc.Problem, table: LifeTable, prefix: str = "N") -> None:
-        self.problem, self.table = problem, table
-        self.numbers = {
-            f"{prefix}{age}": problem.state(f"{prefix}{age}", initial=start, lower=0)
-            for age, start in enumerate(table.numbers)
-        }
-        at_age = zip(self.numbers.values(), table.weight, table.maturity, strict=True)
-        self.spawning_biomass = sum(number * weight * mature for number, weight, mature in at_age)
+    def __init__(self, problem: oc.Problem, table: LifeTable, name: str = "N") -> None:
+        self.problem, self.table, self.name = problem, table, name
+        self.numbers = problem.state(name, initial=table.numbers, lower=0)
+        self.spawning_biomass = (self.numbers * table.weight) @ table.maturity
 
-    def fish(self, fishing: ca.SX, recruits: ca.SX) -> list[ca.SX]:
+    def fish(self, fishing: ca.SX, recruits: ca.SX) -> Any:
         """Declare a year's dynamics, and return the catch at age in kg by Baranov's equation."""
-        table, survivors, catches = self.table, [], []
-        for number, weight, share in zip(self.numbers.values(), table.weight, table.selectivity, strict=True):
-            total = share * fishing + table.mortality
-            survivors.append(number * ca.exp(-total))
-            catches.append(weight * share * fishing / total * (number - survivors[-1]))
-        *younger, oldest, plus_group = survivors
-        self.problem.dynamics(
-            **dict(zip(self.numbers, [recruits, *younger, oldest + plus_group], strict=True))
-        )
-        return catches
+        table, numbers = self.table, self.numbers
+        at_age = ca.vertcat(*table.selectivity) * fishing
+        survivors = numbers * np.exp(-at_age - table.mortality)
+        self.problem.dynamics(**{self.name: [recruits, survivors[:-2], survivors[-2:].sum()]})
+        return (numbers - survivors) * table.weight * at_age / (at_age + table.mortality)
 
 
 def beverton_holt(spawners: ca.SX, most: float, half_saturation: float) -> ca.SX:
     return most * spawners / (half_saturation + spawners)
 
 
-def _baltic_cod(problem: oc.Problem, most: float | None) -> tuple[ca.SX, list[ca.SX]]:
+def _baltic_cod(problem: oc.Problem, most: float | None) -> tuple[ca.SX, Any]:
     """Fishing mortality and the catch at age, under Ricker recruitment."""
     cod = Cohorts(problem, BALTIC_COD)
     fishing, spawners = problem.control("F", lower=0, upper=most), cod.spawning_biomass
@@ -139,10 +130,9 @@ def herring_hockey(knee: float = 430e6, soft: float = 0) -> oc.Problem:
 
 def cod_mesh() -> oc.Problem:
     """After Diekert: one mesh size for all years sets the selectivity at length."""
-    years = 50
-    problem = oc.Problem("cod_mesh", steps=years, discount=_FIVE_PERCENT)
+    problem = oc.Problem("cod_mesh", steps=50, discount=_FIVE_PERCENT)
     fishing = problem.control("F", lower=0, upper=1.5)
-    mesh = problem.control("mesh", lower=80, upper=250, hold=years, unit="mm")
+    mesh = problem.decision("mesh", lower=80, upper=250, unit="mm")
     lengths = [100 * (weight / 8.5) ** (1 / 3) for weight in ARCTIC_COD.weight]
     retained = [1 / (1 + ca.exp(-0.2 * (length - 0.45 * mesh))) for length in lengths]
     cod = Cohorts(problem, replace(ARCTIC_COD, selectivity=retained))
@@ -212,14 +202,15 @@ def age_patches(ages: int = 25) -> oc.Problem:
         selectivity=1 / (1 + np.exp(5 - age)),
         mortality=0.1,
     )
-    habitat_and_cost = {"A": (1.6e6, 2e6), "B": (1.2e6, 3e6), "C": (1e6, 4e6), "D": (0.8e6, 6e6)}
-    stocks = {area: Cohorts(problem, rockfish, area) for area in habitat_and_cost}
-    larvae = sum(stock.spawning_biomass for stock in stocks.values()) / len(stocks)
-    catch = cost = 0
-    for area, (habitat, unit_cost) in habitat_and_cost.items():
-        fishing = problem.control(f"F{area}", lower=0, upper=0.8)
-        catch += sum(stocks[area].fish(fishing, beverton_holt(larvae, habitat, 1e6)))
-        cost += unit_cost * fishing + 5e6 * fishing**2
+    habitats, unit_costs = (1.6e6, 1.2e6, 1e6, 0.8e6), (2e6, 3e6, 4e6, 6e6)
+    stocks = [Cohorts(problem, rockfish, area) for area in "ABCD"]
+    larvae = sum(stock.spawning_biomass for stock in stocks) / len(stocks)
+    fishing = problem.control("F", lower=0, upper=0.8, size=len(stocks))
+    catch = sum(
+        stock.fish(own, beverton_holt(larvae, habitat, 1e6)).sum()
+        for stock, own, habitat in zip(stocks, fishing, habitats, strict=True)
+    )
+    cost = fishing @ unit_costs + 5e6 * fishing @ fishing
     problem.maximize((5 - 5e-7 * catch) * catch - cost)
     return problem
 
@@ -237,7 +228,7 @@ CASES = {
     "nea_tac15": Case(nea_tac15, 176_266_923_000),
     "herring_hockey": Case(herring_hockey, 860_305_882),
     # The optimal spawning stock rests on the kink.
-    "hockey_on_knee": Case(partial(herring_hockey, knee=600e6), 836_431_539, open=True),
+    "hockey_on_knee": Case(partial(herring_hockey, knee=600e6), 836_431_539),
     "cod_mesh": Case(cod_mesh, 191_432_807_000),
     "deriso": Case(deriso, 2_627_287_630),
     "size_spectrum": Case(size_spectrum, 12_336_443_798),

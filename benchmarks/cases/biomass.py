@@ -9,6 +9,7 @@ import math
 from functools import partial
 
 import casadi as ca
+import numpy as np
 
 import ocfish as oc
 from benchmarks.cases.case import CLOSED_FORM, Case
@@ -46,14 +47,12 @@ def neubert_reserve(n: int = 25) -> oc.Problem:
     """After Neubert: fish diffuse along 100 km of coast and are lost at its ends. `n` linear efforts."""
     problem = oc.Problem("neubert_reserve", horizon=20, discount=0.05)
     width, diffusivity = 100 / (n + 1), 150
-    density = [problem.state(f"x{i}", initial=300, lower=0, unit="t/km") for i in range(n)]
-    profit = 0
-    for i, (left, here, right) in enumerate(zip([0, *density[:-1]], density, [*density[1:], 0], strict=True)):
-        effort = problem.control(f"E{i}", lower=0, upper=200)
-        catch, diffusion = 0.01 * effort * here, diffusivity * (left - 2 * here + right) / width**2
-        problem.dynamics(**{f"x{i}": _logistic(here, 0.8, 1000) + diffusion - catch})
-        profit += 3000 * catch - 1000 * effort
-    problem.maximize(width * profit)
+    density = problem.state("x", initial=[300] * n, lower=0, unit="t/km")
+    effort = problem.control("E", lower=0, upper=200, size=n)
+    coast = np.concatenate([[0], density, [0]])
+    catch, diffusion = 0.01 * effort * density, diffusivity * np.diff(coast, 2) / width**2
+    problem.dynamics(x=_logistic(density, 0.8, 1000) + diffusion - catch)
+    problem.maximize(width * np.sum(3000 * catch - 1000 * effort))
     return problem
 
 

@@ -1,7 +1,4 @@
-"""Problems from CTDirect.jl and OptimalControlProblems.jl, both of the control-toolbox project.
-
-An unknown constant is written as a control that is held for the whole horizon.
-"""
+"""Problems from CTDirect.jl and OptimalControlProblems.jl, both of the control-toolbox project."""
 
 from __future__ import annotations
 
@@ -46,25 +43,23 @@ def algal_bacterial() -> oc.Problem:
 
 
 def bioreactor_1day() -> oc.Problem:
-    """CTDirect: algae feed a digester over one periodic day. Each state is the change from a free start."""
+    """CTDirect: algae feed a digester over one periodic day. The start is free."""
     day = 10
     problem = oc.Problem("bioreactor_1day", horizon=day)
 
-    def periodic(name: str, least_start: float, least: float) -> ca.SX:
-        change = problem.state(name, initial=0)
-        level = change + problem.control(f"{name}0", lower=least_start, hold=day)
-        problem.path(name, level, lower=least)
-        _end_at(problem, (change, 0))
-        return level
-
-    algae, substrate, biomass = periodic("y", 1, 0), periodic("s", 0, 0), periodic("b", 1, 1e-3)
+    start = problem.decision("start", lower=[1, 0, 1])
+    levels = problem.state("levels", initial=start, lower=[0, 0, 1e-3])
+    problem.terminal("periodic", levels, equal=start)
+    algae, substrate, biomass = levels
     flow = problem.control("u", lower=0, upper=1)
     light = ca.fmax(0, ca.sin(2 * math.pi * problem.t / day)) ** 2
     digestion = _monod(substrate, 0.1, 0.05) * biomass
     problem.dynamics(
-        y=light * algae / (1 + algae) - (0.005 + flow) * algae,
-        s=flow * (algae - substrate) - digestion,
-        b=digestion - flow * biomass,
+        levels=[
+            light * algae / (1 + algae) - (0.005 + flow) * algae,
+            flow * (algae - substrate) - digestion,
+            digestion - flow * biomass,
+        ]
     )
     problem.maximize(digestion / 3)
     return problem
@@ -74,7 +69,7 @@ def bolza() -> oc.Problem:
     """CTDirect: the final time enters the dynamics, so time is scaled to run from 0 to 1."""
     problem = oc.Problem("bolza", horizon=1)
     position, speed = problem.state("x", initial=0, lower=0), problem.control("u")
-    duration = problem.control("tf", lower=0.1, hold=1)
+    duration = problem.decision("tf", lower=0.1)
     problem.dynamics(x=duration**2 * speed)
     _end_at(problem, (position, 1))
     problem.minimize(duration * (1 + speed**2 / 2))
@@ -134,9 +129,8 @@ def double_oscillator() -> oc.Problem:
     problem = oc.Problem("double_oscillator", horizon=period)
     first, second = problem.state("x", initial=0), problem.state("y", initial=0)
     release = problem.control("u", lower=-1, upper=1)
-    first_speed, second_speed = (
-        problem.state(name, initial=0) + problem.control(f"{name}0", hold=period) for name in ("v", "w")
-    )
+    first_speed = problem.state("v", initial=problem.decision("v0"))
+    second_speed = problem.state("w", initial=problem.decision("w0"))
     problem.dynamics(
         x=first_speed,
         y=second_speed,

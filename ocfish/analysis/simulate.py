@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ocfish.analysis.simulation.breaches import breaches
-from ocfish.analysis.simulation.rules import Rule, rules
+from ocfish.analysis.simulation.rules import Rule, rules, with_decisions
 from ocfish.analysis.simulation.sampling import carried, reported
 from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
@@ -75,7 +75,8 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
         rest negligible.
     controls
         Each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with the states in
-        a dict, or a CasADi expression. A `Solution` replays its policy as a function of time.
+        a dict, or a CasADi expression. A `Solution` replays its policy as a function of time. A vector
+        takes one of these for all entries, a list, or a function that returns one. A decision takes a number.
     tol
         In continuous time, a larger `error_estimate` than this raises `NotConverged`.
     """
@@ -100,6 +101,7 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
 
 def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
     """The last pass, and its error."""
+    model = with_decisions(model, controls)
     laws = rules(model, controls)
     if model.discrete:
         return _iterated(model, laws)

@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.describe import describe
 from ocfish.conditions.measure import measure
+from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import MOST_INFEASIBLE
 from ocfish.conditions.second_order import second_variation
+from ocfish.conditions.tightness import is_primal, with_tightness
 from ocfish.errors import ModelError
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
@@ -48,6 +51,13 @@ def verify(problem: Problem, solution: Solution, tol: float | None = None) -> Ce
 
 def certify(model: Model, solution: Solution) -> Certificate:
     """Every check, of first and second order."""
+    free, smooth, solution = rewritten(model, solution)
+    certificate = certify_smooth(smooth, solution)
+    return certificate if smooth is free else with_tightness(certificate, free, solution)
+
+
+def certify_smooth(model: Model, solution: Solution) -> Certificate:
+    """The same for a model that needs no rewriting, or has been rewritten."""
     measured = measure(model, solution)
     curvature = second_variation(measured.sample, infinite=model.horizon == np.inf)
     return curvature.added_to(measured.certificate, measured.sample)
@@ -55,9 +65,7 @@ def certify(model: Model, solution: Solution) -> Certificate:
 
 def is_feasible(attempt: Solution) -> bool:
     """Whether an attempt is seen to keep to the model and to earn about what it claims, optimal or not."""
-    primal = [
-        r for r in attempt.certificate or () if r.name in ("dynamics", "objective") or "constraints" in r.name
-    ]
+    primal = [r for r in attempt.certificate or () if is_primal(r)]
     return bool(primal) and all(r.value <= MOST_INFEASIBLE for r in primal)
 
 
@@ -94,4 +102,5 @@ def aligned(model: Model, solution: Solution) -> Solution:
         pick(duals.terminals, about.terminals, model.terminals.names),
         pick(duals.paths, about.paths, model.paths.names),
     )
-    return replace(solution, duals=duals)
+    limits = {kind: getattr(describe(model), kind) for kind in ("integrals", "terminals", "paths")}
+    return replace(solution, problem=replace(about, **limits), duals=duals)

@@ -14,6 +14,7 @@ def describe(model: Model) -> Description:
     spec, text = model.graph.spec, model.graph.cached(_formulas)
     periods = [len(edges) - 1 for edges in model.integrals.edges]
     integrands = [f for f, count in zip(text["integral"], periods, strict=True) for _ in range(count)]
+    decisions = tuple(c.name for c in spec.controls if c.decision)
     return Description(
         name=model.name,
         discrete=model.discrete,
@@ -21,7 +22,7 @@ def describe(model: Model) -> Description:
         discount=model.discount,
         shortest=model.shortest,
         longest=model.horizon,
-        parameters=tuple(model.values.items()),
+        parameters=tuple(item for item in model.values.items() if item[0] not in decisions),
         states=_quantities(model.states, text["dynamics"], [s.unit for s in spec.states]),
         controls=_quantities(model.controls, (), [c.unit for c in spec.controls]),
         outputs=tuple(
@@ -33,6 +34,8 @@ def describe(model: Model) -> Description:
         holds=tuple(model.holds.tolist()),
         running=text["objective"][0],
         terminal=text["objective"][1],
+        decisions=decisions,
+        origin=spec.origin,
     )
 
 

@@ -70,7 +70,17 @@ def _drops(sample: Sample, jumps: Array) -> Array:
     found = np.zeros(sample.at["x"][:, 0].shape)
     if (cells := np.flatnonzero(jumps.any(axis=1))).size:
         inputs = sample.path.inputs(sample.edges[cells + 1], sample.piece[cells] + sample.model.discrete)
-        found[cells] = sample.model.graph.cached(costate_drop)(*inputs[:6], jumps[cells])["drop"]
+        drop, masses = sample.model.graph.cached(costate_drop), jumps[cells]
+        if not sample.model.discrete and not sample.model.graph.autonomous:
+            # A limit can begin at an edge, and then its mass belongs to the side where it is nearer.
+            following, room = (
+                np.minimum(cells + 1, len(found) - 1),
+                sample.model.paths.room(sample.at["paths"]),
+            )
+            later = (room[following, 0] < room[cells, -1]) & (following > cells)[:, None]
+            after = [a[following * sample.t.shape[1]] if a.ndim == 2 else a for a in sample.inputs[:6]]
+            found[cells], masses = drop(*after, masses * later)["drop"], masses * ~later
+        found[cells] += drop(*inputs[:6], masses)["drop"]
     return found
 
 

@@ -106,7 +106,9 @@ class Sample:
         end, curves = solution.final_time, solution.curves
         infinite = model.horizon == np.inf
         if infinite:
-            model = replace(model, horizon=end, shortest=end)
+            holds = np.where(np.isinf(model.holds), end, model.holds)
+            period = model.holds[np.isfinite(model.holds)].max(initial=0)
+            model = replace(model, horizon=end, shortest=end, holds=holds)
         path = Path(model, curves, duals.curves, duals.integrals, end)
         scales = scales_of(path, solution.objective)
         if model.discrete:
@@ -125,8 +127,8 @@ class Sample:
         at = {name: a.reshape(*t.shape, a.shape[1]) for name, a in at.items()}
         visibility = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
         if infinite and len(model.lags):  # the advanced terms lie beyond what the solution holds
-            longest = max(model.lags.max(), model.holds.max(initial=0))
-            visibility[edges[1:] > end - longest - model.holds.max(initial=0)] = 0
+            longest = max(model.lags.max(), period)
+            visibility[edges[1:] > end - longest - period] = 0
         present = width[:, None] * rule.weights * np.exp(-model.discount * t)
         return cls(
             model,

@@ -14,6 +14,7 @@ from ocfish.direct.ipopt import Outcome
 from ocfish.direct.radau import to_lobatto
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
+from ocfish.model.frozen import inside
 from ocfish.results.curves import lagrange, lobatto
 
 _ON_BOUND = 1e-10
@@ -89,9 +90,10 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
         before, after = _spread(transcription, edges, atoms)
     if transcription.moments.size:
         density = density + _moment_density(model, transcription, edges, -factor * on_rows, negligible)
+    begun = np.zeros(atoms.shape)  # the masses of limits as they are just after an edge
     if transcription.steps.size:
-        atoms, stepping = atoms.copy(), transcription.stepping
-        atoms[transcription.steps[:, None], stepping] -= (
+        stepping = transcription.stepping
+        begun[transcription.steps[:, None], stepping] -= (
             factor * on_rows[transcription.after] / sizes.paths[stepping]
         )
     growth = compounded(model.discount, edges)[:, None]
@@ -107,13 +109,19 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     ends = model.graph.cached(Ends).batch(edges[-1:], at_edges[-1], known[-1], model.p)["slope"]
     final = np.append(1 / growth[-1], -terminals) @ ends.reshape(len(terminals) + 1, -1)[:, :-1]
     following = np.vstack([-(scheme.slope[:, 0] @ weighted)[1:], final])
-    drops = [_drop(model, edges, at_edges, u, known, mass) for mass in (atoms, before, after)]
+    middles = (edges[:-1] + edges[1:]) / 2
+    early, late = inside(edges, np.append(0, middles)), inside(edges, np.append(middles, edges[-1]))
+    drops = [
+        _drop(model, t, at_edges, u, known, m)
+        for t, m in ((early, atoms - after), (early, before), (late, after))
+    ]
+    drops[0] += drops[2] + _drop(model, late, at_edges, u, model.known(late), begun)
     costates = of_costate @ (weighted / scheme.weights[:, None])
     costates += join * (following - drops[0][1:] - costates[:, -1])[:, None]
     costates += points[:, None] * drops[1][1:, None] - (1 - points[:, None]) * drops[2][:-1, None]
     t = edges[:-1, None] + np.diff(edges)[:, None] * points
     costates *= compounded(model.discount, t)[:, :, None]
-    return Extremal(edges, x, u, costates, density, (atoms - before - after) * growth, *prices)
+    return Extremal(edges, x, u, costates, density, (atoms + begun - before - after) * growth, *prices)
 
 
 def _first_costate(transcription: Transcription, outcome: Outcome) -> Array:

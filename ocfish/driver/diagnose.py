@@ -11,7 +11,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.budget import Budget
-from ocfish.conditions.certificate import certify, is_feasible
+from ocfish.conditions.certificate import certify_smooth, is_feasible
 from ocfish.conditions.scales import Ends
 from ocfish.driver.feasibility import Run, unreachable
 from ocfish.driver.unbounded import may_be_impulse, unbounded
@@ -126,7 +126,7 @@ def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[f
             if (
                 tol <= _LOOSEST_ADVISED
                 and not may_be_impulse(attempt)
-                and certify(model, replace(attempt, tol=tol)).passed
+                and certify_smooth(model, replace(attempt, tol=tol)).passed
             ):
                 advice.append(f"Loosen tol: the best attempt passes at tol={tol:g}.")
                 break

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 from ocfish.budget import Budget
-from ocfish.driver.diagnose import check_start, explained
+from ocfish.driver.diagnose import explained
 from ocfish.driver.infinite_horizon import solve_infinite
 from ocfish.driver.long_horizon import solve_in_windows
-from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, method_named
+from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, Method, method_named
+from ocfish.driver.rewrite import solve_rewritten
 from ocfish.driver.search import optimise
 from ocfish.driver.watchdog import watched
 from ocfish.errors import ModelError, OcfishError, unknown_name
@@ -50,7 +51,8 @@ def solve(
     tol
         The relative error of the objective against the optimum of the undiscretised problem.
     guess
-        An earlier solution, or a dict of constants or functions of time by control name.
+        An earlier solution, or a dict of constants or functions of time by name of control, vector or
+        decision.
     time_limit
         In seconds. It replaces the default limit on counted work; `math.inf` lifts both.
     search
@@ -89,15 +91,19 @@ def _solve(
     budget = Budget(time_limit if time_limit is None else real(time_limit, "time_limit", finite=False))
     model = checked(problem, method, tol, time_limit, search)
     start = None if guess is None else Start.of(model, guess)
-    run = partial(optimise, method_named(method, relaxation, grid), may_search and search == "auto", budget)
+    chosen = method_named(method, relaxation, grid)
     # The textbook update fails on sound problems too, so its failure calls for a sturdier witness.
     witness = partial(optimise, method_named("direct" if method == "direct" else "sweep"))
     over_horizon = solve_infinite if model.horizon == math.inf else solve_in_windows
-    work = partial(over_horizon, model, tol, start, partial(explained, run, witness, budget))
+
+    def attempt(model: Model, start: Start | None, method: Method, diagnose: bool) -> Solution:
+        run = partial(optimise, method, may_search and search == "auto", budget)
+        return over_horizon(model, tol, start, partial(explained, run, witness, budget) if diagnose else run)
+
+    work = partial(solve_rewritten, model, start, chosen, attempt, budget)
     steps = model.horizon if model.discrete and model.horizon < math.inf else 0
     slow = len(model.states) >= _MANY_STATES or steps * len(model.states) > _MANY_UNKNOWNS
     try:
-        check_start(model)
         solution = watched(work, budget) if slow or math.isfinite(budget.limit) else work()
     except OcfishError as error:
         error.trace = tuple(budget.trace)

@@ -5,20 +5,23 @@ from __future__ import annotations
 import copy
 import math
 import pickle
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import casadi as ca
 
+from ocfish.arrays import Array
 from ocfish.errors import ModelError
-from ocfish.model.arguments import as_name
-from ocfish.model.expressions import Expression, Number, expression
+from ocfish.model.arguments import as_name, warn
+from ocfish.model.expressions import Expression, Number, expression, used
 from ocfish.model.graph import Graph
 from ocfish.model.spec import Objective, Range, Requirement, Spec
 
 Limit: TypeAlias = Expression | None
-_AT_END = ("state", "parameter", "time", "series")
+Limits: TypeAlias = Limit | Sequence[Expression] | Array
+_AT_END = ("state", "parameter", "time", "series", "decision")
 
 
 class Declarations:
@@ -57,6 +60,26 @@ class Declarations:
 
     def _change(self, **fields: Any) -> None:
         self._spec, self._graph = replace(self._spec, **fields), []
+
+    @contextmanager
+    def _whole(self) -> Iterator[None]:
+        """A declaration that fails half-way leaves nothing behind."""
+        spec = self._spec
+        tables: list[dict[Any, Any]] = [self._values, self._names, self._symbols]
+        sizes = [len(table) for table in tables]
+        try:
+            yield
+        except ModelError:
+            self._spec = spec
+            for table, size in zip(tables, sizes, strict=True):
+                while len(table) > size:
+                    table.popitem()
+            raise
+
+    def _moves(self, limit: object) -> bool:
+        """Whether a bound or limit depends on more than parameters."""
+        symbols = used(limit) if isinstance(limit, ca.SX) else ()
+        return any(self._symbols[key][0] != "parameter" for key in symbols if key in self._symbols)
 
     def _claim(self, name: str, kind: str) -> None:
         if as_name(name, f"The name of a {kind}") in self._names:
@@ -111,3 +134,22 @@ class Declarations:
         checked = self._expression(expr, f"The {what}", _AT_END if kind == "terminal" else None)
         added = Requirement(name, kind, checked, tuple(ranges), per)
         self._change(requirements=(*self._spec.requirements, added))
+        if kind == "path" and self._spec.delays:
+            self._warn_of_empty_history(added)
+
+    def _warn_of_empty_history(self, rule: Requirement) -> None:
+        """A limit on change that starts from a default of 0 can forbid all fishing."""
+        spec = self._spec
+        unset = {c.name: c for c in spec.controls if not c.history_given}
+        late = [d for d in spec.delays if d.source in unset and d.symbol.element_hash() in used(rule.expr)]
+        at_start = ca.substitute(rule.expr, spec.t, ca.SX(0)) if late else None
+        for delay in late:
+            lower, upper = unset[delay.source].bounds.at(self._values)
+            if lower <= 0 <= upper and delay.symbol.element_hash() in used(at_start):
+                warn(
+                    f"The path constraint {rule.name!r} looks back at control {delay.source!r}, which has no "
+                    "history and so counts as 0 before time 0. A limit on relative change then forbids all "
+                    "fishing. Give history= to the control or to the delayed output; history=0 if that is "
+                    "meant."
+                )
+                return

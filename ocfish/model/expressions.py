@@ -47,7 +47,7 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
             raise ModelError(f"{what} must be a number or a CasADi SX expression, not {value!r}.")
         return ca.SX(real(value, what))
     if value.numel() != 1:
-        raise ModelError(f"{what} must be a scalar, not of shape {value.shape}.")
+        raise ModelError(f"{what} must be a scalar, not of shape {value.shape}. Sum a vector first.")
     plain = value.is_symbolic()
     for symbol in [value] if plain and value.nnz() else ca.symvar(value):
         kind, name = symbols.get(symbol.element_hash(), (None, symbol.name()))
@@ -59,7 +59,7 @@ def expression(value: object, what: str, symbols: Symbols, kinds: Collection[str
             raise ModelError(f"{what} cannot depend on the {kind} {name!r}, only on: {', '.join(kinds)}.")
     if not plain and _has_nan(value):
         raise _nan(what)
-    return value if value.is_dense() else ca.densify(value)
+    return value if type(value) is ca.SX and value.is_dense() else ca.densify(value)
 
 
 def formula(expr: ca.SX) -> str:
@@ -120,10 +120,10 @@ class Number:
     function: ca.Function | None = None
 
     @classmethod
-    def of(cls, value: object, what: str, symbols: Symbols) -> Number:
+    def of(cls, value: object, what: str, symbols: Symbols, also: Collection[str] = ()) -> Number:
         if not isinstance(value, ca.SX):
             return cls(what, real(value, what, finite=False))
-        checked = expression(value, what, symbols, ["parameter"])
+        checked = expression(value, what, symbols, ["parameter", *also])
         inputs = [checked] if checked.is_symbolic() else ca.symvar(checked)
         if not inputs:
             return cls(what, float(checked))

@@ -98,6 +98,7 @@ class Model:
         for _, series in spec.series:
             series.check_covers(horizon - 1 if spec.discrete else horizon)
         holds = np.array([c.period(values, spec.discrete) for c in spec.controls])
+        holds[np.isinf(holds)] = horizon
         for control, hold in zip(spec.controls, holds, strict=True):
             if hold and horizon < math.inf:
                 _count(horizon, hold, f"control {control.name!r}")
@@ -212,6 +213,8 @@ def _count(horizon: float, period: float, what: str) -> int:
 
 
 def _edges(horizon: float, period: float, what: str) -> Array:
+    if period >= horizon:
+        return np.array([0.0, horizon])
     return np.append(period * np.arange(_count(horizon, period, what)), horizon)
 
 

@@ -44,17 +44,17 @@ class Graph:
         self.inputs = [self.t, self.x, self.u, self.d, self.k, self.p]
 
         goal, paths = spec.objective, spec.constraints("path")
-        self.dynamics = self._expand(spec.dynamics[s.name] for s in spec.states)
-        self.running = self._expand([goal.running if goal else ca.SX(0)])
-        self.terminal = self._expand([goal.terminal if goal else ca.SX(0)])
-        self.integrands = self._expand(r.expr for r in spec.constraints("integral"))
-        self.terminals = self._expand(r.expr for r in spec.constraints("terminal"))
-        self.paths = self._expand(r.expr for r in paths)
-        self.outputs = self._expand(o.expr for o in spec.outputs)
+        self.dynamics = self.expand(spec.dynamics[s.name] for s in spec.states)
+        self.running = self.expand([goal.running if goal else ca.SX(0)])
+        self.terminal = self.expand([goal.terminal if goal else ca.SX(0)])
+        self.integrands = self.expand(r.expr for r in spec.constraints("integral"))
+        self.terminals = self.expand(r.expr for r in spec.constraints("terminal"))
+        self.paths = self.expand(r.expr for r in paths)
+        self.outputs = self.expand(o.expr for o in spec.outputs)
         self.history = column(v.history for v in (*spec.states, *spec.controls))
         self._cache: dict[Hashable, Any] = {}
 
-    def _expand(self, expressions: Iterable[ca.SX]) -> ca.SX:
+    def expand(self, expressions: Iterable[ca.SX]) -> ca.SX:
         stacked = column(expressions)
         if not self.spec.series:
             return stacked

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 
@@ -34,9 +35,12 @@ class Range:
         return any(n.names or abs(n.value) != float("inf") for n in (self.lower, self.upper))
 
 
+UNBOUNDED = Range("", Number("", -math.inf), Number("", math.inf))
+
+
 @dataclass(frozen=True, eq=False)
 class Declared:
-    """A state (with `initial`) or a control (perhaps with `hold`)."""
+    """A state (with `initial`) or a control (perhaps with `hold`). A decision is a control held for ever."""
 
     name: str
     symbol: ca.SX
@@ -45,11 +49,28 @@ class Declared:
     history: ca.SX
     initial: Number | None = None
     hold: Number | None = None
+    history_given: bool = False
+    chosen_start: bool = False
+    """Whether `initial` depends on a decision, whose stand-in value need not keep the state within bounds."""
+
+    @property
+    def decision(self) -> bool:
+        return self.hold is not None and not self.hold.names and self.hold.value == math.inf
+
+    def usual(self, values: Mapping[str, float]) -> float:
+        """A value well within the bounds, to stand in until one is chosen."""
+        lower, upper = self.bounds.at(values)
+        if math.isfinite(upper - lower):
+            return (lower + upper) / 2
+        return upper - (abs(upper) / 2 or 1) if upper < math.inf else max(1.0, 2 * lower)
 
     def start(self, values: Mapping[str, float]) -> float:
+        """The initial value. NaN if it depends on a decision that is not among the values."""
         assert self.initial is not None
+        if any(name not in values for name in self.initial.names):
+            return math.nan
         start, (lower, upper) = self.initial.at(values, finite=True), self.bounds.at(values)
-        if not lower <= start <= upper:
+        if not lower <= start <= upper and not self.chosen_start:
             raise ModelError(
                 f"The initial value {start:g} of state {self.name!r} is outside its bounds "
                 f"[{lower:g}, {upper:g}]."
@@ -57,6 +78,8 @@ class Declared:
         return start
 
     def period(self, values: Mapping[str, float], discrete: bool) -> float:
+        if self.decision:
+            return math.inf
         return 0.0 if self.hold is None else duration(self.hold, values, discrete, zero=False)
 
 
@@ -65,6 +88,7 @@ class Output:
     name: str
     expr: ca.SX
     unit: str
+    history: ca.SX | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +132,10 @@ class Spec:
     dynamics: Mapping[str, ca.SX] = field(default_factory=dict)
     objective: Objective | None = None
     requirements: tuple[Requirement, ...] = ()
+    vectors: Mapping[str, int] = field(default_factory=dict)
+    """The length of each vector of parameters, states, controls or outputs."""
+    vector_constraints: tuple[str, ...] = ()
+    origin: float | None = None
 
     def constraints(self, kind: str) -> list[Requirement]:
         """Those of one kind. The bounds of states follow the user's path constraints."""
@@ -116,6 +144,20 @@ class Spec:
             bounded = [s for s in self.states if s.bounds.given]
             found += [Requirement(f"bounds on {s.name}", kind, s.symbol, (s.bounds,)) for s in bounded]
         return found
+
+    def mapped(self, during: Callable[[ca.SX], ca.SX], at_end: Callable[[ca.SX], ca.SX]) -> Spec:
+        """With one function applied to each expression that acts over time, and another to the rest."""
+        goal = self.objective
+        return replace(
+            self,
+            outputs=tuple(replace(o, expr=during(o.expr)) for o in self.outputs),
+            dynamics={name: during(expr) for name, expr in self.dynamics.items()},
+            objective=goal and replace(goal, running=during(goal.running), terminal=at_end(goal.terminal)),
+            requirements=tuple(
+                replace(r, expr=(at_end if r.kind == "terminal" else during)(r.expr))
+                for r in self.requirements
+            ),
+        )
 
 
 def duration(number: Number, values: Mapping[str, float], discrete: bool, *, zero: bool) -> float:

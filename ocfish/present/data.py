@@ -33,6 +33,7 @@ def solution_data(solution: Solution, accepted: bool = True) -> dict[str, Any]:
         "parameters": dict(about.parameters),
         "final_time": solution.final_time,
         "final_state": {q.name: number(end[q.name]) for q in about.states},
+        "decisions": {name: number(value) for name, value in solution.decisions.items()},
         "shadow_prices": {name: number(price) for name, price in shadow_prices(solution).items()},
         "arcs": arcs,
         "iterations": int(solution.stats.iterations),

@@ -72,6 +72,8 @@ def _description(
         terminals=constraints("terminal"),
         paths=constraints("path"),
         holds=tuple(_value(c.hold, values) for c in spec.controls),
+        decisions=tuple(c.name for c in spec.controls if c.decision),
+        origin=spec.origin,
         running=formula(goal.running) if goal else "0",
         terminal=formula(goal.terminal) if goal else "0",
     )
@@ -80,7 +82,7 @@ def _description(
 def _value(given: Number | None, values: Values) -> float:
     try:
         return 0.0 if given is None else float(given.at(values))
-    except ModelError:  # solving explains it; looking at the problem must still work
+    except (ModelError, KeyError):  # a fault, or a decision yet to be chosen: the display must still work
         return math.nan
 
 

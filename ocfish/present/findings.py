@@ -8,6 +8,7 @@ import numpy as np
 
 from ocfish.errors import NotConverged
 from ocfish.present.checks import certificate_section, comparison, crosscheck_headline, remarks
+from ocfish.present.dates import date
 from ocfish.present.document import Document, Section
 from ocfish.present.policy import policy
 from ocfish.present.prices import constraints, shown_prices
@@ -91,8 +92,11 @@ def _policy(solution: Solution, title: str) -> list[Section]:
     rows = [
         [q.name, "\n".join([*filter(None, [held(about.holds[j]).lstrip(", ")]), *policy(solution, j)])]
         for j, q in enumerate(about.controls)
+        if q.name not in about.decisions
     ]
-    holds = dict.fromkeys(filter(None, about.holds))
+    holds = dict.fromkeys(
+        h for q, h in zip(about.controls, about.holds, strict=True) if h and q.name not in about.decisions
+    )
     return [Section(title, rows), *(_schedule(solution, hold, f"{title}, by period") for hold in holds)]
 
 
@@ -109,9 +113,8 @@ def _schedule(solution: Solution, hold: float, title: str) -> Section:
     for q, column in zip(controls, columns[2:], strict=True):
         column[np.abs(column) < 1e-6 * np.abs(solution[q.name]).max()] = 0
     header = ["From", "Until", *(f"{q.name} [{q.unit}]" if q.unit else q.name for q in controls)]
-    return Section(
-        title, [list(map(number, row)) for row in zip(*columns, strict=True)], header, ">" * len(header)
-    )
+    rows = [[date(about, a), date(about, b), *map(number, row)] for a, b, *row in zip(*columns, strict=True)]
+    return Section(title, rows, header, ">" * len(header))
 
 
 def _prices(solution: Solution, title: str) -> Section:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ocfish.names import stem as vector_of
+
 _LOGIC, _COMPARISON, _SUM, _QUOTIENT, _PRODUCT, _POWER, _ATOM = range(7)
 _OPERATORS = {
     # As written, how tightly it binds, and how tightly each operand must bind to go without brackets.
@@ -50,7 +52,7 @@ class Formulas:
 
     def name(self, name: str) -> str:
         """In quotes if it could be taken for an expression."""
-        return name if _WORD.fullmatch(name) else f'"{name}"'
+        return name if _WORD.fullmatch(vector_of(vector_of(name))) else f'"{name}"'
 
     def tidy(self, text: str) -> str:
         """With a further line for each long shared part. Text that is not understood comes back as it is."""

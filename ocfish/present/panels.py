@@ -10,14 +10,17 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
+from ocfish.names import entries, grouped, places, stem
 from ocfish.present.text import listing
-from ocfish.results.records import Quantity
+from ocfish.results.records import Description, Quantity
 from ocfish.results.solution import Solution
 
 _SEPARATE = 4
 """The most states, controls or outputs that get a panel each; also the most units that do."""
 _LEAST_SHARE = 0.25
 """A bound is drawn only if the curve keeps this share of the panel's height."""
+_MOST_VECTORS = 6
+"""With more, as in the draws of a robust policy, a panel for each would not fit on a page."""
 _DUAL = {"state": "costate", "control": "switching"}
 
 
@@ -34,14 +37,21 @@ class Panel:
         return len({q.unit for q in self.quantities}) > 1
 
     @property
+    def vector(self) -> str:
+        """The name of the vector whose first entries these are, or nothing."""
+        whole, names = stem(self.quantities[0].name), [q.name for q in self.quantities]
+        return whole if len(names) > 1 and entries(whole, names) == names else ""
+
+    @property
     def label(self) -> str:
-        first, many = self.quantities[0], len(self.quantities) > 1
+        first, many = self.quantities[0], len(self.quantities) > 1 and not self.vector
+        own = self.vector or first.name
         if self.kind == "costate":
-            name = "costates" if many else f"costate of {first.name}"
+            name = "costates" if many else f"costate of {own}"
         elif self.kind == "switching":
-            name = "switching functions" if many else f"∂H/∂{first.name}"
+            name = "switching functions" if many else f"∂H/∂{own}"
         else:
-            name = f"{self.kind}s" if many else first.name
+            name = f"{self.kind}s" if many else own
         unit = f"objective/{_grouped(first.unit)}" if self.kind in _DUAL.values() else first.unit
         if not (self.mixed or first.unit):
             return name
@@ -65,6 +75,18 @@ class Panel:
         sides = {side: {getattr(q, side) for q in self.quantities} for side in ("lower", "upper")}
         return {side: min(v) for side, v in sides.items() if len(v) == 1 and math.isfinite(min(v))}
 
+    def floors(self, about: Description) -> list[float]:
+        """The lower limits that path constraints set on the one state or output."""
+        q = self.quantities[0]
+        if (
+            len(self.quantities) > 1
+            or self.kind not in ("state", "output")
+            or q.formula.endswith("operations)")
+        ):
+            return []
+        own = [c for c in about.paths if c.formula == (q.name if self.kind == "state" else q.formula)]
+        return [c.lower for c in own if c.name != f"bounds on {q.name}" and math.isfinite(c.lower)]
+
     def span(self, solution: Solution, values: Sequence[Array]) -> tuple[float, float]:
         """The values to show: the curves, the bounds that are near, and never rounding noise alone."""
         finite = np.concatenate([v[np.isfinite(v)] for v in values])
@@ -74,7 +96,9 @@ class Panel:
         height, least = high - low, 1e-3 * max(abs(low), abs(high))
         if self.kind == "switching" and not self.mixed:
             least = max(least, self._noise(solution))
-        bounds = sorted(self.bounds().values(), key=lambda b: max(low - b, b - high))
+        bounds = sorted(
+            [*self.bounds().values(), *self.floors(solution.problem)], key=lambda b: max(low - b, b - high)
+        )
         flat = height <= max(least, 1e-7 * np.ptp(bounds or [0]))
         for bound in bounds:
             wider = min(low, bound), max(high, bound)
@@ -118,16 +142,23 @@ def layout(solutions: Sequence[Solution], names: Sequence[str] | None) -> list[P
 
 
 def _chosen(solution: Solution, names: Sequence[str] | None) -> set[str]:
-    chosen = solution.names if names is None else [names] if isinstance(names, str) else list(names)
+    varying = [name for name in solution.names if name not in solution.problem.decisions]
+    chosen = varying if names is None else [names] if isinstance(names, str) else list(names)
     if not chosen:
         raise ModelError(f"There is nothing to plot. Choose from: {listing(solution.names, 30)}.")
     for name in chosen:
         if name not in solution:
             raise unknown_name("state, control or output", name, solution.names)
-    return set(chosen)
+    return {solution.names[i] for name in chosen for i in np.ravel(places(name, solution.names))}
 
 
 def _groups(quantities: list[Quantity]) -> list[tuple[Quantity, ...]]:
+    """A panel for each vector that is too long for one each, and then those of the rest."""
+    named = {q.name: q for q in quantities}
+    vectors = [members for members in grouped(named).values() if len(members) > _SEPARATE]
+    if 0 < len(vectors) <= _MOST_VECTORS:
+        whole = [tuple(named.pop(name) for name in members) for members in vectors]
+        return whole + _groups(list(named.values()))
     if len(quantities) <= _SEPARATE:
         return [(q,) for q in quantities]
     units = dict.fromkeys(q.unit for q in quantities)

@@ -19,6 +19,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ocfish.files import PathLike, as_path, replacing
+from ocfish.present.dates import time_label
+from ocfish.present.heat_map import heat_map
 from ocfish.present.panels import Panel, layout
 from ocfish.present.summary import solved
 from ocfish.present.text import number
@@ -32,6 +34,9 @@ _LINES: tuple[dict[str, Any], ...] = (
     {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (5, 2, 1, 2))},
 )
 _BOUND: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
+_FLOOR: dict[str, Any] = {"color": "#d55e00", "linewidth": 1.0, "linestyle": (0, (5, 2)), "zorder": 1}
+_LONG = 8
+"""A vector of so many entries is a heat map, since its lines could not be told apart. Overlays keep lines."""
 _SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "constraint binds")}
 
 
@@ -71,6 +76,8 @@ def figure(
         hanging = axes[-2].secondary_xaxis("bottom")
         hanging.set_in_layout(False)
         hanging.xaxis.set_major_locator(_time_ticks(solutions[0]))
+        if solutions[0].problem.origin is not None:
+            hanging.xaxis.set_major_formatter("{x:g}")
         hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=_FONT)
         hanging.tick_params(labelsize=_FONT - 1)
     for column in range(columns):
@@ -95,6 +102,10 @@ def plain(text: str) -> str:
 
 def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, Any]) -> None:
     values, count = panel.values(solutions), len(panel.quantities)
+    about, origin = solutions[0].problem, solutions[0].problem.origin or 0
+    if panel.vector and count >= _LONG and len(solutions) == 1:
+        heat_map(ax, origin + solutions[0].t, values[0], plain(panel.label), panel.kind == "state", _FONT)
+        return
     colours = _colour_bar(ax, panel) if count > 1 else None
     for solution, columns, line in zip(solutions, values, _LINES, strict=False):
         style = {**line, **_marks(solution, panel, first=line is _LINES[0])}
@@ -102,7 +113,7 @@ def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, 
             own = {} if colours is None else {"color": colours[j], "linewidth": 0.9, "marker": ""}
             if colours is not None and line is not _LINES[0]:
                 own = {"linewidth": 0.5, "marker": ""}
-            ax.plot(solution.t, columns[:, j], **(style | own))
+            ax.plot(origin + solution.t, columns[:, j], **(style | own))
 
     low, high = panel.span(solutions[0], values)
     ax.set_ylim(low, high)
@@ -113,6 +124,12 @@ def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, 
             key["bound"] = Line2D([], [], **_BOUND)
         elif panel.kind == "control":
             beyond.append(f"{side} bound {number(bound)}")
+    for floor in panel.floors(about):
+        if low <= floor <= high:
+            ax.axhline(floor, **_FLOOR)
+            key["floor"] = Line2D([], [], **_FLOOR)
+        else:
+            beyond.append(f"floor {number(floor)}")
     if beyond:
         ax.set_title(f"off scale: {', '.join(beyond)}", loc="right", fontsize=7, color="0.35", pad=3)
     if panel.kind == "switching":
@@ -155,7 +172,14 @@ def _shade(ax: Axes, solution: Solution, name: str, key: dict[str, Any]) -> None
     for arc in solution.arcs(name) if solution.duals and solution.structure else ():
         if arc.kind in _SHADES:
             colour, label = _SHADES[arc.kind]
-            ax.axvspan(arc.start, min(arc.end, solution.final_time), color=colour, linewidth=0, zorder=0)
+            origin = solution.problem.origin or 0
+            ax.axvspan(
+                origin + arc.start,
+                origin + min(arc.end, solution.final_time),
+                color=colour,
+                linewidth=0,
+                zorder=0,
+            )
             key[label] = Patch(color=colour)
 
 
@@ -165,9 +189,13 @@ def _time_ticks(solution: Solution) -> MaxNLocator:
 
 def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
     about, end = solutions[0].problem, max(s.final_time for s in solutions)
-    ax.set_xlim(-0.015 * end, 1.015 * end)  # a short first or last arc must not hide behind the frame
+    origin = about.origin or 0
+    # A short first or last arc must not hide behind the frame.
+    ax.set_xlim(origin - 0.015 * end, origin + 1.015 * end)
+    if about.origin is not None:
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_major_locator(_time_ticks(solutions[0]))
     ax.tick_params(labelbottom=labelled)
     if labelled:
         endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
-        ax.set_xlabel(("step" if about.discrete else "time") + endless, fontsize=_FONT)
+        ax.set_xlabel(time_label(about) + endless, fontsize=_FONT)

@@ -7,12 +7,19 @@ import math
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.limits import MAX_STEPS
+from ocfish.present.dates import moment
 from ocfish.present.text import amount, listing, number
 from ocfish.results.records import Arc, Quantity
 from ocfish.results.solution import Solution
 
 _FIRST, _LAST = 5, 2
 _SAMPLES = 201
+_PERIODS = 10
+"""The first values of a held control that are listed. A report has them all."""
+_NOISE = 1e-6
+"""A value below this share of the largest is what a barrier leaves of 0."""
+_ON_BOUNDS = ({"lower"}, {"upper"}, {"lower", "upper"})
 _MANNER = {"interior": "", "singular": "singular, ", "boundary": "held by a constraint, "}
 
 
@@ -20,6 +27,8 @@ def policy(solution: Solution, column: int) -> list[str]:
     """One sentence about a control, with a line for each arc. The middle of a long one is left out."""
     control = solution.problem.controls[column]
     arcs = solution.structure[column] if solution.structure else ()
+    if listed := _by_period(solution, column, arcs):
+        return listed
     if not arcs:
         return [f"{_course(_sample(solution, 0, solution.final_time)[control.name], control.unit)}."]
     skipped = len(arcs) - _FIRST - _LAST
@@ -28,29 +37,73 @@ def policy(solution: Solution, column: int) -> list[str]:
         if skipped < 2 or not _FIRST <= i < _FIRST + skipped:
             lines.append(f"{_rule(solution, control, arc)}{_extent(solution, arc, i, len(arcs))}")
         elif i == _FIRST:
-            lines.append(f"{skipped:,} more arcs until {_moment(solution, arcs[-_LAST].start)}")
+            lines.append(f"{skipped:,} more arcs until {moment(solution.problem, arcs[-_LAST].start)}")
     ends = [","] * (len(lines) - 1) + ["."]
     return [f"{'then ' if i else ''}{line}{ends[i]}" for i, line in enumerate(lines)]
+
+
+def vector_policy(solution: Solution, name: str, columns: list[int]) -> list[str]:
+    """A long vector of controls in two lines: its range, and the entries that never leave a bound."""
+    values, controls = solution[name], solution.problem.controls
+    low, high = (0.0 if abs(v) < _NOISE * np.abs(values).max() else v for v in (values.min(), values.max()))
+    lines = [f"between {number(low, 4)} and {amount(high, controls[columns[0]].unit, 4)}."]
+    for side in ("lower", "upper") if solution.structure else ():
+        kinds = [{arc.kind for arc in solution.structure[j]} for j in columns]
+        if resting := [controls[j].name for j, own in zip(columns, kinds, strict=True) if own == {side}]:
+            lines.append(f"At the {side} bound throughout: {listing(resting, 4)}.")
+    return lines
+
+
+def _by_period(solution: Solution, column: int, arcs: tuple[Arc, ...]) -> list[str]:
+    """The values of a held control that is not on its bounds throughout, with equal neighbours as one."""
+    about, end = solution.problem, solution.final_time
+    control, hold = about.controls[column], about.holds[column]
+    if not 1 < end / (hold or math.inf) <= MAX_STEPS or {arc.kind for arc in arcs} in _ON_BOUNDS:
+        return []
+    starts = hold * np.arange(math.ceil(end / hold - 1e-9))
+    values = solution.at(starts if about.discrete else (starts + np.minimum(starts + hold, end)) / 2)[
+        control.name
+    ]
+    values[np.abs(values) < _NOISE * np.abs(values).max()] = 0
+    shown = [amount(float(f"{value:.4g}"), control.unit) for value in values]
+    changes = [i for i in range(len(shown)) if i == 0 or shown[i] != shown[i - 1]]
+    lines = [f"{shown[i]} from {moment(about, starts[i])}" for i in changes]
+    if len(lines) > _PERIODS + _LAST + 1:
+        lines[_PERIODS:-_LAST] = [f"{len(lines) - _PERIODS - _LAST:,} more values"]
+    return [f"{line}," for line in lines[:-1]] + [f"{lines[-1]}."]
+
+
+def _moving_bound(solution: Solution, control: Quantity, arc: Arc) -> str:
+    """The words for a boundary arc, if what binds there is a bound that depends on states or time."""
+    about, duals = solution.problem, solution.duals
+    rows = {q.name: j for j, q in enumerate(about.paths, len(about.states) + len(about.controls))}
+    if arc.kind != "boundary" or duals is None:
+        return ""
+    densities = np.abs(duals.curves(np.array([(arc.start + min(arc.end, solution.final_time)) / 2]))[0])
+    for side in ("lower", "upper"):
+        if (j := rows.get(f"{side} bound on {control.name}")) is not None:
+            worth = densities[j] * np.abs(solution[control.name]).max() * solution.final_time
+            if worth > solution.tol * abs(solution.objective):
+                return f"at its {side} bound, "
+    return ""
 
 
 def _extent(solution: Solution, arc: Arc, index: int, count: int) -> str:
     comma = "" if arc.kind in ("lower", "upper") else ","
     if index < count - 1:
-        return f"{comma} until {_moment(solution, arc.end)}"
+        return f"{comma} until {moment(solution.problem, arc.end)}"
     if solution.problem.longest == math.inf:
         return f"{comma} for ever" if solution.settled else f"{comma} as far as computed"
     return f"{comma} to the end" if index else f"{comma} throughout"
-
-
-def _moment(solution: Solution, t: float) -> str:
-    return f"step {t:,.0f}" if solution.problem.discrete else f"t = {number(t, 5)}"
 
 
 def _rule(solution: Solution, control: Quantity, arc: Arc) -> str:
     if arc.kind in ("lower", "upper"):
         return f"at its {arc.kind} bound of {amount(getattr(control, arc.kind), control.unit)}"
     values = _sample(solution, arc.start, arc.end)
-    words = _MANNER[arc.kind] + _course(values[control.name], control.unit)
+    words = (_moving_bound(solution, control, arc) or _MANNER[arc.kind]) + _course(
+        values[control.name], control.unit
+    )
     if arc.kind == "interior" and solution.problem.longest < math.inf:
         return words
     levels = [(q.name, _level(values[q.name], q.unit)) for q in solution.problem.states]

@@ -25,11 +25,13 @@ def statement(
     """A description holds neither the names of `series` nor the `periods` of integral constraints."""
     variables = (*about.states, *about.controls)
     formulas = Formulas([*(q.name for q in variables), *dict(about.parameters), *series])
-    states = [[q.name, number(initial[q.name], _DIGITS), limits(q), q.unit] for q in about.states]
+    states = [[q.name, _initial(initial[q.name]), limits(q), q.unit] for q in about.states]
     controls = [
         [q.name, limits(q), q.unit, f"periods of {number(hold)}" if hold else ""]
         for q, hold in zip(about.controls, about.holds, strict=True)
+        if q.name not in about.decisions
     ]
+    decisions = [[q.name, limits(q), q.unit] for q in about.controls if q.name in about.decisions]
     outputs = [[f"{formulas.name(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
     parameters = [[name, number(value, _DIGITS)] for name, value in about.parameters]
     return [
@@ -37,10 +39,15 @@ def statement(
         Section("Dynamics", [[_equation(about, q, formulas)] for q in about.states], columns="="),
         Section("States", states, ["Name", "Initial value", "Bounds", "Unit"], "<><<"),
         Section("Controls", controls, ["Name", "Bounds", "Unit", "Constant over"], "<<<<"),
+        Section("Decisions", decisions, ["Name", "Bounds", "Unit"], "<<<"),
         Section("Outputs", outputs, ["Definition", "Unit"], "=<"),
         Section("Constraints", _constraints(about, formulas, periods or {}), ["Name", "On", "Limit"], "<=<"),
         Section("Parameters", parameters, ["Name", "Value"], "<>"),
     ]
+
+
+def _initial(value: float) -> str:
+    return "to be chosen" if math.isnan(value) else number(value, _DIGITS)
 
 
 def limits(q: Quantity) -> str:

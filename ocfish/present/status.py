@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ocfish.arrays import Array
 from ocfish.model import Problem
 from ocfish.present.canvas import BLUE, FONT, GREEN, ORANGE, RED, add_key, canvas, dress
+from ocfish.present.dates import date, time_label
 from ocfish.present.text import number
 from ocfish.results.solution import Solution
 from ocfish.study.status import status_ratios
@@ -23,7 +25,8 @@ def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, p
     Parameters
     ----------
     problem
-        A model of one stock B and one control. Bmsy and Fmsy follow from its parameters.
+        A model of one stock B and one control, or one from `age_structured`, where B is the spawning
+        biomass. Bmsy and Fmsy follow from its parameters.
     solution
         A solution or simulation of it.
     catch
@@ -34,6 +37,7 @@ def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, p
     """
     t, biomass, mortality = status_ratios(problem, solution, catch)
     discrete = solution.problem.discrete
+    t = t + (solution.problem.origin or 0)
     made, (left, right) = canvas(2, pyplot, 2.4)
     for ax, values, name, unsafe in ((left, biomass, _BIOMASS, 0), (right, mortality, _MORTALITY, np.inf)):
         top = _top(values)
@@ -41,7 +45,10 @@ def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, p
         ax.axhline(1, color="0.45", linewidth=0.9, linestyle=(0, (3, 2.5)))
         ax.axhspan(1, min(unsafe, top), color=RED, alpha=0.08, linewidth=0)
         ax.set(xlim=(t[0], t[-1]), ylim=(-0.02 * top, top))
-        dress(ax, "step" if discrete else "time", name)
+        dress(ax, time_label(solution.problem), name)
+        if solution.problem.origin is not None:
+            ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=discrete))
+            ax.xaxis.set_major_formatter("{x:g}")
     return made
 
 
@@ -51,7 +58,8 @@ def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyp
     Parameters
     ----------
     problem
-        A model of one stock B and one control. Bmsy and Fmsy follow from its parameters.
+        A model of one stock B and one control, or one from `age_structured`, where B is the spawning
+        biomass. Bmsy and Fmsy follow from its parameters.
     solution
         A solution or simulation of it.
     catch
@@ -78,7 +86,9 @@ def plot_kobe(problem: Problem, solution: Solution, catch: str = "catch", *, pyp
     known = np.flatnonzero(np.isfinite(mortality))
     for ends, marker, face in ((known[:1], "o", "white"), (known[-1:], "s", BLUE)):
         for i in ends:
-            label = f"t = {number(t[i], 4)}"
+            label = (
+                f"t = {number(t[i], 4)}" if solution.problem.origin is None else date(solution.problem, t[i])
+            )
             ax.plot(biomass[i], mortality[i], marker, color="0.15", mfc=face, label=label, clip_on=False)
     ax.set(xlim=(0, right), ylim=(0, top))
     dress(ax, _BIOMASS, _MORTALITY)

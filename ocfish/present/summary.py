@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 
-from ocfish.present.policy import policy
+from ocfish.names import grouped
+from ocfish.present.dates import date
+from ocfish.present.policy import policy, vector_policy
 from ocfish.present.prices import binding_first, shown_prices
 from ocfish.present.text import amount, listing, notes, number, small, wrapped
+from ocfish.results.records import Quantity
 from ocfish.results.solution import Solution
 
 _MOST = 6
@@ -35,10 +39,15 @@ def summary(solution: Solution) -> str:
     lines = [headline(solution), ""]
     for label, text in facts(solution):
         lines += wrapped(text, label.ljust(_LABEL), " " * _LABEL)
-    for column, control in enumerate(about.controls[:_MOST]):
-        lines += ["", f"Control {control.name}{held(about.holds[column])} is"]
-        lines += [part for line in policy(solution, column) for part in wrapped(line, "  ", "      ")]
-    if rest := [q.name for q in about.controls[_MOST:]]:
+    columns = {q.name: j for j, q in enumerate(about.controls) if q.name not in about.decisions}
+    controls = short_list(columns)
+    for name in list(controls)[:_MOST]:
+        own = [columns[entry] for entry in controls[name]]
+        said = policy(solution, own[0]) if len(own) == 1 else vector_policy(solution, name, own)
+        size = f", with {len(own):,} entries," * (len(own) > 1)
+        lines += ["", f"Control {name}{size or held(about.holds[own[0]])} is"]
+        lines += [part for line in said for part in wrapped(line, "  ", "      ")]
+    if rest := list(controls)[_MOST:]:
         lines += ["", *wrapped(f"Not shown: {listing(rest, 3)}. See solution.arcs(name).")]
     if certificate is not None and certificate.notes:
         lines += ["", *notes(certificate.notes)]
@@ -55,13 +64,32 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
         rows.append(("Optimality", optimality(solution)))
         if solution.rivals:
             rows.append(("Rival optima", rivals(solution)))
+    if about.decisions:
+        chosen = [q for q in about.controls if q.name in about.decisions]
+        rows.append(("Decisions", _values(chosen, solution.decisions)))
     if prices := shown_prices(solution):
         priced = [f"{name}: {number(prices[name])}" for name in binding_first(prices)]
         rows.append(("Shadow prices", listing(priced, _MOST)))
     end = solution.at(solution.final_time)
-    states = [f"{q.name} = {amount(end[q.name], q.unit)}" for q in about.states]
     endless = "At rest" if solution.settled else "Last computed"
-    return [*rows, (endless if about.longest == math.inf else "Final state", listing(states, _MOST))]
+    return [*rows, (endless if about.longest == math.inf else "Final state", _values(about.states, end))]
+
+
+def short_list(names: Iterable[str]) -> dict[str, list[str]]:
+    """Each long vector with its entries, and every other name with itself."""
+    found: dict[str, list[str]] = {}
+    for name, members in grouped(names).items():
+        found |= {name: members} if len(members) > _MOST else {entry: [entry] for entry in members}
+    return found
+
+
+def _values(quantities: Sequence[Quantity], values: Mapping[str, float]) -> str:
+    units, parts = {q.name: q.unit for q in quantities}, []
+    for name, members in short_list(units).items():
+        own, unit = [values[entry] for entry in members], units[members[0]]
+        extent = f"{number(min(own), 4)} to {amount(max(own), unit, 4)} ({len(own):,} entries)"
+        parts.append(f"{name} = {extent if len(own) > 1 else amount(own[0], unit)}")
+    return listing(parts, _MOST)
 
 
 def optimality(solution: Solution) -> str:
@@ -107,6 +135,8 @@ def _horizon(solution: Solution) -> str:
         length = f"infinite, computed {'for' if about.discrete else 'to t ='} {length}"
     elif about.shortest < about.longest:
         length += f", chosen between {number(about.shortest)} and {number(about.longest)}"
+    if about.origin is not None:
+        length += f" ({date(about, 0)} to {date(about, end)})"
     rate = f"discount rate {number(about.discount)}" if about.discount else "not discounted"
     tail = f"; {number(solution.tail)} of the objective comes later" if solution.tail else ""
     return f"{length}{tail}; {rate}"

@@ -57,6 +57,10 @@ class Description:
     """The period over which each control is constant, or 0."""
     running: str
     terminal: str
+    decisions: tuple[str, ...] = ()
+    """The controls that are numbers chosen once."""
+    origin: float | None = None
+    """The date of time 0, if there is one."""
 
 
 @dataclass(frozen=True)

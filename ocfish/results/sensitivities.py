@@ -6,7 +6,9 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from ocfish.errors import unknown_name
+import numpy as np
+
+from ocfish.names import place
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,8 +46,9 @@ class Sensitivities(dict[str, float]):
 
         return elasticity_figure(self.elasticities, most, pyplot)
 
-    def __missing__(self, name: str) -> float:
-        raise unknown_name("parameter", name, self)
+    def __missing__(self, name: str) -> Any:
+        """A vector's name gives an array."""
+        return np.array(list(self.values()))[place(name, list(self), "parameter")]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (dict(self), self._parameters, self._objective, self._missing)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.errors import ModelError, unknown_name
+from ocfish.errors import ModelError
+from ocfish.names import Named, place, places
 from ocfish.results.curves import Curves, subdivide
 from ocfish.results.records import Arc, Certificate, Description, Stats
 
@@ -73,6 +74,14 @@ class Solution:
     """The reason for `optimality`, as the rest of a sentence that starts with it."""
     rivals: tuple[float, ...] = ()
     """The objectives of the other local optima that were met, best first."""
+    auxiliary: Solution | None = None
+    """For `verify`, if the model was rewritten to be solved: the answer with the added unknowns."""
+
+    @property
+    def decisions(self) -> dict[str, Any]:
+        """The value of each decision, by name. That of a vector gives an array."""
+        first = self.at(0.0)
+        return _Decisions({name: first[name] for name in self.problem.decisions})
 
     @property
     def final_time(self) -> float:
@@ -109,12 +118,12 @@ class Solution:
         Parameters
         ----------
         name
-            Its name, one of `names`.
+            Its name, one of `names`. That of a vector gives a column for each entry.
         """
-        return self._on_grid[:, _index(name, self.names, "state, control or output")].copy()
+        return self._on_grid[:, place(name, self.names, "state, control or output")].copy()
 
     def __contains__(self, name: object) -> bool:
-        return name in self.names
+        return places(name, self.names) is not None
 
     def at(self, t: Any) -> dict[str, Any]:
         """Every state, control and output at a time or an array of times, by name.
@@ -123,7 +132,7 @@ class Solution:
         ----------
         t
             A time or an array of times, from 0 to `final_time`, or later if the solution has `settled`.
-            At a jump, the value is the one after it.
+            At a jump, the value is the one after it. A vector's name gives its entries along the last axis.
         """
         try:
             times = np.asarray(t, dtype=float)
@@ -142,11 +151,11 @@ class Solution:
         Parameters
         ----------
         name
-            The state.
+            The state, or a vector of them for a column each.
         present
             Whether to discount the values to time 0.
         """
-        column = _index(name, [q.name for q in self.problem.states], "state")
+        column = place(name, [q.name for q in self.problem.states], "state")
         return self._dual(column, present)
 
     def switching(self, name: str, present: bool = False) -> Array:
@@ -155,15 +164,15 @@ class Solution:
         Parameters
         ----------
         name
-            The control.
+            The control, or a vector of them for a column each.
         present
             Whether to discount the values to time 0.
         """
-        column = _index(name, [q.name for q in self.problem.controls], "control")
+        column = place(name, [q.name for q in self.problem.controls], "control")
         return self._dual(len(self.problem.states) + column, present)
 
     def shadow_price(self, name: str) -> Any:
-        """d(objective)/d(right-hand side) of a constraint; an array for one with `per`.
+        """d(objective)/d(right-hand side) of a constraint; an array for a vector or one with `per`.
 
         Parameters
         ----------
@@ -173,26 +182,22 @@ class Solution:
         about, duals = self.problem, self._duals()
         names = [q.name for q in (*about.integrals, *about.terminals, *about.paths)]
         prices = np.concatenate([duals.integrals, duals.terminals, duals.paths])
-        if name not in names and f"{name}[0]" in names:
-            return prices[[n.rpartition("[")[0] == name for n in names]]
-        if name not in names:
-            whole = (n.rpartition("[")[0] if f"{n.rpartition('[')[0]}[0]" in names else n for n in names)
-            raise unknown_name("constraint", name, dict.fromkeys(whole))
-        return float(prices[names.index(name)])
+        found = prices[place(name, names, "constraint")]
+        return found if found.ndim else float(found)
 
-    def arcs(self, name: str) -> list[Arc]:
+    def arcs(self, name: str) -> list[Any]:
         """The arcs of a control, in order.
 
         Parameters
         ----------
         name
-            The control.
+            The control. A vector gives a list of arcs for each entry.
         """
         self._duals()
-        column = _index(name, [q.name for q in self.problem.controls], "control")
+        column = place(name, [q.name for q in self.problem.controls], "control")
         if not self.structure:
             raise ModelError("This attempt stopped before its arcs were found.")
-        return list(self.structure[column])
+        return [list(self.structure[j]) for j in column] if np.ndim(column) else list(self.structure[column])
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
         """States beside costates, controls beside switching functions, and outputs.
@@ -272,18 +277,17 @@ class Solution:
             raise ModelError("A simulation has no multipliers or arcs. They come from ocfish.solve.")
         return self.duals
 
-    def _dual(self, column: int, present: bool) -> Array:
+    def _dual(self, column: Any, present: bool) -> Array:
         curves = self._duals().curves
-        values = Curves(curves.edges, curves.values[:, :, column : column + 1])(self.t)[:, 0]
-        return values * np.exp(-self.problem.discount * self.t) if present else values
+        values = Curves(curves.edges, curves.values[:, :, np.ravel(column)])(self.t)
+        if present:
+            values = values * np.exp(-self.problem.discount * self.t)[:, None]
+        return values.reshape(-1, *np.shape(column))
 
 
-class _Named(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise unknown_name("state, control or output", name, self)
+class _Named(Named):
+    kind = "state, control or output"
 
 
-def _index(name: str, names: tuple[str, ...] | list[str], kind: str) -> int:
-    if name not in names:
-        raise unknown_name(kind, name, names)
-    return names.index(name)
+class _Decisions(Named):
+    kind = "decision"

@@ -122,7 +122,12 @@ def _check(solution: Solution) -> None:
     for arc in (arc for arcs in solution.structure for arc in arcs):
         _require(arc.kind in _ARC_KINDS, f"{arc.kind[:40]!r} is not a kind of arc")
         _require(0 <= arc.start <= arc.end, f"an arc runs from {arc.start:g} to {arc.end:g}")
+    _require(set(about.decisions) <= {q.name for q in about.controls}, "a decision is not among the controls")
+    _require(about.origin is None or bool(np.isfinite(about.origin)), f"the origin is {about.origin}")
     _check_evidence(solution)
+    if solution.auxiliary is not None:
+        _require(solution.auxiliary.auxiliary is None, "solution.auxiliary has an auxiliary of its own")
+        _check(solution.auxiliary)
     if duals is not None:
         columns = len(about.states) + controls + paths
         _check_curves(duals.curves, columns, about.discrete, "solution.duals.curves")

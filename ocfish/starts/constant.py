@@ -100,7 +100,12 @@ def control_levels(model: Model, horizon: float) -> Levels:
     sign = np.where(upper - base >= base - lower, 1, -1)
     span, size = np.maximum(upper - base, base - lower), np.where(model.x0 != 0, np.abs(model.x0), np.inf)
     moves = np.minimum(_DECADES[:, None, None], span) * np.eye(nu)
-    u = np.vstack([np.tile(base, (nx + 1, 1)), (base + sign * moves).reshape(-1, nu)])
+    # A decision such as the size of a fleet shows its effect only while the other controls are at work.
+    unsized = any(
+        c.decision and np.isinf(own) for c, own in zip(model.graph.spec.controls, span, strict=True)
+    )
+    probe = base + sign * np.where(unsized & np.isfinite(span), span / 2, 0)
+    u = np.vstack([np.tile(probe, (nx + 1, 1)), (probe + sign * moves).reshape(-1, nu)])
     u += sign * np.minimum(span, 1) * _OFF_BOUND  # off the bound, where a logarithm is infinite
     x = np.tile(model.x0, (len(u), 1))
     x[1 : nx + 1] *= 1 - _STATE_STEP * np.eye(nx)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,11 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model
 from ocfish.model.expressions import real
+from ocfish.model.vectors import spread
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 
-Guess = Solution | Mapping[str, float | Callable[[float], float]]
+Guess = Solution | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class Start:
             return cls(model, guess, {})
         if not isinstance(guess, Mapping):
             raise ModelError(f"guess takes a Solution or a dict of controls, not {type(guess).__name__}.")
+        guess = spread(guess, model.controls.names, "The guess for")
         for name in guess:
             if name not in model.controls.names:
                 raise unknown_name("control in the guess:", name, model.controls.names)

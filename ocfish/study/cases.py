@@ -73,4 +73,6 @@ def from_list(cases: Any, known: list[str]) -> Cases:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     return value.item() if isinstance(value, np.generic) else value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,6 +12,8 @@ import numpy as np
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Problem
 from ocfish.model.expressions import real
+from ocfish.model.vectors import Vector
+from ocfish.names import place
 
 
 class Fishery(Problem):
@@ -28,9 +30,24 @@ class Fishery(Problem):
         spec = self._spec
         known = {v.name: v.symbol for v in (*spec.states, *spec.controls)}
         known |= {o.name: o.expr for o in spec.outputs} | dict(spec.parameters)
-        if name not in known:
-            raise unknown_name("symbol", name, known)
-        return known[name]
+        found, symbols = place(name, list(known), "symbol"), list(known.values())
+        return Vector.of([symbols[i] for i in found]) if np.ndim(found) else symbols[found]
+
+    def _amount(self, name: str, value: Any, zero: bool = True) -> ca.SX:
+        """A parameter that cannot be negative."""
+        if real(value, name) < 0 or (value == 0 and not zero):
+            raise ModelError(f"{name} must {'not be negative' if zero else 'be positive'}, but is {value:g}.")
+        return self.parameter(name, value)
+
+
+def units_of(given: Mapping[str, str] | None, names: Sequence[str]) -> dict[str, str]:
+    """The unit of each of these names, empty if none is given."""
+    if not isinstance(given, Mapping | None):
+        raise ModelError(f"units must be a dict by name, such as {{'catch': 't'}}, not {given!r}.")
+    for name in given or ():
+        if name not in names:
+            raise unknown_name("name in units:", name, names)
+    return {**dict.fromkeys(names, ""), **(given or {})}
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,8 @@ class _Options:
     quota: float | Sequence[float] | None = None
     per: float = 1
     quadratic_cost: float | None = None
+    origin: float | None = None
+    units: Mapping[str, str] | None = None
 
 
 def schaefer(r: float, K: float, q: float, price: float, cost: float, **options: Any) -> Fishery:
@@ -58,7 +77,8 @@ def schaefer(r: float, K: float, q: float, price: float, cost: float, **options:
     **options
         With their defaults: `horizon` (20), `discount` (0.05), `initial` stock (K), `max_effort` (4 Emsy),
         `hold` for the effort, `floor` for the stock, `quota` for the catch in each period of length `per`
-        (1), and `quadratic_cost`. A list gives each period its own quota.
+        (1), and `quadratic_cost`. A list gives each period its own quota. `origin` is the date of time 0,
+        and `units` holds labels for "x", "E" and "catch".
     """
     return _fishery("Schaefer", lambda _, share: 1 - share, 1, r, K, q, price, cost, options)
 
@@ -114,22 +134,17 @@ def _fishery(
         if option not in known:
             raise unknown_name("option", option, known)
     given = _Options(**options)
-    problem = Fishery(name, horizon=given.horizon, discount=given.discount)
-
-    def parameter(name: str, value: Any, zero: bool = True) -> ca.SX:
-        if real(value, name) < 0 or (value == 0 and not zero):
-            raise ModelError(f"{name} must {'not be negative' if zero else 'be positive'}, but is {value:g}.")
-        return problem.parameter(name, value)
-
+    problem = Fishery(name, horizon=given.horizon, discount=given.discount, origin=given.origin)
+    parameter, unit = problem._amount, units_of(given.units, ("x", "E", "catch"))
     rate, capacity, catchability = (parameter(n, v, zero=False) for n, v in (("r", r), ("K", K), ("q", q)))
     revenue, expense = parameter("price", price), parameter("cost", cost)
     start = capacity if given.initial is None else parameter("initial", given.initial, zero=False)
     # A payoff that is linear in effort needs a limit on it, or the optimum is an impulse.
     usual = 4 * r / (q * (1 + shape))
     most = parameter("max_effort", usual if given.max_effort is None else given.max_effort, zero=False)
-    x = problem.state("x", initial=start, lower=0)
-    E = problem.control("E", lower=0, upper=most, hold=given.hold)
-    catch = problem.output("catch", catchability * E * x)
+    x = problem.state("x", initial=start, lower=0, unit=unit["x"])
+    E = problem.control("E", lower=0, upper=most, hold=given.hold, unit=unit["E"])
+    catch = problem.output("catch", catchability * E * x, unit["catch"])
     problem.dynamics(x=rate * x * growth(problem, x / capacity) - catch)
     crowding = 0 if given.quadratic_cost is None else parameter("quadratic_cost", given.quadratic_cost)
     problem.maximize(revenue * catch - expense * E - crowding / 2 * E**2)

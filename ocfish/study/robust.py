@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -17,6 +17,7 @@ from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import Number, used
 from ocfish.model.graph import column
 from ocfish.model.spec import Declared, Requirement
+from ocfish.names import stem
 from ocfish.starts.stepping import evaluate
 from ocfish.study.table import CaseSource, read_cases
 
@@ -27,8 +28,8 @@ _LEVEL = "guaranteed payoff"
 def robust(problem: Problem, draws: CaseSource, aim: str = "mean") -> Problem:
     """The problem of one open-loop policy that meets the constraints in every draw.
 
-    Controls are shared. Draw k has its own states, outputs and constraints, named `x[k]`. Parameters
-    that the draws do not vary stay parameters.
+    Controls and decisions are shared. Draw k has its own states, outputs and constraints, named
+    `x[k]`; entry i of a vector is `N[k][i]`. Parameters that the draws do not vary stay parameters.
 
     Parameters
     ----------
@@ -114,10 +115,11 @@ class _Copies:
 
     def __init__(self, case: Problem, models: Sequence[Model]) -> None:
         first = models[0]
-        self.models, self.spec = models, first.graph.spec
+        self.models, self.spec = models, case._spec
         span: Any = (first.shortest, first.horizon) if first.free_time else first.horizon
         name, length = f"{first.name}, {len(models):,} draws", "steps" if first.discrete else "horizon"
         self.whole = whole = Problem(name, **{length: span})
+        whole._change(origin=self.spec.origin)
         self._old = [self.spec.t]
         self._new: list[list[Any]] = [[whole.t] for _ in models]
         self._varied: set[int] = set()
@@ -153,23 +155,39 @@ class _Copies:
         for symbol, data in spec.series:
             self._bind(symbol, [whole.series(data.name, data.times, data.values, data.kind)] * count)
         sources = {c.name: [self._control(c)] * count for c in spec.controls}
+        for c in spec.controls:  # a decision may stand in an initial value
+            self._bind(c.symbol, sources[c.name])
         for s in spec.states:
             assert s.initial is not None
             parts = map(self.each, (s.initial.value, s.bounds.lower.value, s.bounds.upper.value, s.history))
             sources[s.name] = [
-                whole.state(f"{s.name}[{k}]", initial, lower, upper, s.unit, history)
+                whole.state(
+                    self._in_draw(s.name, k),
+                    initial,
+                    lower,
+                    upper,
+                    s.unit,
+                    history if s.history_given else None,
+                )
                 for k, (initial, lower, upper, history) in enumerate(zip(*parts, strict=True))
             ]
-        for declared in (*spec.states, *spec.controls):
+        for declared in spec.states:
             self._bind(declared.symbol, sources[declared.name])
         for delay in spec.delays:
             self._bind(delay.symbol, map(whole.delayed, sources[delay.source], self.each(delay.lag.value)))
         for name, expr in spec.dynamics.items():
-            whole.dynamics(**{f"{name}[{k}]": rate for k, rate in enumerate(self.each(expr))})
+            whole.dynamics(**{self._in_draw(name, k): rate for k, rate in enumerate(self.each(expr))})
         for output in spec.outputs:
             for k, expr in enumerate(self.each(output.expr)):
-                whole.output(f"{output.name}[{k}]", expr, output.unit)
+                whole.output(self._in_draw(output.name, k), expr, output.unit)
         self._spread()
+
+    def _in_draw(self, name: str, k: int, vectors: Collection[str] | None = None) -> str:
+        """`x[k]`. Entry i of a vector is `N[k][i]`, so that `N[k]` is the whole of it in draw k."""
+        whole = stem(name)
+        if whole.split(" bound on ")[-1] in self.spec.vectors or whole in (vectors or ()):
+            return f"{whole}[{k}]{name.removeprefix(whole)}"
+        return f"{name}[{k}]"
 
     def _control(self, control: Declared) -> ca.SX:
         """Shared by all draws, within the tightest of their bounds."""
@@ -179,6 +197,8 @@ class _Copies:
             return reduce(pick, values) if self._varies(bound.value) else values[0]
 
         lower, upper = tightest(control.bounds.lower, ca.fmax), tightest(control.bounds.upper, ca.fmin)
+        if control.decision:
+            return self.whole.decision(control.name, lower, upper, control.unit)
         hold = self.each(control.hold.value)[0] if control.hold else None
         return self.whole.control(
             control.name, lower, upper, control.unit, self.each(control.history)[0], hold
@@ -213,7 +233,10 @@ class _Copies:
         for k, expr in enumerate(self.each(old.expr)[: None if varies else 1]):
             limits = (side[k] if len(old.ranges) > 1 else side[k][0] for side in (lower, upper))
             getattr(self.whole, old.kind)(
-                f"{old.name}[{k}]" if varies else old.name, expr, *limits, **options[k]
+                self._in_draw(old.name, k, self.spec.vector_constraints) if varies else old.name,
+                expr,
+                *limits,
+                **options[k],
             )
 
     def aim(self, aim: str) -> None:

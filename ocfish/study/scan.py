@@ -12,6 +12,7 @@ from ocfish.driver.solve import checked
 from ocfish.errors import unknown_name
 from ocfish.limits import Clock
 from ocfish.model import Problem
+from ocfish.names import grouped
 from ocfish.results.scan import Columns, Row, Scan
 from ocfish.study.cases import Case, Cases
 from ocfish.study.job import Job, failed, work
@@ -95,9 +96,11 @@ def solve_options(
 def columns_of(problem: Problem, cases: Cases) -> Columns:
     spec, (shortest, longest) = problem._spec, problem._span
     span = longest if shortest == longest else (shortest, longest)
+    values = problem.values
+    vectors = {name: [values[entry] for entry in members] for name, members in grouped(values).items()}
     return Columns(
         cases.names,
-        problem.values | {"horizon": span, "steps": span},
+        vectors | values | {"horizon": span, "steps": span},
         any(case.label for case in cases),
         tuple(state.name for state in spec.states),
         tuple(control.name for control in spec.controls),

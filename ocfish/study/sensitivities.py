@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,7 @@ from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
 from ocfish.conditions.primal import Constraints, ConstraintValues, Reintegration
+from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.tail import perpetuity
 from ocfish.errors import ModelError
@@ -47,6 +48,7 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
     """
     model = freeze(problem)
     sample = _sample(model, solution)
+    model = replace(sample.model, horizon=model.horizon, shortest=model.shortest)  # as it was rewritten
     graph, envelope = model.graph, Envelope(sample)
     with np.errstate(all="ignore"):
         constraints, weights = Constraints.of(sample, Reintegration.of(sample)), _weights(sample, model)
@@ -65,7 +67,9 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
     envelope.refuse(np.flatnonzero(~np.isfinite(envelope.total)), "the model has no finite derivative in it")
     slopes = dict(zip(envelope.names, envelope.total.tolist(), strict=True))
     slopes |= dict.fromkeys(envelope.missing, np.nan)
-    return Sensitivities(slopes, dict(model.values), solution.objective, envelope.missing)
+    values = problem.values  # without the parameters that stand in for decisions
+    missing = {name: reason for name, reason in envelope.missing.items() if name in values}
+    return Sensitivities({name: slopes[name] for name in values}, values, solution.objective, missing)
 
 
 def _sample(model: Model, solution: Solution) -> Sample:
@@ -77,12 +81,12 @@ def _sample(model: Model, solution: Solution) -> Sample:
     for name, value in solution.problem.parameters:
         if model.values.get(name, value) != value:
             raise ModelError(f"The solution is for {name} = {value!r}, not {model.values[name]!r}. {advice}")
-    for part in (f.name for f in fields(about) if f.name not in ("name", "outputs")):
+    for part in (f.name for f in fields(about) if f.name not in ("name", "outputs", "origin")):
         if getattr(about, part) != getattr(solution.problem, part):
             what = "horizon" if part in ("shortest", "longest") else part
             raise ModelError(f"The solution is of another problem: they differ in {what!r}. {advice}")
     # Initial values, lags and series are not in the description, but the certificate sees them.
-    found = measure(model, matched)
+    found = measure(*rewritten(model, matched)[1:])
     if failed := [r.name for r in found.certificate.failures]:
         raise ModelError(
             f"The solution is no optimum of this problem: it fails {', '.join(failed)}. {advice}"

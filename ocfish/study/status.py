@@ -16,12 +16,13 @@ from ocfish.model import Problem, freeze
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared
 from ocfish.results.solution import Solution
+from ocfish.study.ages import AgeFishery
 
 
 def status_ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Array, Array, Array]:
     """The times, B/Bmsy and F/Fmsy."""
     model = freeze(problem)
-    if len(model.states) != 1 or len(model.controls) != 1:
+    if not isinstance(problem, AgeFishery) and (len(model.states) != 1 or len(model.controls) != 1):
         raise ModelError(
             f"Stock status needs one state and one control, but problem {model.name!r} has "
             f"{len(model.states)} and {len(model.controls)}. Use ocfish.reference_points for others."
@@ -33,6 +34,9 @@ def status_ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Arr
                 f"The solution is for {name} = {value!r}, not {model.values[name]!r}. Pass the problem "
                 "that it came from."
             )
+    if isinstance(problem, AgeFishery):
+        best, spawners, _ = problem.msy()
+        return solution.t, solution["ssb"] / spawners, np.append(solution["F"][:-1] / best, np.nan)
     (stock,), (effort,) = model.states.names, model.controls.names
     # MSY belongs to the stock. Within the bounds, a small fleet or a high floor would pass for it.
     free, spec = copy.copy(problem), model.graph.spec

@@ -19,6 +19,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike, marked_encoding, read_bytes
 from ocfish.model import Problem, freeze
+from ocfish.names import grouped
 from ocfish.study.cases import MAX_CASES, Case, Cases, from_grid, from_list
 from ocfish.study.cells import Notation, missing, numeric
 
@@ -183,7 +184,8 @@ def read_cases(
     """
     if not isinstance(problem, Problem):
         freeze(problem)
-    known = [*problem.values, "steps" if problem._spec.discrete else "horizon", "discount"]
+    vectors = [name for name in grouped(problem.values) if name not in problem.values]
+    known = [*problem.values, *vectors, "steps" if problem._spec.discrete else "horizon", "discount"]
     if isinstance(cases, str | os.PathLike):
         found = _from_file(read_table(cases, known, encoding), known, decimal)
     elif isinstance(cases, Mapping):

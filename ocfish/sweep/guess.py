@@ -12,6 +12,7 @@ from ocfish.budget import Budget
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
 from ocfish.model.frozen import Bounds
+from ocfish.model.kinks import is_kink
 from ocfish.results.curves import Curves
 from ocfish.starts.guess import Start
 from ocfish.starts.seasons import turning_points
@@ -153,7 +154,11 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
     )
     levels, nu = _levels(model.controls), len(model.controls)
     sizes, span = np.full(nu, np.inf), model.controls.upper - model.controls.lower
-    u = trials.best(levels, sizes, np.arange(nu))
+    # A decision such as the size of a fleet shows its effect only while the other controls are at work.
+    unsized = np.isinf(span) & [c.decision for c in model.graph.spec.controls]
+    fixed = np.isfinite(span) & unsized.any()
+    together = np.where(fixed, np.where(fixed, model.controls.lower, 0) + span / 2, levels)
+    u = trials.best(together, sizes, np.flatnonzero(~fixed))
     # A control without a range shows its size only once those with one are at work.
     for j in np.argsort(np.isinf(span), kind="stable").tolist() if 1 < nu <= _SEPARATE else ():
         candidates = np.tile(levels[len(levels) // 2] if u is None else u, (len(levels), 1))
@@ -172,6 +177,8 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
     if start is not None:
         given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))
         controls = np.where(np.isnan(given), controls, given)
+        # No constant suits a control that stands for a kink, so the trials say nothing of its size.
+        sizes[[is_kink(name) for name in model.controls.names]] = 0
         sizes = np.maximum(sizes, np.abs(controls).max(axis=0))
     x, instant = trials.run(controls)
     rates = np.abs(instant[0, : len(model.x0)]) * (1 if model.discrete else end)

@@ -88,6 +88,7 @@ def test_format_1_is_saved_again_whole_as_format_2(scratch):
     before, after = (json.loads(path.read_text()) for path in (old, scratch))
     assert after["version"] == 2
     assert after["solution"]["stats"].pop("trace") == []
+    assert [after["solution"]["problem"].pop(key) for key in ("decisions", "origin")] == [[], None]
     assert {key: after["solution"][key] for key in before["solution"]} == before["solution"]
 
 

@@ -13,8 +13,11 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Batch, Model
+from ocfish.model.decisions import pins, with_pins
 from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
+from ocfish.model.vectors import spread
+from ocfish.names import Named
 from ocfish.results.solution import Solution
 
 _SLACK = 1e-9
@@ -97,6 +100,7 @@ def rules(model: Model, controls: Mapping[str, Any] | Solution | None) -> list[R
     given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise ModelError(f"controls must be a dict by control name, or a Solution, not {controls!r}.")
+    given = spread(given, names, "The value of control")
     for name in given:
         if name not in names:
             raise unknown_name("control", name, names)
@@ -110,6 +114,17 @@ def rules(model: Model, controls: Mapping[str, Any] | Solution | None) -> list[R
         Rule(name, lower, upper, **_read(model, name, given[name], hold))
         for (name, lower, upper), hold in zip(bounds, model.holds.tolist(), strict=True)
     ]
+
+
+def with_decisions(model: Model, controls: Mapping[str, Any] | Solution | None) -> Model:
+    """The model with the given decisions in its initial values and terminal expressions."""
+    if not (names := pins(model.graph.spec)):
+        return model
+    chosen = [rule for rule in rules(model, controls) if rule.name in names]
+    for rule in chosen:
+        if rule.feedback:
+            raise ModelError(f"Decision {rule.name!r} is chosen once, so give it a number and not a rule.")
+    return with_pins(model, {rule.name: rule(0.0, model.x0, np.empty(0)) for rule in chosen})
 
 
 def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
@@ -152,9 +167,8 @@ def _function(model: Model, name: str, function: Callable[..., Any]) -> dict[str
     raise ModelError(f"The rule for control {name!r} must take (t) or (t, state), not {signature}.")
 
 
-class _States(dict[str, float]):
-    def __missing__(self, name: str) -> float:
-        raise unknown_name("state", name, self)
+class _States(Named):
+    kind = "state"
 
 
 def _expression(model: Model, name: str, expr: ca.SX) -> dict[str, Any]:

@@ -1,0 +1,277 @@
+"""The part of the builder that declares parameters, states, controls, decisions, outputs and series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from ocfish.errors import ModelError
+from ocfish.limits import MAX_CONTROLS, MAX_STATES
+from ocfish.model.arguments import as_size, as_unit
+from ocfish.model.declarations import Declarations, Limit, Limits
+from ocfish.model.delays import delayed
+from ocfish.model.expressions import Expression, Number, real
+from ocfish.model.series import Series
+from ocfish.model.spec import Declared, Output
+from ocfish.model.vectors import Vector, each, split
+
+SETTINGS = ("horizon", "steps", "discount")
+_BOUNDS = ("lower bound", "upper bound")
+
+
+class Variables(Declarations):
+    """Each method takes a scalar or a vector. A vector is declared entry by entry, as `N[0]`, `N[1]`, ..."""
+
+    def parameter(self, name: str, value: Any) -> ca.SX:
+        """A named constant that stays symbolic, so that `with_values` can change it.
+
+        Parameters
+        ----------
+        name, value
+            A name that the problem does not yet use, and a finite number, or a list of them for a vector.
+        """
+        if name in SETTINGS:
+            raise ModelError(f"{name!r} is a setting of the problem. Give the parameter another name.")
+        return self._declare("parameter", self._parameter, name, _length(value), {"value": value})
+
+    def parameters(self, /, **values: Any) -> tuple[ca.SX, ...]:
+        """Several parameters, returned in the order given.
+
+        Parameters
+        ----------
+        **values
+            The value of each, by name.
+        """
+        return tuple(self.parameter(name, value) for name, value in values.items())
+
+    def state(
+        self,
+        name: str,
+        initial: Limits = None,
+        lower: Limits = None,
+        upper: Limits = None,
+        unit: str = "",
+        history: Limits = None,
+    ) -> ca.SX:
+        """Declare a state, and return its symbol.
+
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        initial
+            The value at time 0, which may depend on decisions. Required. A list makes the state a vector,
+            whose bounds and history are one value for all entries or one each.
+        lower, upper
+            Bounds at every time, which may depend on time and other states. None means no bound.
+        history
+            The value before time 0, which may depend on `t`. By default `initial`.
+        """
+        if initial is None:
+            raise ModelError(f"State {name!r} needs an initial value: give initial=.")
+        given = {"initial value": initial, **_sides(lower, upper), "unit": unit, "history": history}
+        return self._declare("state", self._state, name, _length(initial), given)
+
+    def control(
+        self,
+        name: str,
+        lower: Limits = None,
+        upper: Limits = None,
+        unit: str = "",
+        history: Limits = None,
+        hold: Limits = None,
+        size: int | None = None,
+    ) -> ca.SX:
+        """Declare a control, and return its symbol.
+
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        lower, upper
+            Bounds at every time, which may depend on time, states and decisions. None means no bound.
+        history
+            The value before time 0, which may depend on `t`. By default the allowed value nearest to 0.
+        hold
+            If given, the control is constant over periods of this length.
+        size
+            The length of a vector, whose other arguments are one value for all entries or one each.
+            By default that of a bound which is a vector.
+        """
+        given = {**_sides(lower, upper), "unit": unit, "history": history, "hold": hold}
+        count = _length(lower, upper) if size is None else as_size(size, name)
+        return self._declare("control", self._control, name, count, given)
+
+    def decision(
+        self, name: str, lower: Limits = None, upper: Limits = None, unit: str = "", size: int | None = None
+    ) -> ca.SX:
+        """Declare a number that is chosen once, with the policy, and return its symbol.
+
+        It may stand in equations, the objective, constraints, bounds and initial values.
+
+        Parameters
+        ----------
+        name, unit
+            The name in `solution.decisions`, and a label for the unit, which converts nothing.
+        lower, upper
+            Numbers or expressions of parameters. None means no bound.
+        size
+            The length of a vector of decisions. By default that of a bound which is a vector.
+        """
+        count = _length(lower, upper) if size is None else as_size(size, name)
+        return self._declare("decision", self._decision, name, count, {**_sides(lower, upper), "unit": unit})
+
+    def output(self, name: str, expr: Any, unit: str = "", history: Limits = None) -> ca.SX:
+        """A derived series to report. Returns `expr`.
+
+        Parameters
+        ----------
+        name, unit
+            The name in results, and a label for the unit, which converts nothing.
+        expr
+            An expression of this problem's symbols, or a vector of them.
+        history
+            For `delayed`: the value before time 0, which may depend on `t`. By default it follows from
+            the histories of the states and controls.
+        """
+        given = {"expression": expr, "unit": unit, "history": history}
+        return self._declare("output", self._output, name, _length(expr), given)
+
+    def delayed(self, symbol: ca.SX, lag: Expression) -> ca.SX:
+        """A state, control or output at `t - lag`.
+
+        Parameters
+        ----------
+        symbol
+            As returned by `state`, `control` or `output`. Before time 0 it takes its `history`.
+        lag
+            Not negative. In discrete time, a whole number of steps.
+        """
+        with self._whole():
+            if (parts := split(symbol)) is None:
+                return delayed(self, symbol, lag)
+            lags = each(lag, len(parts), "The lag")
+            return Vector.of([delayed(self, part, own) for part, own in zip(parts, lags, strict=True)])
+
+    def series(self, name: str, times: Any, values: Any, kind: str | None = None) -> ca.SX:
+        """Declare a known function of time, and return its symbol.
+
+        Parameters
+        ----------
+        name
+            A name that the problem does not yet use.
+        times, values
+            Increasing times that cover the horizon, and the value at each.
+        kind
+            `"linear"` between the points, or a `"step"` from each time on. The default is linear, or the
+            kind that `read_series` was given.
+        """
+        data = Series.of(name, times, values, kind)
+        symbol = self._symbol(name, "series")
+        self._change(series=(*self._spec.series, (symbol, data)))
+        return symbol
+
+    def _declare(
+        self, kind: str, declare: Callable[..., ca.SX], name: str, size: int | None, given: dict[str, Any]
+    ) -> ca.SX:
+        """`declare(name, *given.values())` for a scalar, or for each entry of a vector of this size."""
+        with self._whole():
+            if size is None:
+                for what, value in given.items():
+                    if parts := split(value):
+                        raise ModelError(
+                            f"The {what} of {kind} {name!r} has length {len(parts)}, but the {kind} is a "
+                            "scalar, of length 1."
+                        )
+                return declare(name, *given.values())
+            if size == 0:
+                raise ModelError(f"The {kind} {name!r} is a vector of length 0. Give it at least one entry.")
+            self._claim(name, kind)
+            self._change(vectors={**self._spec.vectors, name: size})
+            columns = [each(value, size, f"The {what} of {kind} {name!r}") for what, value in given.items()]
+            return Vector.of(
+                [declare(f"{name}[{i}]", *row) for i, row in enumerate(zip(*columns, strict=True))]
+            )
+
+    def _parameter(self, name: str, value: float) -> ca.SX:
+        number = real(value, f"The value of parameter {name!r}")
+        symbol = self._symbol(name, "parameter")
+        self._values[name] = number
+        self._change(parameters={**self._spec.parameters, name: symbol})
+        return symbol
+
+    def _state(
+        self, name: str, initial: Limit, lower: Limit, upper: Limit, unit: str, history: Limit
+    ) -> ca.SX:
+        if len(self._spec.states) >= MAX_STATES:
+            raise ModelError(f"State {name!r} exceeds the limit of {MAX_STATES:,} states.")
+        start = Number.of(initial, f"The initial value of state {name!r}", self._symbols, ("decision",))
+        bounds = self._range(f"state {name!r}", *map(self._if_fixed, (lower, upper)))
+        past = ca.SX(start.value) if history is None else self._history(name, history)
+        state = Declared(name, ca.SX(), bounds, as_unit(unit), past, start, history_given=history is not None)
+        state.start(self._values)
+        state = replace(state, symbol=self._symbol(name, "state"))
+        self._change(states=(*self._spec.states, state))
+        self._moving_bounds(state, lower, upper)
+        return state.symbol
+
+    def _control(
+        self, name: str, lower: Limit, upper: Limit, unit: str, history: Limit, hold: Limit
+    ) -> ca.SX:
+        bounds = self._range(f"control {name!r}", *map(self._if_fixed, (lower, upper)))
+        if history is None:
+            past = ca.SX(ca.fmin(ca.fmax(0, bounds.lower.value), bounds.upper.value))
+        else:
+            past = self._history(name, history)
+        period = None if hold is None else self._number(hold, f"The hold of control {name!r}")
+        if period is not None:
+            period.at(self._values, finite=True)
+        control = Declared(
+            name, ca.SX(), bounds, as_unit(unit), past, hold=period, history_given=history is not None
+        )
+        control.period(self._values, self._spec.discrete)
+        control = self._add_control(control, "control")
+        self._moving_bounds(control, lower, upper)
+        return control.symbol
+
+    def _decision(self, name: str, lower: Limit, upper: Limit, unit: str) -> ca.SX:
+        bounds, throughout = self._range(f"decision {name!r}", lower, upper), Number("", math.inf)
+        decision = Declared(name, ca.SX(), bounds, as_unit(unit), ca.SX(0), hold=throughout)
+        return self._add_control(decision, "decision").symbol
+
+    def _add_control(self, control: Declared, kind: str) -> Declared:
+        if len(self._spec.controls) >= MAX_CONTROLS:
+            raise ModelError(f"Control {control.name!r} exceeds the limit of {MAX_CONTROLS:,} controls.")
+        control = replace(control, symbol=self._symbol(control.name, kind))
+        self._change(controls=(*self._spec.controls, control))
+        return control
+
+    def _output(self, name: str, expr: Expression, unit: str, history: Limit) -> ca.SX:
+        past = None if history is None else self._history(name, history)
+        output = Output(name, self._expression(expr, f"Output {name!r}"), as_unit(unit), past)
+        self._claim(name, "output")
+        self._change(outputs=(*self._spec.outputs, output))
+        return output.expr
+
+    def _if_fixed(self, bound: Limit) -> Limit:
+        return None if self._moves(bound) else bound
+
+    def _moving_bounds(self, variable: Declared, lower: Limit, upper: Limit) -> None:
+        """A bound that depends on more than parameters is a path constraint."""
+        for side, bound, limits in zip(_BOUNDS, (lower, upper), ([0, None], [None, 0]), strict=True):
+            if self._moves(bound):
+                gap = variable.symbol - self._expression(bound, f"The {side} of {variable.name!r}")
+                self._require(f"{side} on {variable.name}", "path", gap, [[*limits, None]])
+
+
+def _sides(lower: Limits, upper: Limits) -> dict[str, Any]:
+    return dict(zip(_BOUNDS, (lower, upper), strict=True))
+
+
+def _length(*values: object) -> int | None:
+    """That of the first vector among the values."""
+    return next((len(parts) for parts in map(split, values) if parts is not None), None)
