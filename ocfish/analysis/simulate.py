@@ -11,7 +11,7 @@ import numpy as np
 
 from ocfish.analysis.simulation.breaches import breaches
 from ocfish.analysis.simulation.rules import Rule, rules, with_decisions
-from ocfish.analysis.simulation.sampling import carried, reported
+from ocfish.analysis.simulation.sampling import carried, reported, term_sizes
 from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
 from ocfish.arrays import Array
@@ -170,6 +170,7 @@ def _solution(last: _Pass, error: float, tol: float) -> Solution:
     model, found = last.track.model, reported(last.track, last.path)
     shown = found.values.shape[2] - len(model.paths)
     curves, limited = (Curves(found.edges, part.copy()) for part in np.split(found.values, [shown], axis=2))
+    terms = term_sizes(model, found.edges[:-1], found.values[:, 0])
     return Solution(
         describe(model),
         "simulation",
@@ -177,6 +178,6 @@ def _solution(last: _Pass, error: float, tol: float) -> Solution:
         error,
         tol,
         curves,
-        certificate=breaches(model, last.path, limited, last.terminals),
+        certificate=breaches(model, last.path, limited, last.terminals, terms),
         stats=Stats(nodes=len(last.track.steps)),
     )

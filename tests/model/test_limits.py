@@ -21,6 +21,7 @@ def test_a_catch_within_the_stock(method):
     best = oc.solve(problem, method)
     assert best["h"][:3] == pytest.approx([2, 1, 1], abs=1e-5)
     assert "at its upper bound" in str(best)
+    assert oc.simulate(problem, best).certificate is None
     assert "upper bound on h" in oc.simulate(problem, {"h": 1.9}).certificate
 
 

@@ -19,10 +19,13 @@ _PROBES = 25
 _MOST_NOTES = 8
 
 
-def breaches(model: Model, path: Curves, limited: Curves, terminals: Array) -> Certificate | None:
+def breaches(
+    model: Model, path: Curves, limited: Curves, terminals: Array, terms: Array
+) -> Certificate | None:
     """A failed residual and a note for each broken constraint, or None if all hold.
 
     `path` has the states and running totals, and `limited` the expressions of the path constraints.
+    `terms` holds the least size of each of those.
     """
     nx = len(model.states)
     totals = [np.diff(path(edges)[:, nx + 1 + j]) for j, edges in enumerate(model.integrals.edges)]
@@ -39,7 +42,7 @@ def breaches(model: Model, path: Curves, limited: Curves, terminals: Array) -> C
         times = (limited.edges[:-1, None] + np.diff(limited.edges)[:, None] * probes).ravel()
         values = lagrange(lobatto(limited.values.shape[1]), probes) @ limited.values
         values = values.reshape(len(times), len(model.paths))
-    found += _broken(model.paths, values, np.abs(np.nan_to_num(values)).max(axis=0), times)
+    found += _broken(model.paths, values, np.maximum(np.abs(np.nan_to_num(values)).max(axis=0), terms), times)
     if not found:
         return None
     residuals, notes = zip(*found, strict=True)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocfish.analysis.simulation.track import Track
 from ocfish.arrays import Array
+from ocfish.model import Batch, Graph, Model
 from ocfish.model.frozen import inside
+from ocfish.model.graph import column
 from ocfish.results.curves import Curves, lagrange, lobatto
 
 _POINTS = 7
@@ -43,7 +46,9 @@ def reported(track: Track, path: Curves) -> Curves:
         within = inside(times, (starts + ends)[:, None] / 2).ravel()
         values = _columns(track, path, within, x).reshape(len(starts), _POINTS, -1)
         local = np.abs(np.nan_to_num(values)).max(axis=1)
-        sizes = local.max(axis=0) if sizes is None else sizes
+        if sizes is None:
+            sizes, terms = local.max(axis=0), term_sizes(track.model, within, values.reshape(len(within), -1))
+            sizes[len(sizes) - len(terms) :] = np.maximum(sizes[len(sizes) - len(terms) :], terms)
         rough = np.abs(predict @ values[:, others] - values[:, 2]) > _SMOOTH * np.maximum(sizes, local)
         rough[:, : track.nx] = False
         narrow = ends - starts < 1e-10 * path.edges[-1]
@@ -61,17 +66,36 @@ def reported(track: Track, path: Curves) -> Curves:
     return Curves(np.append(starts[order], path.edges[-1]), values[order])
 
 
+def term_sizes(model: Model, t: Array, columns: Array) -> Array:
+    """For each path constraint that is held against 0, its largest term. For the others, 0.
+
+    A gap such as h - x is only rounding while it binds, so its own values give it no size.
+    """
+    against_zero = (model.paths.lower == 0) | (model.paths.upper == 0)
+    if not against_zero[: model.graph.own_paths].any():
+        return np.zeros(len(model.paths))
+    x, u, _ = np.split(columns, np.cumsum([len(model.states), len(model.controls)]), axis=1)
+    terms = model.graph.cached(_terms)(t[:, None], x, u, columns[:, model.sources], model.known(t), model.p)
+    return np.nan_to_num(terms["largest"], posinf=0).max(axis=0) * against_zero
+
+
+def _terms(graph: Graph) -> Batch:
+    z = ca.vertcat(graph.x, graph.u, graph.d)
+    largest = column(ca.mmax(ca.fabs(ca.gradient(c, z) * z)) for c in ca.vertsplit(graph.paths))
+    return Batch(graph.inputs, {"largest": largest})
+
+
 def _columns(track: Track, path: Curves, t: Array, x: Array) -> Array:
     model, nx = track.model, track.nx
     u = np.empty((len(t), len(track.rules)))
     for j in range(len(track.rules)):
         u[:, j] = _control(track, j, t, x)
     late = np.empty((len(t), len(model.lags)))
-    for column, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+    for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
         then = np.maximum(t - lag, 0)
         past = path(then)[:, :nx]
         values = past[:, source] if source < nx else _control(track, source - nx, then, past)
-        late[:, column] = np.where(t < lag, model.history(np.minimum(t - lag, 0))[:, source], values)
+        late[:, j] = np.where(t < lag, model.history(np.minimum(t - lag, 0))[:, source], values)
     at = model.graph.values(t[:, None], x, u, late, model.known(t), model.p)
     found = np.column_stack([x, u, at["outputs"], at["paths"]])
     return np.where(np.isfinite(found), found, np.nan)
