@@ -73,7 +73,7 @@ def test_both_methods_are_overlaid_and_a_failed_one_is_marked():
     sweep = replace(wreck(), method="sweep")
     figure = Crosscheck(approach(), sweep, PASSED, sweep.certificate, ()).plot(["catch"])
     assert legend(figure) == ["direct", "sweep (not verified)", "floor"]
-    assert [np.isnan(line.get_ydata()).any() for line in figure.axes[0].lines] == [False, True]
+    assert [np.isnan(line.get_ydata()).any() for line in figure.axes[0].lines[:2]] == [False, True]
 
 
 def test_fifty_states_share_a_panel():
