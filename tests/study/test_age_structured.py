@@ -33,9 +33,9 @@ def test_the_rule_on_change_and_the_floor():
         discount=math.log(1.05),
         **rules,
     )
-    assert oc.solve(problem, search="local").objective == pytest.approx(
-        CASES["nea_tac15"].reference, rel=1e-6
-    )
+    found, written_out = (oc.solve(each, search="local") for each in (problem, CASES["nea_tac15"].build()))
+    assert found.objective == pytest.approx(written_out.objective, rel=1e-6)
+    assert CASES["nea_tac15"].accepts(found.objective)
 
 
 def test_a_hockey_stick_and_a_falling_price():
