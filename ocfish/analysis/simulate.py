@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ocfish.analysis.simulation.breaches import breaches
-from ocfish.analysis.simulation.rules import Rule, rules
-from ocfish.analysis.simulation.sampling import carried, reported
+from ocfish.analysis.simulation.rules import Rule, rules, with_decisions
+from ocfish.analysis.simulation.sampling import carried, reported, term_sizes
 from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
 from ocfish.arrays import Array
@@ -75,7 +75,8 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
         rest negligible.
     controls
         Each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with the states in
-        a dict, or a CasADi expression. A `Solution` replays its policy as a function of time.
+        a dict, or a CasADi expression. A `Solution` replays its policy as a function of time. A vector
+        takes one of these for all entries, a list, or a function that returns one. A decision takes a number.
     tol
         In continuous time, a larger `error_estimate` than this raises `NotConverged`.
     """
@@ -100,6 +101,7 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
 
 def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
     """The last pass, and its error."""
+    model = with_decisions(model, controls)
     laws = rules(model, controls)
     if model.discrete:
         return _iterated(model, laws)
@@ -168,6 +170,7 @@ def _solution(last: _Pass, error: float, tol: float) -> Solution:
     model, found = last.track.model, reported(last.track, last.path)
     shown = found.values.shape[2] - len(model.paths)
     curves, limited = (Curves(found.edges, part.copy()) for part in np.split(found.values, [shown], axis=2))
+    terms = term_sizes(model, found.edges[:-1], found.values[:, 0])
     return Solution(
         describe(model),
         "simulation",
@@ -175,6 +178,6 @@ def _solution(last: _Pass, error: float, tol: float) -> Solution:
         error,
         tol,
         curves,
-        certificate=breaches(model, last.path, limited, last.terminals),
+        certificate=breaches(model, last.path, limited, last.terminals, terms),
         stats=Stats(nodes=len(last.track.steps)),
     )
