@@ -97,7 +97,11 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
     dJ_dT = model.sense * terms.sum()
     room = (model.horizon - end if dJ_dT > 0 else end - model.shortest) / end
     size = np.abs(terms).sum() + _TERMS_FLOOR * sample.scales.value / sample.scales.time
-    return Check("final time", float(np.minimum(abs(dJ_dT) / size, max(room, 0))), sample.second_order_tol)
+    residual, room = abs(dJ_dT) / size, max(room, 0)
+    # T could move to the end of its range, or about as far as it takes the slope to vanish.
+    loss = abs(dJ_dT) * np.exp(-model.discount * end) * min(room * end, residual * sample.scales.time)
+    value = float(np.minimum(residual, room))
+    return Check("final time", value, sample.second_order_tol, loss=float(loss / sample.scales.objective))
 
 
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:

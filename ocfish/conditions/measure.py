@@ -95,7 +95,8 @@ def measure(model: Model, solution: Solution) -> Measurement:
         np.maximum.at(stationarity, sample.piece, best.stationarity)
         np.maximum.at(timing_error, sample.piece, best.timing_error)
     residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
-    error = float(np.nan_to_num(max(shares.sum(), miss) + uncertainty / size, nan=np.inf))
+    unplaced = uncertainty / size + sum(check.loss for check in checks)
+    error = float(np.nan_to_num(max(shares.sum(), miss) + unplaced, nan=np.inf))
     by_piece = np.bincount(sample.piece, shares, pieces)
     notes = list(best.notes)
     if model.graph.autonomous and not len(model.integrals):

@@ -75,6 +75,8 @@ class Check(NamedTuple):
     value: float
     threshold: float
     local: Array | None = None
+    loss: float = 0.0
+    """What the fault costs as a share of the objective, where no cell accounts for that."""
 
 
 @dataclass(frozen=True, eq=False)

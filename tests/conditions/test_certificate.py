@@ -12,6 +12,7 @@ from ocfish.problems import get
 
 import ocfish as oc
 from ocfish.conditions.assemble import Extremal, assemble
+from ocfish.conditions.measure import measure
 from ocfish.model import freeze
 from ocfish.results.curves import Curves
 
@@ -132,3 +133,15 @@ def test_a_pulsed_policy_points_to_multistart_and_a_steady_one_does_not():
     pulsed = oc.solve(fishery(lag=1.0).problem, tol=1e-4)
     assert any("multistart" in note for note in pulsed.certificate.notes)
     assert not solved("clark").certificate.notes
+
+
+def test_a_final_time_just_short_of_its_bound_counts_in_the_error():
+    def problem(horizon):
+        found = oc.Problem("steady", horizon=horizon)
+        x, u = found.state("x", initial=1), found.control("u")
+        found.dynamics(x=u - x)
+        found.maximize(1 - (u - 1) ** 2)
+        return found
+
+    early = oc.solve(problem(4 - 4e-5), search="local")
+    assert measure(freeze(problem((1, 4))), early).error == pytest.approx(1e-5, rel=0.01)
