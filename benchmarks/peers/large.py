@@ -13,10 +13,16 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from ocfish.model.vectors import Vector
+
 _PERIODS = 60
 """In continuous time the controls are constant on so many."""
 _FIRST_SHARE = 0.1
 """Of its range, at which each control starts."""
+
+
+def _symbol(name: str, size: int) -> ca.SX:
+    return ca.SX.sym(name) if size == 1 else Vector(ca.SX.sym(name, size))
 
 
 class Equations:
@@ -39,17 +45,19 @@ class Equations:
     def parameters(self, **values: float) -> list[float]:
         return list(values.values())
 
-    def state(self, name: str, initial: float, **ignored: Any) -> ca.SX:
-        self.x0.append(initial)
-        return self.x.setdefault(name, ca.SX.sym(name))
+    def state(self, name: str, initial: Any, **ignored: Any) -> ca.SX:
+        self.x0 += np.ravel(initial).tolist()
+        return self.x.setdefault(name, _symbol(name, np.size(initial)))
 
-    def control(self, name: str, lower: float, upper: float, **ignored: Any) -> ca.SX:
-        self.u.append(ca.SX.sym(name))
-        self.ranges.append((lower, upper))
+    def control(self, name: str, lower: float, upper: float, size: int = 1, **ignored: Any) -> ca.SX:
+        self.u.append(_symbol(name, size))
+        self.ranges += [(lower, upper)] * size
         return self.u[-1]
 
-    def dynamics(self, **rates: ca.SX) -> None:
-        self.rates.update(rates)
+    def dynamics(self, **rates: Any) -> None:
+        self.rates |= {
+            name: ca.vcat(rate) if isinstance(rate, list) else rate for name, rate in rates.items()
+        }
 
     def maximize(self, payoff: ca.SX) -> None:
         self.payoff = payoff

@@ -85,7 +85,7 @@ def test_a_cap_on_the_catch_of_a_delayed_effort_is_that_of_a_shifted_problem(cro
     for delayed in (True, False):
         x0 = 0.9 if delayed else 1 / (1 + np.exp(-lag) / 9)
         problem = oc.Problem("shifted", horizon=6 - lag * (not delayed), discount=0.05)
-        x, E = problem.state("x", initial=x0, lower=0), problem.control("E", lower=0, upper=2)
+        x, E = problem.state("x", initial=x0, lower=0), problem.control("E", lower=0, upper=2, history=0)
         catch = x * (problem.delayed(E, lag) if delayed else E)
         problem.dynamics(x=x * (1 - x) - catch)
         problem.maximize(catch * (1 if delayed else np.exp(-0.05 * lag)) - 0.1 * E - crowding * E**2)
