@@ -15,7 +15,7 @@ from ocfish.conditions.arcs import read, read_arcs
 from ocfish.conditions.measure import measure
 from ocfish.direct.attempt import ERROR_MARGIN, LEAST_ERROR
 from ocfish.direct.explore import shoot
-from ocfish.direct.ipopt import iteration_work
+from ocfish.direct.ipopt import is_mostly_coupled_states, iteration_work
 from ocfish.direct.mesh import STAGES
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
@@ -35,7 +35,7 @@ _MARGIN = 30
 
 def condensed_solve(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution | None:
     """What shooting reaches, with a certificate only if that accepts it. None where it would not pay."""
-    if len(model.states) < _MANY_STATES * len(model.controls):
+    if not is_mostly_coupled_states(model, _MANY_STATES):
         return None
     if model.discrete:
         work = _ALL_ITERATIONS * iteration_work(model, model.horizon, 1)

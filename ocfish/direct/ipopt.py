@@ -76,6 +76,8 @@ _LEAST_CONDENSED_WORK = 4000
 """Of one iteration of IPOPT. Below this, all its iterations cost no more than importing SciPy."""
 _STATES_PER_CONTROL = 8
 """With fewer, IPOPT's sparse factors are cheaper than the dense ones of condensing."""
+_COUPLED = 15
+"""Nonzero derivatives for each state. Independent stocks, as in a robust policy, have about half as many."""
 _MOST_FREE, _MOST_RESPONSES = 600, 1e7
 """Unknowns other than states, whose cube condensing costs; and the entries of the responses to them."""
 _MOST_CONDENSED, _CONDENSED_COST = 30, 0.3
@@ -140,7 +142,7 @@ class Program:
         free = t.layout.size - t.layout.all_states.size
         self._condensable = (
             self.work > _LEAST_CONDENSED_WORK
-            and len(model.states) >= _STATES_PER_CONTROL * len(model.controls)
+            and is_mostly_coupled_states(model, _STATES_PER_CONTROL)
             and free <= min(_MOST_FREE, _MOST_RESPONSES / t.layout.size)
             and not t.penalty_target.size
         )
@@ -205,6 +207,12 @@ class Program:
             budget.spend(self.work * _CONDENSED_COST, sqp.iterations)
         point = Point(found.w, found.on_bounds, found.on_rows)
         return Outcome(point, found.objective * t.factor + 0.0, _CONDENSED, sqp.iterations, 0.0)
+
+
+def is_mostly_coupled_states(model: Model, per_control: int) -> bool:
+    """Whether there are so many states for each control, with derivatives dense enough to slow IPOPT."""
+    count = len(model.states)
+    return count >= per_control * len(model.controls) and model.graph.cached(_nonzeros) >= _COUPLED * count
 
 
 def operations(model: Model, pieces: float, stages: int) -> float:

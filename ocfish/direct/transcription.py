@@ -138,6 +138,11 @@ class Transcription:
             self.kept = ~mesh.implied[:, None] | (self.sides != FREE)
             self.kept[1:, :-1] &= ~mesh.implied[:-1, None] | (self.sides[1:, :-1] != FREE)
             self.imposed &= self.kept
+        if kinds and mesh.near is not None:
+            # On a boundary arc of first order the moments fix the control already. A row at the end of the
+            # piece would share their multiplier, as a point mass that the true one does not have.
+            within = mesh.near[:-1] & mesh.near[1:] & (kinds.orders.min(axis=1) == 1) & kinds.pure
+            self.imposed[:-1, -1] &= ~within | np.isin(mesh.edges[1:-1], model.breaks)[:, None]
         if kinds and mixed.any():  # a row of fixed controls alone is a constant, and leaves no interior
             varies = kinds.states | kinds.delayed | ((mesh.modes == FREE) @ kinds.controls.T)
             self.imposed &= varies[:, None]

@@ -109,3 +109,17 @@ def test_the_stiff_fishery_approaches_its_aggregate():
     gaps = np.array(full) / limit - 1
     assert all(0 < later < earlier / 2 for earlier, later in pairwise(gaps))
     assert gaps[-1] < 2e-6
+
+
+def test_a_boundary_arc_on_a_fixed_mesh_has_a_density_and_no_row_of_point_masses(monkeypatch):
+    problem, x, E = stock()
+    problem.dynamics(x=x * (1 - x) - E * x)
+    problem.maximize(E * x - 0.05 * E)
+    problem.path("floor", x, lower=0.6)
+    on_arcs = oc.solve(problem, search="local")
+    monkeypatch.setattr("ocfish.direct.solve.optimise_switching_times", lambda runner, attempt: attempt)
+    fixed = oc.solve(problem, search="local")
+    assert fixed.objective == pytest.approx(on_arcs.objective, rel=1e-6)
+    edges = fixed.duals.curves.edges
+    assert not fixed.duals.jumps[(edges > 2) & (edges < 4)].any()
+    assert fixed.shadow_price("floor") == pytest.approx(on_arcs.shadow_price("floor"), rel=1e-2)
