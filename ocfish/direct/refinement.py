@@ -45,6 +45,8 @@ _SHORTEST_PIECE = 1e-7
 """As a share of the cell. A shorter piece would make the program ill-conditioned."""
 _SAME_EDGE = 1e-8
 """A step that arrives this near an edge, as a share of the horizon, needs no edge of its own."""
+_JUNCTION_PARTS = 12
+"""The violation beside a junction falls only in proportion to its piece, so that is cut into many."""
 _AIMED_DEFECT, _MOST_PARTS = 3e-3, 4
 """Before the order is raised, pieces are cut towards this defect, but into no more parts than this."""
 
@@ -101,6 +103,13 @@ def _new_edges(current: Attempt, found: list[Switch]) -> Array:
         counts = np.maximum(counts, 2 * switching)
         return np.union1d(subdivide(mesh.edges, counts), current.hints)
     counts = fixed_mesh_parts(current, switching)
+    if mesh.near is not None and current.reading.linear.any():
+        # The error of a junction inside a piece rings undamped along the arc, and only cuts there reduce it.
+        excess, near = current.measured.excess[: mesh.pieces], mesh.near.any(axis=1)
+        along = current.reading.active.any(axis=1) & ~switching & near
+        junctions = switching & near & (excess > max(1, excess[along].max(initial=0)))
+        if junctions.any():
+            counts[along], counts[junctions] = 1, _JUNCTION_PARTS
     counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
     counts += not found and counts.max() == 1
     cuts = np.setdiff1d(subdivide(mesh.edges, counts), mesh.edges)

@@ -11,7 +11,7 @@ from benchmarks.peers.large import by_opti, by_shooting
 
 
 def test_every_peer_reaches_the_optimum_of_a_discrete_model():
-    build = partial(age_patches, 4)
+    build = partial(age_patches, 10)
     best = oc.solve(build(), search="local").objective
     found = [
         by_shooting(build, best, 0, 1e-15),
