@@ -23,6 +23,6 @@ def test_both_methods_solve_it_and_agree_with_the_judge(seed):
     assert (verdict["direct"], verdict["sweep"]) == EXPECTED.get(seed, ("solved", "solved"))
 
 
-@pytest.mark.parametrize(("kind", "seed"), [*OTHER_KINDS.items(), ("events", 3)])
+@pytest.mark.parametrize(("kind", "seed"), [*OTHER_KINDS.items(), ("events", 3), ("constraints", 64)])
 def test_both_methods_solve_one_of_each_kind(kind, seed):
     assert judge(seed, kind).verdicts == {"direct": "solved", "sweep": "solved"}

@@ -76,7 +76,10 @@ def pinched_controls(model: Model, mesh: Mesh, sizes: Sizes, initial: Trajectory
     u = z[:, nx : nx + nu]
     resting = model.paths.room(evaluate(model, t, z[:, :nx], u)["paths"]) < _OFF_BOUND * sizes.paths
     free = model.controls.room(u) > _OFF_BOUND * sizes.controls
-    held = resting.all(axis=0) @ (model.graph.cached(constraint_orders) == 0)
+    direct = model.graph.cached(constraint_orders) == 0
+    # A constraint on several controls, such as a sum of shares, keeps none of them within its bounds.
+    alone = (direct.sum(axis=1) == 1) & (model.paths.lower < model.paths.upper)
+    held = (resting.all(axis=0) & alone) @ direct
     return held & ~free[0] & free[1] & (mesh.orders[0] > 1)
 
 

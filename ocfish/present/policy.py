@@ -15,6 +15,8 @@ from ocfish.results.solution import Solution
 
 _FIRST, _LAST = 5, 2
 _SAMPLES = 201
+_BOUND_SAMPLES = 19
+"""Inner times at which a moving bound must have a price, since constraints may take turns on one arc."""
 _PERIODS = 10
 """The first values of a held control that are listed. A report has them all."""
 _NOISE = 1e-6
@@ -74,12 +76,13 @@ def _by_period(solution: Solution, column: int, arcs: tuple[Arc, ...]) -> list[s
 
 
 def _moving_bound(solution: Solution, control: Quantity, arc: Arc) -> str:
-    """The words for a boundary arc, if what binds there is a bound that depends on states or time."""
+    """The words for a boundary arc, if what binds all along it is a bound that depends on states or time."""
     about, duals = solution.problem, solution.duals
     rows = {q.name: j for j, q in enumerate(about.paths, len(about.states) + len(about.controls))}
     if arc.kind != "boundary" or duals is None:
         return ""
-    densities = np.abs(duals.curves(np.array([(arc.start + min(arc.end, solution.final_time)) / 2]))[0])
+    times = np.linspace(arc.start, min(arc.end, solution.final_time), _BOUND_SAMPLES + 2)[1:-1]
+    densities = np.abs(duals.curves(times)).min(axis=0)
     for side in ("lower", "upper"):
         if (j := rows.get(f"{side} bound on {control.name}")) is not None:
             worth = densities[j] * np.abs(solution[control.name]).max() * solution.final_time

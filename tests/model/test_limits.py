@@ -82,3 +82,15 @@ def test_a_likely_slip_is_pointed_out(build, words):
     with pytest.warns(UserWarning, match=words) as caught:
         build()
     assert caught[0].filename == __file__
+
+
+def test_an_arc_that_a_floor_shares_with_a_moving_bound_is_not_said_to_be_on_the_bound():
+    problem = oc.Problem("bay", horizon=9, discount=0.05)
+    x = problem.state("x", initial=0.6, lower=0)
+    E = problem.control("E", lower=0, upper=0.3 + x / 2)
+    problem.dynamics(x=x * (1 - x) - E * x)
+    problem.path("floor", x, lower=0.6, during=(0, 4))
+    problem.maximize(E * x * np.exp(-0.5 * problem.t))
+    best = oc.solve(problem, search="local")
+    assert best.at(2)["E"] == pytest.approx(0.4, rel=1e-4)
+    assert "at its upper bound" not in str(best)
