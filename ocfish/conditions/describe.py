@@ -36,6 +36,8 @@ def describe(model: Model) -> Description:
         terminal=text["objective"][1],
         decisions=decisions,
         origin=spec.origin,
+        shocks=_quantities(model.shocks, ()) if spec.shocks else (),
+        diffusion=tuple((name, formula(expr)) for name, expr in spec.diffusion.items()),
     )
 
 

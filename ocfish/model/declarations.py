@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import pickle
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
@@ -13,11 +13,13 @@ from typing import Any, Self, TypeAlias
 import casadi as ca
 
 from ocfish.arrays import Array
-from ocfish.errors import ModelError
+from ocfish.errors import ModelError, unknown_name
 from ocfish.model.arguments import as_name, warn
 from ocfish.model.expressions import Expression, Number, expression, used
 from ocfish.model.graph import Graph
 from ocfish.model.spec import Objective, Range, Requirement, Spec
+from ocfish.model.vectors import Vector, each, split
+from ocfish.names import entries, grouped
 
 Limit: TypeAlias = Expression | None
 Limits: TypeAlias = Limit | Sequence[Expression] | Array
@@ -53,6 +55,7 @@ class Declarations:
             self.__dict__.update(pickle.loads(state))
         spec = self._spec
         named = [spec.t, *spec.parameters.values(), *(symbol for symbol, _ in spec.series)]
+        named += [shock.symbol for shock in spec.shocks]
         for symbol in (*named, *(v.symbol for v in (*spec.states, *spec.controls))):
             self._symbols[symbol.element_hash()] = (self._names[symbol.name()], symbol.name())
         for delay in spec.delays:
@@ -75,6 +78,48 @@ class Declarations:
                 while len(table) > size:
                     table.popitem()
             raise
+
+    def _declare(
+        self, kind: str, declare: Callable[..., ca.SX], name: str, size: int | None, given: dict[str, Any]
+    ) -> ca.SX:
+        """`declare(name, *given.values())` for a scalar, or for each entry of a vector of this size."""
+        with self._whole():
+            if size is None:
+                for what, value in given.items():
+                    if parts := split(value):
+                        raise ModelError(
+                            f"The {what} of {kind} {name!r} has length {len(parts)}, but the {kind} is a "
+                            "scalar, of length 1."
+                        )
+                return declare(name, *given.values())
+            if size == 0:
+                raise ModelError(f"The {kind} {name!r} is a vector of length 0. Give it at least one entry.")
+            self._claim(name, kind)
+            self._change(vectors={**self._spec.vectors, name: size})
+            columns = [each(value, size, f"The {what} of {kind} {name!r}") for what, value in given.items()]
+            return Vector.of(
+                [declare(f"{name}[{i}]", *row) for i, row in enumerate(zip(*columns, strict=True))]
+            )
+
+    def _by_state(self, what: str, given: Mapping[str, ca.SX], more: Mapping[str, Any]) -> dict[str, ca.SX]:
+        """`given` with further expressions by the name of a state or of a vector of states."""
+        states, found = dict.fromkeys(s.name for s in self._spec.states), dict(given)
+        has, is_given = ("have", "are given") if what.endswith("s") else ("has", "is given")
+        for name, value in more.items():
+            members, parts = entries(name, states) or [name], split(value)
+            parts = [value] if parts is None else parts
+            if members[0] not in states:
+                raise unknown_name(f"state in the {what}:", name, grouped(states))
+            if len(parts) != len(members):
+                raise ModelError(
+                    f"The {what} of {name!r} {has} length {len(parts)}, but the "
+                    f"state has length {len(members)}."
+                )
+            for entry, expr in zip(members, parts, strict=True):
+                if entry in found:
+                    raise ModelError(f"The {what} of state {entry!r} {is_given} twice.")
+                found[entry] = self._expression(expr, f"The equation for the {what} of {entry!r}")
+        return found
 
     def _moves(self, limit: object) -> bool:
         """Whether a bound or limit depends on more than parameters."""

@@ -57,6 +57,13 @@ def _output(builder: Declarations, output: Output, lag: Number) -> ca.SX:
                 "a series."
             )
 
+    for shock in spec.shocks:
+        if shock.symbol.element_hash() in inside:
+            raise ModelError(
+                f"Output {output.name!r} cannot be delayed, since it holds the shock {shock.name!r}. Declare "
+                "a state whose dynamics are this output: that is its value one step earlier."
+            )
+
     def late(name: str, total: Number) -> ca.SX:
         same = (d for d in builder._spec.delays if d.source == name)
         known = next((d for d in same if ca.is_equal(ca.SX(d.lag.value), ca.SX(total.value), 1)), None)

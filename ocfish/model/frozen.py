@@ -147,6 +147,12 @@ class Model:
     def free_time(self) -> bool:
         return self.shortest < self.horizon
 
+    @cached_property
+    def shocks(self) -> Bounds:
+        """The ends of each uniform shock. Those of a standard normal one are infinite."""
+        shocks = self.graph.spec.shocks
+        return Bounds.of([s.name for s in shocks], [s.ends(self.values) for s in shocks])
+
     def known(self, t: Array) -> Array:
         """The input `k` for the pieces that hold these times. Pass a time inside the piece, not its end."""
         return self.graph.known(t)

@@ -23,7 +23,8 @@ class Graph:
 
     Symbols: time `t`, states `x`, controls `u`, delayed values `d`, parameters `p`, and `k`, the
     intercept and slope of each series on the current piece (see `Model.known`).
-    Expressions carry the user's sign and no discount.
+    Expressions carry the user's sign and no discount. Those of a noisy model also hold the shocks `w`, which
+    are not among the `inputs`.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -78,6 +79,15 @@ class Graph:
         return self._cache[build]
 
     @cached_property
+    def w(self) -> ca.SX:
+        return column(shock.symbol for shock in self.spec.shocks)
+
+    @cached_property
+    def diffusion(self) -> ca.SX:
+        """The coefficient of each state's own Wiener process."""
+        return self.expand(self.spec.diffusion.get(s.name, ca.SX(0)) for s in self.spec.states)
+
+    @cached_property
     def instant(self) -> ca.SX:
         """All that acts during the horizon: dynamics, running payoff, integrands and paths."""
         return ca.vertcat(self.dynamics, self.running, self.integrands, self.paths)
@@ -95,7 +105,9 @@ class Graph:
 
     @cached_property
     def autonomous(self) -> bool:
-        return self.t.element_hash() not in used(self.instant)
+        return self.t.element_hash() not in used(self.instant) and (
+            not self.spec.diffusion or self.t.element_hash() not in used(self.diffusion)
+        )
 
     @cached_property
     def own_paths(self) -> int:

@@ -14,16 +14,17 @@ from ocfish.model.decisions import pinned, usual_pins
 from ocfish.model.expressions import Expression, real
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph
+from ocfish.model.noise import Noise
 from ocfish.model.spec import duration
 from ocfish.model.variables import Variables
-from ocfish.model.vectors import allow_numpy, split, spread
-from ocfish.names import entries, grouped
+from ocfish.model.vectors import allow_numpy, spread
+from ocfish.names import grouped
 
 if TYPE_CHECKING:
     from ocfish.present.document import Document
 
 
-class Problem(Variables, Constraints):
+class Problem(Variables, Constraints, Noise):
     """A harvesting model in the user's own units.
 
     Bounds, limits, initial values, lags and periods may be numbers or expressions of parameters.
@@ -90,22 +91,7 @@ class Problem(Variables, Constraints):
             One expression per state, and a vector or a list for a vector. They may be spread over several
             calls.
         """
-        states, given = dict.fromkeys(s.name for s in self._spec.states), dict(self._spec.dynamics)
-        for name, value in by_state_name.items():
-            members, parts = entries(name, states) or [name], split(value)
-            parts = [value] if parts is None else parts
-            if members[0] not in states:
-                raise unknown_name("state in the dynamics:", name, grouped(states))
-            if len(parts) != len(members):
-                raise ModelError(
-                    f"The dynamics of {name!r} have length {len(parts)}, but the state has length "
-                    f"{len(members)}."
-                )
-            for entry, expr in zip(members, parts, strict=True):
-                if entry in given:
-                    raise ModelError(f"The dynamics of state {entry!r} are given twice.")
-                given[entry] = self._expression(expr, f"The equation for the dynamics of {entry!r}")
-        self._change(dynamics=given)
+        self._change(dynamics=self._by_state("dynamics", self._spec.dynamics, by_state_name))
 
     def maximize(self, running: Expression = 0, terminal: Expression = 0) -> None:
         """Maximise the discounted integral (or sum) of `running` plus the discounted `terminal`.
@@ -156,6 +142,8 @@ class Problem(Variables, Constraints):
             state.start(other._values)
         for control in self._spec.controls:
             control.bounds.at(other._values)
+        for shock in self._spec.shocks:
+            shock.ends(other._values)
         for delay in self._spec.delays:
             duration(delay.lag, other._values, self._spec.discrete, zero=True)
         return other
@@ -182,10 +170,16 @@ class Problem(Variables, Constraints):
         return f"Problem({self.name!r}, states={states}, controls={controls})"
 
 
-def freeze(problem: Problem) -> Model:
-    """Check that the problem is complete, and fill in its values."""
+def freeze(problem: Problem, *, noisy: bool = False) -> Model:
+    """Check that the problem is complete, and fill in its values. Noise is refused unless `noisy`."""
     if not isinstance(problem, Problem):
         raise ModelError(f"Expected an ocfish.Problem, not {type(problem).__name__}.")
+    if problem._spec.noisy and not noisy:
+        raise ModelError(
+            f"Problem {problem.name!r} has noise, and this takes a deterministic model. Find the optimal "
+            "policy with ocfish.feedback(problem), try rules with ocfish.evaluate, or set each shock to its "
+            "mean with problem.without_noise()."
+        )
     if not problem._graph:
         problem._graph.append(Graph(pinned(problem._spec)))
     graph = problem._graph[0]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import casadi as ca
 
 from ocfish.errors import ModelError
-from ocfish.model.expressions import Number
+from ocfish.model.expressions import Expression, Number
 from ocfish.model.series import Series
 
 
@@ -99,6 +99,27 @@ class Delay:
 
 
 @dataclass(frozen=True, eq=False)
+class Shock:
+    """Standard normal, or uniform over a range."""
+
+    name: str
+    symbol: ca.SX
+    uniform: Range | None
+
+    @property
+    def mean(self) -> Expression:
+        return 0.0 if self.uniform is None else (self.uniform.lower.value + self.uniform.upper.value) / 2
+
+    def ends(self, values: Mapping[str, float]) -> tuple[float, float]:
+        """Those of a uniform shock. They are infinite for a normal one."""
+        if self.uniform is None:
+            return -math.inf, math.inf
+        self.uniform.lower.at(values, finite=True)
+        self.uniform.upper.at(values, finite=True)
+        return self.uniform.at(values)
+
+
+@dataclass(frozen=True, eq=False)
 class Requirement:
     """An integral, terminal or path constraint. `ranges` has one entry, or one per period."""
 
@@ -136,6 +157,13 @@ class Spec:
     """The length of each vector of parameters, states, controls or outputs."""
     vector_constraints: tuple[str, ...] = ()
     origin: float | None = None
+    shocks: tuple[Shock, ...] = ()
+    diffusion: Mapping[str, ca.SX] = field(default_factory=dict)
+    """The coefficient of dW, for the states that have one."""
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.shocks or self.diffusion)
 
     def constraints(self, kind: str) -> list[Requirement]:
         """Those of one kind. The bounds of states follow the user's path constraints."""

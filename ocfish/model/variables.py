@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -174,28 +173,6 @@ class Variables(Declarations):
         symbol = self._symbol(name, "series")
         self._change(series=(*self._spec.series, (symbol, data)))
         return symbol
-
-    def _declare(
-        self, kind: str, declare: Callable[..., ca.SX], name: str, size: int | None, given: dict[str, Any]
-    ) -> ca.SX:
-        """`declare(name, *given.values())` for a scalar, or for each entry of a vector of this size."""
-        with self._whole():
-            if size is None:
-                for what, value in given.items():
-                    if parts := split(value):
-                        raise ModelError(
-                            f"The {what} of {kind} {name!r} has length {len(parts)}, but the {kind} is a "
-                            "scalar, of length 1."
-                        )
-                return declare(name, *given.values())
-            if size == 0:
-                raise ModelError(f"The {kind} {name!r} is a vector of length 0. Give it at least one entry.")
-            self._claim(name, kind)
-            self._change(vectors={**self._spec.vectors, name: size})
-            columns = [each(value, size, f"The {what} of {kind} {name!r}") for what, value in given.items()]
-            return Vector.of(
-                [declare(f"{name}[{i}]", *row) for i, row in enumerate(zip(*columns, strict=True))]
-            )
 
     def _parameter(self, name: str, value: float) -> ca.SX:
         number = real(value, f"The value of parameter {name!r}")

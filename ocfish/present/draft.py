@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from ocfish.errors import ModelError
 from ocfish.model.expressions import Number, formula
-from ocfish.model.spec import Range, Spec
+from ocfish.model.spec import UNBOUNDED, Range, Spec
 from ocfish.present.document import Document, Section
 from ocfish.present.formulas import Formulas
 from ocfish.present.statement import statement
@@ -74,6 +74,8 @@ def _description(
         holds=tuple(_value(c.hold, values) for c in spec.controls),
         decisions=tuple(c.name for c in spec.controls if c.decision),
         origin=spec.origin,
+        shocks=tuple(quantity(s.name, "", s.uniform or UNBOUNDED) for s in spec.shocks),
+        diffusion=tuple((state, formula(expr)) for state, expr in spec.diffusion.items()),
         running=formula(goal.running) if goal else "0",
         terminal=formula(goal.terminal) if goal else "0",
     )

@@ -23,7 +23,7 @@ def statement(
     periods: Mapping[str, float] | None = None,
 ) -> list[Section]:
     """A description holds neither the names of `series` nor the `periods` of integral constraints."""
-    variables = (*about.states, *about.controls)
+    variables = (*about.states, *about.controls, *about.shocks)
     formulas = Formulas([*(q.name for q in variables), *dict(about.parameters), *series])
     states = [[q.name, _initial(initial[q.name]), limits(q), q.unit] for q in about.states]
     controls = [
@@ -40,6 +40,7 @@ def statement(
         Section("States", states, ["Name", "Initial value", "Bounds", "Unit"], "<><<"),
         Section("Controls", controls, ["Name", "Bounds", "Unit", "Constant over"], "<<<<"),
         Section("Decisions", decisions, ["Name", "Bounds", "Unit"], "<<<"),
+        Section("Shocks", [[q.name, _distribution(q)] for q in about.shocks], ["Name", "At each step"], "<<"),
         Section("Outputs", outputs, ["Definition", "Unit"], "=<"),
         Section("Constraints", _constraints(about, formulas, periods or {}), ["Name", "On", "Limit"], "<=<"),
         Section("Parameters", parameters, ["Name", "Value"], "<>"),
@@ -48,6 +49,11 @@ def statement(
 
 def _initial(value: float) -> str:
     return "to be chosen" if math.isnan(value) else number(value, _DIGITS)
+
+
+def _distribution(shock: Quantity) -> str:
+    ends = f"{number(shock.lower, _DIGITS)} to {number(shock.upper, _DIGITS)}"
+    return "standard normal" if shock.upper == math.inf else f"uniform from {ends}"
 
 
 def limits(q: Quantity) -> str:
@@ -60,9 +66,10 @@ def limits(q: Quantity) -> str:
 
 
 def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
+    mean = "expected " if about.shocks or about.diffusion else ""
     parts = [
-        [f"the {'sum' if about.discrete else 'integral'} of", formulas.tidy(about.running)],
-        ["the final value of", formulas.tidy(about.terminal)],
+        [f"the {mean}{'sum' if about.discrete else 'integral'} of", formulas.tidy(about.running)],
+        [f"the {mean}final value of", formulas.tidy(about.terminal)],
     ]
     verbs = ("Maximise" if about.sense > 0 else "Minimise", "plus")
     given = [part for part in parts if part[1] != "0"]
@@ -74,6 +81,8 @@ def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
 
 def _equation(about: Description, state: Quantity, formulas: Formulas) -> str:
     name = formulas.name(state.name)
+    if state.formula and (noise := dict(about.diffusion).get(state.name)):
+        return f"d{name} = ({formulas.tidy(state.formula)}) dt + ({formulas.tidy(noise)}) dW"
     left = f"{name}(t + 1)" if about.discrete else f"d{name}/dt"
     return f"{left} = {formulas.tidy(state.formula)}" if state.formula else f"{left} is not given"
 

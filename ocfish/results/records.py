@@ -61,6 +61,10 @@ class Description:
     """The controls that are numbers chosen once."""
     origin: float | None = None
     """The date of time 0, if there is one."""
+    shocks: tuple[Quantity, ...] = ()
+    """Each is uniform between its limits, or standard normal if it has none."""
+    diffusion: tuple[tuple[str, str], ...] = ()
+    """Each state that diffuses, with CasADi's text for the coefficient of dW."""
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,8 @@ def test_format_1_is_saved_again_whole_as_format_2(scratch):
     before, after = (json.loads(path.read_text()) for path in (old, scratch))
     assert after["version"] == 2
     assert after["solution"]["stats"].pop("trace") == []
-    assert [after["solution"]["problem"].pop(key) for key in ("decisions", "origin")] == [[], None]
+    added = {"decisions": [], "origin": None, "shocks": [], "diffusion": []}
+    assert {key: after["solution"]["problem"].pop(key) for key in added} == added
     assert {key: after["solution"][key] for key in before["solution"]} == before["solution"]
 
 
