@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ocfish.conditions.certificate import verify
 from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
 from ocfish.model import Problem
+from ocfish.results.policy import Policy
 from ocfish.results.records import Arc, Certificate
 from ocfish.results.solution import Solution
 
@@ -42,6 +43,7 @@ __all__ = [
     "ModelError",
     "NotConverged",
     "OcfishError",
+    "Policy",
     "Problem",
     "Solution",
     "age_structured",
