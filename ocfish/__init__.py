@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ocfish.analysis.reference import reference_points
     from ocfish.analysis.simulate import simulate
     from ocfish.driver.crosscheck import crosscheck
+    from ocfish.driver.feedback import feedback
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
@@ -50,6 +51,7 @@ __all__ = [
     "bifurcations",
     "crosscheck",
     "equilibria",
+    "feedback",
     "fox",
     "load",
     "multistart",
@@ -79,6 +81,7 @@ _ON_DEMAND = {
     "bifurcations": "analysis.bifurcations",
     "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",
+    "feedback": "driver.feedback",
     "fox": "study.fisheries",
     "load": "results.storage",
     "multistart": "driver.multistart",

@@ -43,13 +43,13 @@ class OpenStage:
 class Budget(Clock):
     """The counted work and the time of one solve, shared by all its stages and by its diagnosis."""
 
-    def __init__(self, time_limit: float | None = None) -> None:
+    def __init__(self, time_limit: float | None = None, work: float | None = None) -> None:
         super().__init__(time_limit)
         self.spent = 0.0
         self.trace: list[Stage] = []
         self.errors: list[float] = []
         """The estimated error after each grid, which tells whether more time would have helped."""
-        self._allowance = BASE_WORK if time_limit is None else math.inf
+        self._allowance = (work or BASE_WORK) if time_limit is None else math.inf
         self._ceiling, self._sized = math.inf, False
         self.watched = self.cancelled = False
         """Whether the solve runs in a thread of its own, and whether its caller has stopped waiting for

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -21,10 +23,12 @@ def written_breaks(graph: Graph, p: Array, horizon: float) -> Array:
 
 
 def _search(branches: Timed, p: Array, ends: Array) -> Array:
-    def branch(t: Array) -> Array:
-        return np.nan_to_num(branches(t, p), copy=False)
+    return branch_changes(lambda t: np.nan_to_num(branches(t, p), copy=False), ends[0], ends[1])
 
-    grid = np.linspace(ends[0], ends[1], SAMPLES + 1)
+
+def branch_changes(branch: Callable[[Array], Array], start: float, end: float) -> Array:
+    """Where any column of a piecewise constant function changes."""
+    grid = np.linspace(start, end, SAMPLES + 1)
     taken = branch(grid)
     cell, which = np.nonzero(taken[1:] != taken[:-1])
     low, high, before = grid[cell], grid[cell + 1], taken[cell, which]
@@ -36,12 +40,21 @@ def _search(branches: Timed, p: Array, ends: Array) -> Array:
 
 
 def _branches(graph: Graph) -> Timed | None:
-    """Expressions of time, series and parameters that are constant while the same branch is taken."""
-    if graph.autonomous or not operations(graph.instant) & NONSMOOTH:
+    """The tests that depend on time, series and parameters alone."""
+    if graph.autonomous:
         return None
-    others = ca.vertcat(graph.x, graph.u, graph.d)
+    tests = branch_tests(
+        ca.vertcat(graph.instant, graph.diffusion) if graph.spec.diffusion else graph.instant
+    )
+    others = used(ca.vertcat(graph.x, graph.u, graph.d, graph.w))
+    timed = [e for e in tests if graph.t.element_hash() in used(e) and not used(e) & others]
+    return Timed(graph, column(timed)) if timed else None
+
+
+def branch_tests(expressions: ca.SX) -> list[ca.SX]:
+    """Expressions that are constant while the same branch is taken."""
     found = []
-    for node in nodes(graph.instant):
+    for node in nodes(expressions) if operations(expressions) & NONSMOOTH else ():
         op = node.op()
         if op in (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN):
             found.append(node)
@@ -55,5 +68,4 @@ def _branches(graph: Graph) -> Timed | None:
             found.append(ca.floor(node.dep(0) / node.dep(1) + 0.5))
         elif op == ca.OP_COPYSIGN:
             found.append(node.dep(1) < 0)
-    timed = [e for e in found if graph.t.element_hash() in used(e) and not used(e) & used(others)]
-    return Timed(graph, column(timed)) if timed else None
+    return found

@@ -24,6 +24,11 @@ class Malformed(Exception):
     """The data does not have the form of the record. The message says where."""
 
 
+def require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise Malformed(fault)
+
+
 def number(value: float) -> float | str:
     """JSON has no infinity or NaN, so these become the strings "inf", "-inf" and "nan"."""
     return float(value) if math.isfinite(value) else str(float(value))

@@ -29,18 +29,21 @@ class Axis:
     """Panels between `edges`, each a polynomial in log(x + shift), or in x itself if `shift` is None.
 
     Degree 1 is constant beyond the ends, so that its weights are never negative. An even degree goes on
-    along the last panel's secant.
+    along the last panel's secant. The panels listed in `straight` are linear in x between their nodes.
     """
 
     edges: Array
     shift: float | None
     degree: int
+    straight: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return (len(self.edges) - 1) * self.degree + 1
 
     def coordinate(self, x: Array) -> Array:
-        return x if self.shift is None else np.log(np.maximum(x + self.shift, np.finfo(float).tiny))
+        if self.shift is None:
+            return x
+        return np.log(np.maximum(x + self.shift, self.shift or np.finfo(float).tiny))
 
     def state(self, y: Array) -> Array:
         return y if self.shift is None else np.exp(y) - self.shift
@@ -75,11 +78,29 @@ class Axis:
         if slope:
             stretch = self._frames[2][panel] / (1 if self.shift is None else x + self.shift)
             derived = np.arange(1, self.degree + 1)[:, None] * matrix[1:]
-            return panel * self.degree, powers[:-1].T @ derived * stretch[:, None]
-        weights = powers.T @ matrix
-        if self.degree > 1 and (beyond := np.flatnonzero(s != within)).size:
-            weights[beyond] = self.continued(s[beyond])
+            weights = powers[:-1].T @ derived * stretch[:, None]
+        else:
+            weights = powers.T @ matrix
+            if self.degree > 1 and (beyond := np.flatnonzero(s != within)).size:
+                weights[beyond] = self.continued(s[beyond])
+        if (plain := self.on_straight(panel, s)).size:
+            first = panel[plain] * self.degree
+            cell = np.clip(np.searchsorted(self.nodes, x[plain]) - 1, first, first + self.degree - 1)
+            width = self.nodes[cell + 1] - self.nodes[cell]
+            share = 1 / width if slope else np.clip((x[plain] - self.nodes[cell]) / width, 0, 1)
+            weights[plain] = 0
+            weights[plain, cell - first], weights[plain, cell - first + 1] = (not slope) - share, share
         return panel * self.degree, weights
+
+    def on_straight(self, panel: Array, s: Array) -> Array:
+        """Which located states lie in a straight panel. Below 0, where a shifted axis ends, all do."""
+        if not self.straight:
+            return np.empty(0, dtype=int)
+        return np.flatnonzero(self._is_straight[panel] & ((np.abs(s) <= 1) | (bool(self.shift) & (s < 0))))
+
+    @cached_property
+    def _is_straight(self) -> Array:
+        return np.isin(np.arange(len(self.edges) - 1), self.straight)
 
     def continued(self, s: Array) -> Array:
         """The weights of an end panel's nodes at local coordinates beyond it."""
@@ -134,6 +155,8 @@ class Table:
             found += row[panel]
         if (beyond := np.flatnonzero(np.abs(s) > 1)).size:
             found[beyond] = np.einsum("pn,pn->p", axis.continued(s[beyond]), own[panel[beyond]])
+        if (plain := axis.on_straight(panel, s)).size:
+            found[plain] = np.interp(x[plain], axis.nodes, self.values[:, 0])
         return found
 
     @cached_property

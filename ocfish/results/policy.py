@@ -17,6 +17,7 @@ from ocfish.names import Named, entries, grouped
 from ocfish.results.panels import Table
 from ocfish.results.records import Description, Stats
 
+KINDS = ("interior", "lower", "upper", "boundary")
 _ROUNDING = 1e-12
 """A state or time that passes an end by this share of its size counts as on it."""
 
@@ -119,6 +120,18 @@ class Policy:
         from ocfish.results.storage import save_policy
 
         save_policy(self, path)
+
+    def _repr_html_(self) -> str:
+        from ocfish.present.feedback import policy_document
+        from ocfish.present.markup import fragment
+
+        return fragment(policy_document(self))
+
+    def __str__(self) -> str:
+        from ocfish.present.document import as_plain_text
+        from ocfish.present.feedback import policy_document
+
+        return as_plain_text(policy_document(self))
 
     def __repr__(self) -> str:
         return f"Policy({self.problem.name!r}, objective={self.objective:.10g})"

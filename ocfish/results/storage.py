@@ -1,4 +1,4 @@
-"""Save a solution as versioned JSON, and load it again."""
+"""Save a solution or a policy as versioned JSON, and load it again."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError
 from ocfish.files import PathLike, read_text, write_text
-from ocfish.results.codec import Malformed, decode, encode
+from ocfish.results.codec import Malformed, decode, encode, require
 from ocfish.results.curves import Curves
+from ocfish.results.policy import Policy
+from ocfish.results.policy_checks import check_policy
 from ocfish.results.solution import Solution
 
 FORMAT = "ocfish-solution"
 VERSION = 2
+POLICY_FORMAT = "ocfish-policy"
+POLICY_VERSION = 1
 MAX_BYTES = 500_000_000
 _MAX_POINTS = 200
 _ARC_KINDS = ("lower", "upper", "interior", "singular", "boundary")
@@ -29,16 +33,24 @@ _FORMAT_1 = {
 
 
 def save(solution: Solution, path: PathLike) -> None:
-    content = {"format": FORMAT, "version": VERSION, "solution": encode(solution, Solution)}
+    _write({"format": FORMAT, "version": VERSION, "solution": encode(solution, Solution)}, path)
+
+
+def save_policy(policy: Policy, path: PathLike) -> None:
+    _write({"format": POLICY_FORMAT, "version": POLICY_VERSION, "policy": encode(policy, Policy)}, path)
+
+
+def _write(content: dict[str, Any], path: PathLike) -> None:
     # Plain ASCII, so that it survives being saved again in any code page.
     text = json.dumps(content, allow_nan=False, separators=(",", ":")) + "\n"
     if len(text) > MAX_BYTES:
-        raise ModelError(f"Cannot write {path}: it would exceed {MAX_BYTES:,} bytes. Use to_csv instead.")
+        advice = "Use to_csv instead." if "solution" in content else "Solve it with a looser tol."
+        raise ModelError(f"Cannot write {path}: it would exceed {MAX_BYTES:,} bytes. {advice}")
     write_text(path, text)
 
 
-def load(path: PathLike) -> Solution:
-    """The `Solution` that `solution.save(path)` wrote. It needs no model, and runs no code from the file.
+def load(path: PathLike) -> Any:
+    """The `Solution` or `Policy` that its `save(path)` wrote. It needs no model, and runs no code.
 
     Parameters
     ----------
@@ -46,12 +58,18 @@ def load(path: PathLike) -> Solution:
         The JSON file.
     """
     text = read_text(path, MAX_BYTES)
+    kind = "solution"
     try:
-        solution: Solution = decode(_unwrap(_parse(text), path), Solution, "solution")
-        _check(solution)
+        content = _parse(text)
+        if isinstance(content, dict) and content.get("format") == POLICY_FORMAT:
+            kind = "policy"
+            _version(content, POLICY_VERSION, path)
+            check_policy(result := decode(content.get(kind), Policy, kind))
+        else:
+            _check(result := decode(_unwrap(content, path), Solution, kind))
     except Malformed as error:
-        raise ModelError(f"Cannot load {path}: {error}. Write it again with solution.save.") from None
-    return solution
+        raise ModelError(f"Cannot load {path}: {error}. Write it again with {kind}.save.") from None
+    return result
 
 
 def _parse(text: str) -> Any:
@@ -82,23 +100,28 @@ def _refuse(token: str) -> NoReturn:
     raise Malformed(f"{token} is not valid JSON")
 
 
+def _version(content: dict[str, Any], newest: int, path: PathLike) -> int:
+    version: int = decode(content.get("version"), int, "version")
+    if version > newest:
+        raise ModelError(
+            f"Cannot load {path}: it has format version {version}, from a newer ocfish. "
+            f"This one reads up to version {newest}. Upgrade ocfish."
+        )
+    require(version >= 1, f"there is no format version {version}")
+    return version
+
+
 def _unwrap(content: Any, path: PathLike) -> Any:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise Malformed(f'it is not a saved solution, which has "format": "{FORMAT}"')
-    version = decode(content.get("version"), int, "version")
-    if version > VERSION:
-        raise ModelError(
-            f"Cannot load {path}: it has format version {version}, from a newer ocfish. "
-            f"This one reads up to version {VERSION}. Upgrade ocfish."
-        )
-    _require(version >= 1, f"there is no format version {version}")
+    version = _version(content, VERSION, path)
     solution = content.get("solution")
     if not isinstance(solution, dict):
         return solution  # for `decode` to refuse
     if version == 1:
         return solution | _FORMAT_1
     for key in _FORMAT_1:
-        _require(key in solution, f"solution lacks the key {key!r}")
+        require(key in solution, f"solution lacks the key {key!r}")
     return solution
 
 
@@ -106,33 +129,33 @@ def _check(solution: Solution) -> None:
     """Refuse parts that do not fit together, which would otherwise be misread or fail much later."""
     about, duals, names = solution.problem, solution.duals, solution.names
     controls, paths = len(about.controls), len(about.paths)
-    _require(bool(about.states), "the problem has no state")
-    _require(len(set(names)) == len(names), "two states, controls or outputs share a name")
-    _require(about.sense in (1, -1), f"the sense is {about.sense}, not 1 or -1")
-    _require(0 <= about.discount < np.inf, f"the discount rate is {about.discount}")
-    _require(len(about.holds) == controls, "there is not one hold for each control")
+    require(bool(about.states), "the problem has no state")
+    require(len(set(names)) == len(names), "two states, controls or outputs share a name")
+    require(about.sense in (1, -1), f"the sense is {about.sense}, not 1 or -1")
+    require(0 <= about.discount < np.inf, f"the discount rate is {about.discount}")
+    require(len(about.holds) == controls, "there is not one hold for each control")
     for q in (*about.states, *about.controls, *about.integrals, *about.terminals, *about.paths):
-        _require(q.lower <= q.upper, f"the bounds of {q.name!r} are crossed")
+        require(q.lower <= q.upper, f"the bounds of {q.name!r} are crossed")
     _check_curves(solution.curves, len(names), about.discrete, "solution.curves")
     end = solution.final_time
     shortest = 0 if about.shortest == np.inf else about.shortest
     fits = shortest * (1 - 1e-6) <= end <= about.longest * (1 + 1e-6)
-    _require(fits, f"the curves end at {end:g}, which does not fit the horizon")
-    _require(len(solution.structure) in (0, controls), "there is not one list of arcs for each control")
+    require(fits, f"the curves end at {end:g}, which does not fit the horizon")
+    require(len(solution.structure) in (0, controls), "there is not one list of arcs for each control")
     for arc in (arc for arcs in solution.structure for arc in arcs):
-        _require(arc.kind in _ARC_KINDS, f"{arc.kind[:40]!r} is not a kind of arc")
-        _require(0 <= arc.start <= arc.end, f"an arc runs from {arc.start:g} to {arc.end:g}")
-    _require(set(about.decisions) <= {q.name for q in about.controls}, "a decision is not among the controls")
-    _require(about.origin is None or bool(np.isfinite(about.origin)), f"the origin is {about.origin}")
+        require(arc.kind in _ARC_KINDS, f"{arc.kind[:40]!r} is not a kind of arc")
+        require(0 <= arc.start <= arc.end, f"an arc runs from {arc.start:g} to {arc.end:g}")
+    require(set(about.decisions) <= {q.name for q in about.controls}, "a decision is not among the controls")
+    require(about.origin is None or bool(np.isfinite(about.origin)), f"the origin is {about.origin}")
     _check_evidence(solution)
     if solution.auxiliary is not None:
-        _require(solution.auxiliary.auxiliary is None, "solution.auxiliary has an auxiliary of its own")
+        require(solution.auxiliary.auxiliary is None, "solution.auxiliary has an auxiliary of its own")
         _check(solution.auxiliary)
     if duals is not None:
         columns = len(about.states) + controls + paths
         _check_curves(duals.curves, columns, about.discrete, "solution.duals.curves")
         together = np.isclose(duals.curves.edges[-1], solution.curves.edges[-1], rtol=1e-9, atol=0)
-        _require(bool(together), "the multipliers and the states end at different times")
+        require(bool(together), "the multipliers and the states end at different times")
         _check_shape(duals.jumps, (len(duals.curves.edges), paths), "solution.duals.jumps")
         for kind in ("integrals", "terminals", "paths"):
             _check_shape(getattr(duals, kind), (len(getattr(about, kind)),), f"solution.duals.{kind}")
@@ -140,31 +163,26 @@ def _check(solution: Solution) -> None:
 
 def _check_evidence(solution: Solution) -> None:
     word, rivals = solution.optimality, solution.problem.sense * np.array(solution.rivals)
-    _require(word in _OPTIMALITIES, f"the optimality is {word[:40]!r}, not one of {', '.join(_OPTIMALITIES)}")
-    _require(bool(np.isfinite(rivals).all()), "solution.rivals must be finite")
-    _require(bool((rivals[1:] <= rivals[:-1]).all()), "solution.rivals must list the best first")
+    require(word in _OPTIMALITIES, f"the optimality is {word[:40]!r}, not one of {', '.join(_OPTIMALITIES)}")
+    require(bool(np.isfinite(rivals).all()), "solution.rivals must be finite")
+    require(bool((rivals[1:] <= rivals[:-1]).all()), "solution.rivals must list the best first")
     for i, stage in enumerate(solution.stats.trace):
         counted = stage.size >= 0 and stage.iterations >= 0 and 0 <= stage.time < np.inf
-        _require(counted, f"solution.stats.trace[{i}] has an impossible size, count or time")
+        require(counted, f"solution.stats.trace[{i}] has an impossible size, count or time")
 
 
 def _check_curves(curves: Curves, columns: int, discrete: bool, where: str) -> None:
     edges, values = curves.edges, curves.values
-    _require(edges.ndim == 1 and len(edges) > 1 + discrete, f"{where}.edges lists too few times")
+    require(edges.ndim == 1 and len(edges) > 1 + discrete, f"{where}.edges lists too few times")
     rising = np.isfinite(edges).all() and edges[0] == 0 and edges[-1] > 0 and (np.diff(edges) >= 0).all()
-    _require(bool(rising), f"{where}.edges must increase from 0")
+    require(bool(rising), f"{where}.edges must increase from 0")
     if discrete:
-        _require(np.array_equal(edges, np.arange(len(edges))), f"{where}.edges must count the steps")
+        require(np.array_equal(edges, np.arange(len(edges))), f"{where}.edges must count the steps")
     points = values.shape[1] if values.ndim == 3 and not discrete else 1
-    _require(1 <= points <= _MAX_POINTS, f"{where}.values has {points} points on each piece")
+    require(1 <= points <= _MAX_POINTS, f"{where}.values has {points} points on each piece")
     _check_shape(values, (len(edges) - 1, points, columns), f"{where}.values")
 
 
 def _check_shape(array: Array, shape: tuple[int, ...], where: str) -> None:
     fault = f"{where} has the shape {list(array.shape)}, but the rest of the file needs {list(shape)}"
-    _require(array.shape == shape, fault)
-
-
-def _require(holds: bool, fault: str) -> None:
-    if not holds:
-        raise Malformed(fault)
+    require(array.shape == shape, fault)

@@ -1,0 +1,90 @@
+"""What dynamic programming on a grid cannot take, each refused by name before any work is done."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+
+from ocfish.bellman.policies.maximise import MOST_CONTROLS
+from ocfish.errors import ModelError, Unsupported
+from ocfish.model import Model
+from ocfish.model.expressions import NONSMOOTH, formula, nodes, operations, used
+
+MOST_STATES, MOST_SHOCKS = 3, 6
+MOST_STEPS = 2_000
+"""Of a finite horizon in discrete time, each of which has a grid of its own."""
+KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
+_OTHERWISE = "Compare rules with ocfish.evaluate, or solve problem.without_noise()."
+
+
+def check_features(model: Model) -> None:
+    spec, graph = model.graph.spec, model.graph
+    if not len(model.controls):
+        raise ModelError(f"Problem {model.name!r} has no control to choose. Declare one, or simulate it.")
+    if spec.objective is None:
+        raise ModelError(f"Problem {model.name!r} has no objective. Call maximize() or minimize().")
+    most, time = (MOST_STATES, "discrete") if model.discrete else (1, "continuous")
+    for count, limit, what in [
+        (len(model.states), most, f"state{'s' * (most > 1)} in {time} time"),
+        (len(model.controls), MOST_CONTROLS, "controls"),
+        (len(spec.shocks), MOST_SHOCKS, "shocks"),
+        (model.horizon if model.discrete and model.horizon < math.inf else 0, MOST_STEPS, "finite steps"),
+    ]:
+        if count > limit:
+            raise Unsupported(
+                f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}. {_OTHERWISE}"
+            )
+    held = [c.name for c, hold in zip(spec.controls, model.holds, strict=True) if hold > model.discrete]
+    for names, what, advice in [
+        (
+            [c.name for c in spec.controls if c.decision],
+            "decision",
+            "Make it a parameter, and compare values.",
+        ),
+        (held, "held control", "Write the model in discrete time, with one step for each period."),
+        ([d.source for d in spec.delays], "delay of", "In discrete time, carry the past value in a state."),
+        (model.integrals.names, "integral constraint", "Charge a price for it in the objective."),
+        (model.terminals.names, "terminal constraint", "Reward the final state in the terminal payoff."),
+    ]:
+        if names:
+            raise Unsupported(f"feedback cannot take the {what} {names[0]!r}. {advice} {_OTHERWISE}")
+    if model.free_time:
+        raise Unsupported(f"feedback cannot take a free final time. Fix the horizon. {_OTHERWISE}")
+    if model.horizon == math.inf and not model.discount:
+        raise ModelError("An infinite horizon needs a positive discount rate, for the value to be finite.")
+    if model.horizon == math.inf and not graph.autonomous:
+        raise Unsupported(
+            "feedback cannot take a model that depends on time over an infinite horizon. Give a finite one."
+        )
+    _check_kinks(model)
+
+
+def is_kinked(model: Model) -> bool:
+    """Whether the objective of one step can have a kink in the controls that the model itself makes."""
+    graph = model.graph
+    return bool(operations(ca.vertcat(graph.instant, graph.terminal)) & NONSMOOTH)
+
+
+def _check_kinks(model: Model) -> None:
+    graph = model.graph
+    everything = ca.vertcat(graph.instant, graph.terminal, graph.diffusion)
+    states, controls, shocks = used(graph.x), used(graph.u), used(graph.w)
+    for node in nodes(everything) if operations(everything) & NONSMOOTH else ():
+        if node.op() not in NONSMOOTH or node.op() in (ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO):
+            continue
+        inside = used(node)
+        if node.op() not in KINKS and (inside & states or (inside & shocks and inside & controls)):
+            raise Unsupported(
+                f"feedback cannot take the jump {formula(node)[:160]}, since the value could jump with it. "
+                "Write a kink with fmin or fmax, or round the jump off with tanh."
+            )
+        if node.op() not in KINKS and len(inside & shocks) > 1:
+            raise Unsupported(
+                f"feedback cannot take the jump {formula(node)[:160]} in several shocks at once."
+            )
+        if len(inside & controls) > 1:
+            raise Unsupported(
+                f"feedback cannot take the kink {formula(node)[:160]} in several controls at once. Write it "
+                "as a path constraint, or round it off."
+            )

@@ -1,0 +1,201 @@
+"""Solve Bellman's equation for one step, refining the grid and the quadrature until its residual is small.
+
+With an infinite horizon the later value is the unknown itself, and policy iteration finds it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.bellman.policies.answer import nowhere_defined
+from ocfish.bellman.policies.domain import Domain, covers, value_scale
+from ocfish.bellman.policies.maximise import Box, Maximum
+from ocfish.bellman.policies.quadrature import EVEN, HIGHEST
+from ocfish.bellman.policies.refinement import (
+    Axes,
+    by_panel,
+    check_points,
+    limited,
+    linear,
+    nodes_of,
+    on_nodes,
+    refined,
+)
+from ocfish.bellman.policies.step import Step
+from ocfish.bellman.policies.transition import Kernel
+from ocfish.errors import NotConverged
+from ocfish.results.panels import Table
+
+MOST_NODES = {1: 4_000, 2: 12_000, 3: 8_000}
+"""By the number of states. A solve on so many takes about ten seconds."""
+_MOST_STATES = 3e7
+"""The next states of all nodes, which are held at once."""
+_COLD_SWEEPS = (1, 2, 4, 8, 16)
+"""From no guess, each policy is evaluated for only so many steps: a poor one may have no finite value."""
+_MOST_ITERATIONS = 15
+"""Of policy iteration on one grid. What it leaves counts in the residual."""
+_CHECK_LEVELS = 2
+"""A quadrature is checked against one so many levels finer. The next alone can agree with it by chance."""
+_GAIN_PER_LEVEL = 8.0
+"""Of a quadrature across a jump in the value's second derivative."""
+_AHEAD = 300.0
+"""About what two rounds of refinement gain on the grid."""
+_STEEP = 0.1
+"""An error is also small if moving the state by this share of the tolerance would make up for it."""
+_SMALL = 0.01
+"""With no guess, no value is taken to be below this share of the median."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Each is relative to the size of the value."""
+
+    residual: float
+    precision: float
+    """Of each maximisation."""
+    weights: Callable[[Array], Array]
+    """How much a residual at each state matters: 1 where the policy must hold, and less beyond."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    step: Step
+    value: Table
+    controls: Table
+    """Linear between the nodes."""
+    residuals: Array
+    """At each node: those of the grid and of the quadrature."""
+    faults: Array
+    scales: Array
+    """What an error at each node is relative to."""
+    residual: float
+    """The largest weighted one, which is above the one asked for if there was no room to refine."""
+
+
+def scales_of(value: Table, domain: Domain, x: Array) -> Array:
+    """The same at these states. Where the value is nearly a jump, an error may be one of the state instead."""
+    scale = value_scale(value, domain, value.values[covers(domain, nodes_of(value.axes))])(value(x)[:, 0])
+    if len(domain) > 1:
+        return scale
+    slope = Table(linear(value.axes), value.values)(x, 0)[:, 0]
+    return np.maximum(scale, _STEEP * np.abs(slope) * domain[0].sizes(x[:, 0]))
+
+
+def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> Stage:
+    """`guess` is a stage on any grid, whose value and controls serve as a start."""
+    known = guess and (guess.value, guess.controls)
+    solve = _iterate if step.law.model.horizon == math.inf else _maximise
+    while True:
+        x, between = nodes_of(axes), np.concatenate(check_points(axes))
+        box, admitted = step.box(x)
+        step, value, best = solve(step, axes, box, known, accuracy)
+        known, defined = (value, Table(linear(axes), best.u)), np.isfinite(best.value)
+        scales, scales_between = (scales_of(value, step.domain, points) for points in (x, between))
+
+        precision = accuracy.precision * scales_between
+        there = step.best(between, step.box(between)[0], known[1](between), precision, len(axes) == 1).value
+        misfit = np.where(np.isfinite(there), np.abs(there - value(between)[:, 0]), 0.0)
+        by_panels = by_panel(axes, misfit * accuracy.weights(between) / scales_between)
+        by_shock = np.abs(_finer_quadratures(step, x[defined], best.u[defined]) - best.value[defined])
+        worst = (by_shock * (accuracy.weights(x) / scales)[defined]).max(axis=1, initial=0)
+        largest = max(float(part.max()) for part in by_panels)
+
+        # The quadrature stays just ahead of the grid, which is not to follow its errors.
+        levels = _raised(step, worst / max(accuracy.residual, largest / _AHEAD), len(x))
+        finer = refined(axes, by_panels, max(accuracy.residual, 2 * worst.sum()), MOST_NODES[len(axes)])
+        if finer is None and (levels := _raised(step, worst / accuracy.residual, len(x))) == step.levels:
+            residuals = np.zeros((len(x), 2))
+            residuals[:, 0] = on_nodes(axes, misfit) + accuracy.precision * scales
+            unsettled = np.abs(best.value - value.values[:, 0])[defined]
+            residuals[defined] += np.column_stack([unsettled, by_shock.sum(axis=0)])
+            faults = step.faults(x, box, admitted, best)
+            return Stage(step, *known, residuals, faults, scales, max([largest, *worst]))
+        step, axes = replace(step, levels=levels), finer or axes
+
+
+def _finer_quadratures(step: Step, x: Array, u: Array) -> Array:
+    """The worth of the controls with each shock's rule finer in turn: shape (shocks, points)."""
+    found = np.empty((len(step.levels), len(x)))
+    for j, level in enumerate(step.levels):
+        levels = (*step.levels[:j], max(level + _CHECK_LEVELS, EVEN), *step.levels[j + 1 :])
+        found[j] = step.worth(x, u, step.quadrature.rules(levels))
+    # Where a wider rule leaves the model's range, the whole value is in doubt.
+    return np.where(np.isfinite(found), found, 0.0)
+
+
+def _raised(step: Step, excess: Array, count: int) -> tuple[int, ...]:
+    """The levels that should bring each shock's error down by its factor, if there is room for them."""
+    rise = np.ceil(np.log(np.maximum(excess, 1)) / math.log(_GAIN_PER_LEVEL))
+    for most in (2, 1):
+        levels = tuple(int(min(a + min(b, most), HIGHEST)) for a, b in zip(step.levels, rise, strict=True))
+        if count * step.cost(step.quadrature.rules(levels)) <= _MOST_STATES:
+            return levels
+    return step.levels
+
+
+def _maximise(
+    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy
+) -> tuple[Step, Table, Maximum]:
+    """One application of the operator."""
+    x = nodes_of(axes)
+    if known:
+        start, rough = known[1](x), scales_of(known[0], step.domain, x)
+    else:
+        grid = box.grid()
+        tried = step.worth(np.repeat(x, grid.shape[1], axis=0), grid.reshape(-1, grid.shape[2]))
+        start, rough = None, np.abs(_filled(step, tried.reshape(len(x), -1).max(axis=1)))
+        rough = np.maximum(rough, _SMALL * np.median(rough)) + np.finfo(float).tiny
+    best = step.best(x, box, start, accuracy.precision * rough, True)
+    return step, limited(Table(axes, _filled(step, best.value)[:, None]), accuracy.residual * rough), best
+
+
+def _iterate(
+    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy
+) -> tuple[Step, Table, Maximum]:
+    """Howard's policy iteration. The whole control set is searched at the start and again at the end."""
+    x, sweeps = nodes_of(axes), iter(() if known else _COLD_SWEEPS)
+    if known is None:
+        nothing = replace(step, later=Table(axes, np.zeros((len(x), 1))))
+        _, value, best = _maximise(nothing, axes, box, None, accuracy)
+        u, search = best.u, True
+    else:
+        value, u, search = Table(axes, known[0](x)), known[1](x), False
+    weights = accuracy.weights(x)
+    for left in range(_MOST_ITERATIONS + (0 if known else len(_COLD_SWEEPS)), -1, -1):
+        nodal, scale = value.values[:, 0], scales_of(value, step.domain, x)
+        value = limited(value, accuracy.residual * scale)
+        step = replace(step, later=value)
+        best = step.best(x, box, u, accuracy.precision * scale, search or not left)
+        change = _filled(step, best.value - nodal, 0.0)
+        count = next(sweeps, 0)
+        settled = not count and (np.abs(change) * weights / scale).max() <= accuracy.residual / 10
+        if (settled and search) or not left:
+            break
+        u, search = best.u, settled or bool(count)
+        transition = step.transition(x, u)
+        kernel = Kernel(transition, value.axes)
+        if (lost := np.isinf(transition.payoff)).any():  # these states are given the worst payoff there is
+            later = step.factor * kernel.apply(value.values)[:, 0]
+            change[lost] = (transition.payoff[~lost].min() + later - nodal)[lost]
+        total = change[:, None] if count else kernel.discounted_sum(step.factor, change[:, None], scale)
+        for _ in range(count - 1):
+            total = change[:, None] + step.factor * kernel.apply(total)
+        value = replace(value, values=value.values + total)
+        if not np.isfinite(value.values).all():
+            raise NotConverged(
+                "Policy iteration diverged. The value may be infinite: check the discount rate."
+            )
+    return step, value, best
+
+
+def _filled(step: Step, values: Array, filler: float | None = None) -> Array:
+    """With the least value, or `filler`, where there is none."""
+    defined = np.isfinite(values)
+    if not defined.any():
+        raise nowhere_defined(step.law, step.t)
+    return np.where(defined, values, values[defined].min() if filler is None else filler)

@@ -1,0 +1,166 @@
+"""Hold a function of the states, such as the best controls, as piecewise polynomials of measured accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ocfish.arrays import Array
+from ocfish.bellman.policies.maximise import Box, Maximum
+from ocfish.bellman.policies.refinement import Axes, by_panel, check_points, nodes_of, refined
+from ocfish.results.panels import Table
+from ocfish.results.policy import KINDS, Band
+
+_MOST_NODES = {1: 3_000, 2: 10_000, 3: 10_000}
+_SECTIONS, _ROUNDS = 16, 5
+"""An interval is cut in so many, so many times, to place a threshold within 1e-6 of its width."""
+JUMP = 1e-2
+"""A relative change of a control across so narrow a gap is a jump, and not an error of the value's slope."""
+_FLICKER = 1e-4
+"""A band this narrow, relative to its place, shows only that a maximum lies within rounding of a limit."""
+_SMALL = 0.1
+"""A control's error is relative to itself, plus this share of its size."""
+
+
+class Samples(NamedTuple):
+    """Each has a row per point and a column per function."""
+
+    values: Array
+    scales: Array
+    """What errors are relative to."""
+    kinds: Array
+    """Indices into `KINDS`."""
+
+    @classmethod
+    def of_controls(cls, box: Box, best: Maximum) -> Samples:
+        kinds = np.where(best.u <= box.lower, 1, np.where(best.u >= box.upper, 2, 3 * best.held[:, None]))
+        return cls(best.u, np.abs(best.u) + _SMALL * box.size, kinds)
+
+
+Function = Callable[[Array, bool], Samples]
+"""Of states, and of whether a maximum has to be looked for globally because it may jump among them."""
+
+
+def fit(function: Function, axes: Axes, tolerance: float) -> tuple[Table, float]:
+    """The table, refined from `axes`, and its largest relative error halfway between nodes."""
+    while True:
+        table, errors, _, _ = _measure(function, axes)
+        finer = refined(axes, errors, tolerance, _MOST_NODES[len(axes)])
+        if finer is None:
+            return table, max(float(part.max()) for part in errors)
+        axes = finer
+
+
+def fit_with_thresholds(
+    function: Function, axes: Axes, tolerance: float
+) -> tuple[Table, float, tuple[Band, ...]]:
+    """The same for one state, with a panel's edge at each threshold. A jump has a sliver of its own."""
+    found: list[tuple[float, float, bool]] = []
+    while True:
+        (axis,) = axes
+        table, (errors,), x, samples = _measure(function, axes)
+        for low, high, _ in found:  # the sliver is crossed in a straight line
+            panel = int(np.searchsorted(axis.edges, low))
+            own = slice(panel * axis.degree, (panel + 1) * axis.degree + 1)
+            share = ((axis.nodes[own] - low) / (high - low))[:, None]
+            table.values[own] = (1 - share) * table.values[own][0] + share * table.values[own][-1]
+            errors[panel] = 0
+        room = len(axis) + 2 * axis.degree <= _MOST_NODES[1]
+        if room and (
+            new := _thresholds(function, x, samples, np.repeat(errors > tolerance, 2 * axis.degree), found)
+        ):
+            found = sorted(found + new)
+            inside = np.any([(axis.edges > low) & (axis.edges < high) for low, high, _ in new], axis=0)
+            axes = (
+                replace(axis, edges=np.union1d(axis.edges[~inside], [end for n in new for end in n[:2]])),
+            )
+        elif finer := refined(axes, [errors], tolerance, _MOST_NODES[1]):
+            axes = finer
+        else:
+            return table, float(errors.max()), _bands(x, samples.kinds, found)
+
+
+def _measure(function: Function, axes: Axes) -> tuple[Table, list[Array], Array, Samples]:
+    """The table, each panel's error, and the samples: for one state in the order of the state."""
+    nodes, between = nodes_of(axes), np.concatenate(check_points(axes))
+    x, count = np.concatenate([nodes, between]), len(nodes)
+    samples = function(x, True)
+    table, scales = Table(axes, samples.values[:count].copy()), samples.scales[count:]
+    errors = np.abs(table(between) - samples.values[count:]) / np.where(scales > 0, scales, np.inf)
+    order = np.argsort(x[:, 0], kind="stable")
+    return table, by_panel(axes, errors.max(axis=1)), x[order, 0], Samples(*(part[order] for part in samples))
+
+
+def _changes(samples: Samples) -> tuple[Array, Array]:
+    """Between neighbours along the second last axis: whether a kind changes, and the largest relative step."""
+    values, scales, kinds = samples
+    larger = np.maximum(scales[..., 1:, :], scales[..., :-1, :])
+    steps = np.abs(np.diff(values, axis=-2)) / np.where(larger > 0, larger, np.inf)
+    pinned = (scales == 0)[..., 1:, :] | (scales == 0)[..., :-1, :]  # as at x = 0, where 0 <= h <= x
+    return ((np.diff(kinds, axis=-2) != 0) & ~pinned).any(axis=-1), steps.max(axis=-1)
+
+
+def _thresholds(
+    function: Function, x: Array, samples: Samples, failing: Array, known: list[tuple[float, float, bool]]
+) -> list[tuple[float, float, bool]]:
+    """The ends of each new gap across which a kind changes or the values jump, and whether they do."""
+    switches, steps = _changes(samples)
+    slopes = np.pad(np.abs(np.diff(samples.values, axis=0)) / np.diff(x)[:, None], ((1, 1), (0, 0)))
+    steep = (slopes[1:-1] > 2 * np.maximum(slopes[:-2], slopes[2:])).any(axis=1)
+    suspect = switches | (failing & steep & (steps > JUMP))
+    for low, high, _ in known:
+        suspect &= (x[1:] < low) | (x[:-1] > high)
+    if not suspect.any():
+        return []
+    low, high, switches = x[:-1][suspect], x[1:][suspect], switches[suspect]
+    each, steps = np.arange(len(low)), steps[suspect]
+    for _ in range(_ROUNDS):
+        points = np.linspace(low, high, _SECTIONS + 1, axis=1)
+        parts = function(points.reshape(-1, 1), bool(steps.max() > JUMP))
+        changed, sizes = _changes(Samples(*(part.reshape(len(low), _SECTIONS + 1, -1) for part in parts)))
+        switches = changed.any(axis=1)
+        gap = np.where(switches, changed.argmax(axis=1), sizes.argmax(axis=1))
+        low, high, steps = points[each, gap], points[each, gap + 1], sizes[each, gap]
+    kept = (switches | (steps > JUMP)) & (high - low > 1e3 * np.spacing(np.abs(high)))
+    return list(zip(low[kept].tolist(), high[kept].tolist(), (steps[kept] > JUMP).tolist(), strict=True))
+
+
+def _bands(x: Array, kinds: Array, gaps: list[tuple[float, float, bool]]) -> tuple[Band, ...]:
+    ends = [
+        (float(x[0]), False),
+        *(((low + high) / 2, jump) for low, high, jump in gaps),
+        (float(x[-1]), False),
+    ]
+    middles = np.searchsorted(x, [(a + b) / 2 for (a, _), (b, _) in pairwise(ends)])
+    found = [
+        Band(start, end, tuple(KINDS[kind] for kind in kinds[middle]), jump)
+        for ((start, jump), (end, _)), middle in zip(pairwise(ends), middles, strict=True)
+    ]
+    return joined(found, [band.end - band.start <= _FLICKER * abs(band.end) for band in found])
+
+
+def joined(bands: list[Band], narrow: Iterable[bool]) -> tuple[Band, ...]:
+    """Without the narrow bands, and without ends at which nothing changes."""
+    found: list[Band] = []
+    jump = False
+    for band, dropped in zip(bands, narrow, strict=True):
+        jump |= band.jump
+        if dropped:
+            continue
+        if found and found[-1].kinds == band.kinds and not (jump and _may_jump(band)):
+            found[-1] = found[-1]._replace(end=band.end)
+        elif found:
+            middle = (found[-1].end + band.start) / 2
+            found[-1:] = [found[-1]._replace(end=middle), band._replace(start=middle, jump=jump)]
+        else:
+            found.append(band._replace(start=bands[0].start, jump=False))
+        jump = False
+    return (*found[:-1], found[-1]._replace(end=bands[-1].end)) if found else tuple(bands[:1])
+
+
+def _may_jump(band: Band) -> bool:
+    return any(kind in ("interior", "boundary") for kind in band.kinds)
