@@ -81,6 +81,9 @@ def ascend(
         radius[live] = reach
         stencil[live] = _next_stencil(width, bends, predicted, defined, eps, reach, size[live])
         done = defined & (np.maximum(predicted, probed) <= eps) & (bends.max(axis=1) <= 4 * eps)
+        # A stencil that sees only rounding error has shown nothing, unless the control is on its bound.
+        inner = (u[live] > low) & (u[live] < high)
+        done &= ~(inner & (stencil[live] > 2 * width)).any(axis=1)
         live = live[~(done | (stencil[live] <= _NARROWEST_STENCIL * size[live]).all(axis=1))]
     return u, value
 
@@ -141,6 +144,6 @@ def _next_stencil(
     """Narrow enough near the maximum to pass the test of the second differences, and clear of rounding."""
     eps = eps[:, None]
     narrower = (bends > 4 * eps) & (predicted[:, None] <= np.maximum(bends.max(axis=1, keepdims=True), eps))
-    factor = np.where(narrower, np.sqrt(eps / bends), np.where(bends < _LOST * eps, _SHRINKING, 1.0))
+    factor = np.where(narrower, np.sqrt(eps / bends), np.where(bends < _LOST * eps, _LOST**-0.5, 1.0))
     factor = np.where(defined[:, None], factor, _LOST)
     return np.minimum(width * factor, np.minimum(radius, _WIDEST_STENCIL * size))

@@ -51,7 +51,7 @@ class Level:
 
 def solve_continuous(law: Law, domain: Domain, tol: float, budget: Budget) -> Answer:
     """Find the range on a coarse grid, and then halve the grid until successive extrapolations agree."""
-    span, range_error, usual = _survey(law, domain[0], tol, budget)
+    span, guess, range_error, usual = _survey(law, domain[0], tol, budget)
     levels, changes, error = list[Level](), {2: math.inf, 3: math.inf}, math.inf
     least = 3 if law.model.horizon == math.inf else _KEPT_LEVEL + 2
     while error + range_error > tol or len(levels) <= least:
@@ -59,7 +59,7 @@ def solve_continuous(law: Law, domain: Domain, tol: float, budget: Budget) -> An
         if len(nodes) > _MOST_NODES or (len(nodes) * len(times) > _MOST_POINTS and len(levels) > least):
             raise out_of_reach({"grid": error, "range": range_error}, tol)
         with budget.stage("value function", len(nodes)) as record:
-            levels.append(_solve(law, span, budget, nodes, times, levels[-1] if levels else None, tol))
+            levels.append(_solve(law, span, budget, nodes, times, levels[-1] if levels else guess, tol))
             before, changes = changes, {count: _change(span, levels, count) for count in changes}
             # Two extrapolations can agree by chance, so the change before counts too, at its usual fall.
             error, count = min((max(changes[k], before[k] / 2**k), k) for k in changes)
@@ -124,14 +124,15 @@ def _scales(span: Span, x: Array, values: Array) -> Array:
     return value_scale(lambda at: np.interp(at[:, 0], x, values), (span,), values)(values)
 
 
-def _survey(law: Law, span: Span, tol: float, budget: Budget) -> tuple[Span, float, tuple[float, float]]:
+def _survey(law: Law, span: Span, tol: float, budget: Budget) -> tuple[Span, Level, float, tuple[float, float]]:
     """A span whose value does not change when its grid is widened; that change; and the usual states."""
-    change = math.inf
+    change, guess = math.inf, None
     for _ in range(_MOST_ROUNDS):
         with budget.stage("range") as record:
             wider, levels = span.extended(True, True), []
             for own in dict.fromkeys([span, wider]):
-                levels.append(_solve(law, own, budget, *_grid(law, own, _SURVEY_LEVEL), None, tol))
+                levels.append(_solve(law, own, budget, *_grid(law, own, _SURVEY_LEVEL), guess, tol))
+                guess = levels[-1]
             x, (level, widest) = _inside(span, levels[0].nodes), (levels[0], levels[-1])
             here, there = (np.interp(x, own.nodes, own.values[0]) for own in (level, widest))
             changes = np.abs(here - there) / _scales(span, x, there)
@@ -140,11 +141,12 @@ def _survey(law: Law, span: Span, tol: float, budget: Budget) -> tuple[Span, flo
         following = _walled(law, span, widest, SHARE * tol)
         if following == span:
             ends = [quantiles(widest.nodes, mass, RARE) for mass in visits]
-            following = span.following(min(a for a, _ in ends), max(b for _, b in ends), 1)
+            following = span.following(min(a for a, _ in ends), max(b for _, b in ends), 1 + (len(widest.times) > 1))
         if following == span and change <= SHARE * tol:
             ends = [quantiles(widest.nodes, mass, SELDOM) for mass in visits]
             return (
                 wider,
+                widest,
                 change,
                 (min(span.start, *(a for a, _ in ends)), max(span.start, *(b for _, b in ends))),
             )

@@ -38,7 +38,7 @@ _PANEL = {1: 1.5, 2: 2.5, 3: 6.0}
 _SURVEY = 1e-3
 """The residual that is enough while the range is being found."""
 _MOST_ROUNDS = 20
-_SLACK, _ROUNDING = 1e-3, 1e-13
+_SLACK, _ROUNDING = 1e-3, 1e-12
 """Each maximum is found to this share of the residual that is aimed at, but not beyond rounding error."""
 
 
@@ -123,7 +123,7 @@ def _adjusted(
     tells = (errors[RANGE:] > SHARE * tol / len(domain)).reshape(-1, 2).tolist()
     parts = zip(domain, visited(stages, chain, RARE), tells, strict=True)
     return tuple(
-        span.extended(*sides).following(*ends, len(domain), surveying / 2) for span, ends, sides in parts
+        span.following(*ends, len(domain), surveying / 2).extended(*sides) for span, ends, sides in parts
     )
 
 

@@ -142,10 +142,12 @@ def first_domain(law: Law, cover: Mapping[int, tuple[float, float]]) -> Domain:
     size = np.where(x0 != 0, np.abs(x0), np.where(reach > 0, reach, np.abs(x0).max() or 1.0))
     positive, singular = _signs(law, size)
     law.lower[positive] = np.maximum(law.lower[positive], 0)
+    # A finite horizon in continuous time has time as a second dimension of its grid.
+    dimensions = count + (not law.model.discrete and law.model.horizon < math.inf)
     spans = []
     for i in range(count):
-        top = _ABOVE[count] * max(size[i], reach[i])
-        ends = np.clip([size[i] / _BELOW[count] if positive[i] else -top, top], law.lower[i], law.upper[i])
+        top = _ABOVE[dimensions] * max(size[i], reach[i])
+        ends = np.clip([size[i] / _BELOW[dimensions] if positive[i] else -top, top], law.lower[i], law.upper[i])
         low, high = cover.get(i, (x0[i], x0[i]))
         if low < law.lower[i] or high > law.upper[i] or (singular[i] and low <= 0):
             raise ModelError(

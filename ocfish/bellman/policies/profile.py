@@ -22,6 +22,8 @@ _LEAST_KINK = 1e-3
 """Relative to the slope. A smaller rise costs nothing to interpolate across."""
 _CLEARANCE = 2
 """Cells on each side of a kink whose extrapolated values mix its two branches."""
+_DRIFT = 12
+"""Cells by which a kink may move between the grids."""
 _FEWEST = 4
 """Nodes of a branch, for a cubic."""
 _SLIVER = 1e-9
@@ -48,10 +50,11 @@ class Profile:
         for order in range(1, len(values)):
             table = [fine + (fine - coarse) / (2**order - 1) for coarse, fine in pairwise(table)]
         places = [_kinks(*pair) for pair in zip(nodes, values, strict=True)]
+        cells = [np.searchsorted(x, own) for own in places]
         branches, gaps, first = [], [], 0
-        for kink in places[-1]:
-            near = [own[np.abs(own - kink).argmin()] for own in places if own.size]
-            low, high = np.searchsorted(x, [min(near), max(near)]) + np.array([-_CLEARANCE - 1, _CLEARANCE])
+        for cell in cells[-1]:
+            near = np.concatenate([own[np.abs(own - cell) <= _DRIFT] for own in cells])
+            low, high = near.min() - _CLEARANCE - 1, near.max() + _CLEARANCE
             if low - first + 1 >= _FEWEST and len(x) - high >= _FEWEST:
                 branches.append(CubicSpline(x[first : low + 1], table[0][first : low + 1]))
                 gaps.append((x[low], x[high]))
@@ -71,8 +74,9 @@ def _kinks(x: Array, value: Array) -> Array:
     slopes = np.diff(value) / np.diff(x)
     rises = np.pad(slopes[2:] - slopes[:-2], _APART, constant_values=np.inf)
     own, apart = rises[_APART:-_APART], np.maximum(np.abs(rises[: -2 * _APART]), np.abs(rises[2 * _APART :]))
+    usual = np.median(np.abs(slopes))
     peak = (own >= rises[_APART - 1 : -_APART - 1]) & (own > rises[_APART + 1 : 1 - _APART])
-    found = np.flatnonzero(peak & (own > _SPIKE * apart) & (own > _LEAST_KINK * np.abs(slopes[1:-1])))
+    found = np.flatnonzero(peak & (own > _SPIKE * apart) & (own > _LEAST_KINK * np.maximum(np.abs(slopes[1:-1]), usual)))
     return np.asarray((x[found + 1] + x[found + 2]) / 2)
 
 
@@ -107,6 +111,7 @@ def best_controls(hamiltonian: Hamiltonian, t: float, profile: Profile, upwind: 
     tied &= (np.abs(best.u - upwind) > JUMP * found.scales).any(axis=1)
     for kink in profile.kinks:
         tied &= np.abs(rows - np.searchsorted(x, kink)) > _APART**2
+    tied |= np.isin(x, hamiltonian.span.limits)  # only the grid's control keeps the state from crossing
     return Samples.of_controls(choice.box, best._replace(u=np.where(tied[:, None], upwind, best.u)))
 
 
@@ -137,9 +142,8 @@ def thinned(x: Array, samples: Samples, tolerance: float) -> Table:
     while True:
         lines = np.column_stack([np.interp(x, x[kept], column[kept]) for column in samples.values.T])
         errors = (np.abs(lines - samples.values) / scales).max(axis=1)
-        worst = np.maximum.reduceat(errors, kept[:-1])[
-            np.searchsorted(kept[1:-1], np.arange(len(x)), "right")
-        ]
+        segment = np.searchsorted(kept[1:-1], np.arange(len(x)), "right")
+        worst = np.maximum.reduceat(errors, kept[:-1])[segment]
         if not (new := np.flatnonzero((errors == worst) & (errors > tolerance))).size:
             return Table((Axis(x[kept], None, 1),), samples.values[kept])
-        kept = np.union1d(kept, new)
+        kept = np.union1d(kept, new[np.unique(segment[new], return_index=True)[1]])

@@ -99,8 +99,8 @@ def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> S
 
         precision = accuracy.precision * scales_between
         there = step.best(between, step.box(between)[0], known[1](between), precision, len(axes) == 1).value
-        misfit = np.where(np.isfinite(there), np.abs(there - value(between)[:, 0]), 0.0)
-        by_panels = by_panel(axes, misfit * accuracy.weights(between) / scales_between)
+        misfit = np.where(np.isfinite(there), np.abs(there - value(between)[:, 0]), 0.0) / scales_between
+        by_panels = by_panel(axes, misfit * accuracy.weights(between))
         by_shock = np.abs(_finer_quadratures(step, x[defined], best.u[defined]) - best.value[defined])
         worst = (by_shock * (accuracy.weights(x) / scales)[defined]).max(axis=1, initial=0)
         largest = max(float(part.max()) for part in by_panels)
@@ -110,7 +110,7 @@ def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> S
         finer = refined(axes, by_panels, max(accuracy.residual, 2 * worst.sum()), MOST_NODES[len(axes)])
         if finer is None and (levels := _raised(step, worst / accuracy.residual, len(x))) == step.levels:
             residuals = np.zeros((len(x), 2))
-            residuals[:, 0] = on_nodes(axes, misfit) + accuracy.precision * scales
+            residuals[:, 0] = (on_nodes(axes, misfit) + accuracy.precision) * scales
             unsettled = np.abs(best.value - value.values[:, 0])[defined]
             residuals[defined] += np.column_stack([unsettled, by_shock.sum(axis=0)])
             faults = step.faults(x, box, admitted, best)

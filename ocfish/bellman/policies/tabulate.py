@@ -60,6 +60,7 @@ def fit_with_thresholds(
 ) -> tuple[Table, float, tuple[Band, ...]]:
     """The same for one state, with a panel's edge at each threshold. A jump has a sliver of its own."""
     found: list[tuple[float, float, bool]] = []
+    failing = []
     while True:
         (axis,) = axes
         table, (errors,), x, samples = _measure(function, axes)
@@ -69,6 +70,7 @@ def fit_with_thresholds(
             share = ((axis.nodes[own] - low) / (high - low))[:, None]
             table.values[own] = (1 - share) * table.values[own][0] + share * table.values[own][-1]
             errors[panel] = 0
+        failing.append((int((errors > tolerance).sum()), float(errors.max())))
         room = len(axis) + 2 * axis.degree <= _MOST_NODES[1]
         if room and (
             new := _thresholds(function, x, samples, np.repeat(errors > tolerance, 2 * axis.degree), found)
@@ -78,10 +80,15 @@ def fit_with_thresholds(
             axes = (
                 replace(axis, edges=np.union1d(axis.edges[~inside], [end for n in new for end in n[:2]])),
             )
-        elif finer := refined(axes, [errors], tolerance, _MOST_NODES[1]):
+        elif not _noisy(failing) and (finer := refined(axes, [errors], tolerance, _MOST_NODES[1])):
             axes = finer
         else:
             return table, float(errors.max()), _bands(x, samples.kinds, found)
+
+
+def _noisy(rounds: list[tuple[int, float]]) -> bool:
+    """Whether two rounds of cuts have only multiplied the failing panels, as they do in a flat maximum."""
+    return len(rounds) > 2 and rounds[-1][0] > 2 * rounds[-3][0] and rounds[-1][1] > rounds[-3][1] / 2
 
 
 def _measure(function: Function, axes: Axes) -> tuple[Table, list[Array], Array, Samples]:

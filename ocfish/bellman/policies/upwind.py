@@ -133,7 +133,9 @@ class Upwind:
         )
         share = np.where(defined[:n] & defined[n:], share, defined[:n])[:, None]
         mixed = share * parts[:n] + (1 - share) * parts[n:]
-        mixed[~(rises | falls), 1] = 0
+        if (resting := np.flatnonzero(~(rises | falls))).size:
+            mixed[resting, 1] = 0
+            self._unmix(t, choice, resting, mixed, sides, curvature)
         faults = np.where(both.box(t)[1] & best.feasible, 0, INFEASIBLE)
         faults[choice.box.runaway(best.u)] = UNBOUNDED
         faults = np.where(share[:, 0] > 0, faults[:n], faults[n:])
@@ -148,6 +150,17 @@ class Upwind:
         up = np.append((np.maximum(drift, 0) + spread)[:-1] / h, 0)
         down = np.append(0, (np.maximum(-drift, 0) + spread)[1:] / h)
         return Generator(down, up, payoff, mixed[:, 3:], faults, best.u)
+
+    def _unmix(self, t: float, choice: Choice, rows: Array, mixed: Array, sides: Array, curvature: Array) -> None:
+        """Use the mean of two controls itself where that earns more than alternating, as under concavity."""
+        payoff, drift, diffusion = np.broadcast_arrays(rows, *self._both.terms(t, rows, mixed[rows, 3:]))[1:]
+        own = np.column_stack([payoff, drift, diffusion**2])
+        slope = np.where(drift > 0, sides[rows], sides[rows + len(self.nodes)])
+        gain = (own - mixed[rows, :3]) * np.column_stack([np.ones(len(rows)), slope, curvature[rows] / 2])
+        better = gain.sum(axis=1) > 0
+        if choice.gaps:
+            better &= (choice.gaps(rows, mixed[rows, 3:]) <= 0).all(axis=1)
+        mixed[rows[better], :3] = own[better]
 
     def _close_ends(self, t: float, choice: Choice, mixed: Array, faults: Array) -> None:
         """A state that would leave the grid rests at its end. If it cannot, only a true limit makes a fault."""
