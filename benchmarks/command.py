@@ -64,8 +64,10 @@ def _publish(name: str, report: Report, hardware: str, out: Path) -> None:
 
 def _peer_python(text: str) -> tuple[str, Path]:
     name, _, path = text.partition("=")
-    if name not in PEERS or not Path(path).is_file():
-        raise argparse.ArgumentTypeError(f"expected one of {', '.join(PEERS)}, '=' and an existing Python")
+    if name not in (known := {*PEERS, *REQUIREMENTS}) or not Path(path).is_file():
+        raise argparse.ArgumentTypeError(
+            f"expected one of {', '.join(sorted(known))}, '=' and an existing Python"
+        )
     return name, Path(path)
 
 

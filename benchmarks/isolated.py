@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing import get_context
-from pathlib import Path
 from typing import Any
 
 import ocfish as oc
-from benchmarks.timing import cpu_seconds, timed
+from benchmarks.timing import cpu_seconds, memory, timed
 from ocfish.results.records import Stats
 
 _ENOUGH = 1.5
@@ -62,13 +60,13 @@ def solve_alone(
 
 def _child(sender: Any, build: Callable[[], oc.Problem], arguments: dict[str, Any], repeats: int) -> None:
     oc.solve(_trivial(), arguments["method"])
-    loaded, began, wall = _memory("VmRSS"), cpu_seconds(), time.monotonic()
+    loaded, began, wall = memory("VmRSS"), cpu_seconds(), time.monotonic()
     found: dict[str, Any]
     try:
         best = oc.solve(build(), **arguments)
     except oc.OcfishError as error:
         best, found = None, {"raised": type(error).__name__, "message": str(error)}
-    seconds, peak = cpu_seconds() - began, _memory("VmHWM")
+    seconds, peak = cpu_seconds() - began, memory("VmHWM")
     late = time.monotonic() - wall >= arguments["time_limit"]
     if best is not None:
         passed = best.certificate is not None and best.certificate.passed
@@ -87,12 +85,3 @@ def _trivial() -> oc.Problem:
     problem.dynamics(x=u)
     problem.minimize(x**2 + u**2)
     return problem
-
-
-def _memory(key: str) -> float:
-    """In MB, or NaN where Linux's figures are absent. getrusage would report the parent's peak."""
-    with suppress(OSError):
-        for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines():
-            if line.startswith(key):
-                return int(line.split()[1]) * 1024 / 1e6
-    return math.nan

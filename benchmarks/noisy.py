@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 import ocfish as oc
+from benchmarks.cases import CASES
 
 REED_ESCAPEMENT, REED_LOW, REED_LEVEL = 0.3833363986, 2.832791591521, 2.853268041854
 """By Nystrom's method: S, V(0.1), and V(x) - x above S."""
@@ -126,3 +129,67 @@ class StochasticLogistic:
 
     def value(self, x: np.ndarray) -> np.ndarray:
         return self.level - self.phi / x
+
+
+class Known(NamedTuple):
+    """Values and controls at a few states, each of which has a row."""
+
+    build: Callable[[], oc.Problem]
+    states: np.ndarray
+    values: np.ndarray
+    controls: np.ndarray | None = None
+    thresholds: tuple[float, ...] = ()
+
+    def errors(self, policy: oc.Policy) -> tuple[float, float]:
+        """The largest of the value, and of the controls and thresholds. Each is relative."""
+        about = policy.problem
+        states = {q.name: x for q, x in zip(about.states, self.states.T, strict=True)}
+        value = float(np.abs(policy.value(**states) / self.values - 1).max())
+        if len(policy.thresholds) != len(self.thresholds):
+            return value, math.inf
+        errors = [abs(a / b - 1) for a, b in zip(policy.thresholds, self.thresholds, strict=True)]
+        if self.controls is not None:
+            found = np.column_stack(list(policy.at(**states).values()))
+            errors.append(np.abs(found - self.controls).max() / np.abs(self.controls).max())
+        return value, float(max(errors))
+
+
+def _escapement(
+    build: Callable[[], oc.Problem], stocks: list[float], values: list[float], kept: float
+) -> Known:
+    x = np.array(stocks)[:, None]
+    return Known(build, x, np.array(values), np.maximum(x - kept, 0), (kept,))
+
+
+def _log_linear(build: Callable[[], LogLinear]) -> Known:
+    model = build()
+    x = np.array([[0.5, 0.5, 0.5], [0.15, 1.2, 0.3], [1.4, 0.2, 0.9]])[:, : len(model.a)]
+    return Known(lambda: build().problem, x, model.value(x), x / model.exact()[0])
+
+
+def _linear_quadratic() -> Known:
+    model, x = LinearQuadratic(), np.array([[0.5, -0.3], [-1.5, 1], [0, 0]])
+    return Known(lambda: LinearQuadratic().problem, x, model.value(x), x @ model.gain.T)
+
+
+def _logistic() -> Known:
+    model, x = StochasticLogistic(), np.array([[0.02], [0.5], [3]])
+    return Known(lambda: StochasticLogistic().problem, x, model.value(x[:, 0]), model.share * x)
+
+
+KNOWN = {
+    "Reed": _escapement(reed, [0.1, 0.5, 2], [REED_LOW, 0.5 + REED_LEVEL, 2 + REED_LEVEL], REED_ESCAPEMENT),
+    "Reed, bounded noise": _escapement(bounded_reed, [50, 75, 120], [501.25, 526.25, 571.25], 47.5),
+    "Brock-Mirman": _log_linear(brock_mirman),
+    "Two species": _log_linear(partial(LogLinear, TWO_SPECIES)),
+    "Three species": _log_linear(partial(LogLinear, THREE_SPECIES)),
+    "Linear-quadratic": _linear_quadratic(),
+    "Stochastic logistic": _logistic(),
+    # By the saddle paths of Pontryagin's conditions, on each side of the Skiba point.
+    "Shallow lake, no noise": Known(
+        CASES["shallow_lake"].build,
+        np.array([[0.5], [0.7], [0.8183589], [1]]),
+        np.array([-73.34842463, -75.33988994, -76.63659927, -77.49943143]),
+        thresholds=(0.8183589,),
+    ),
+}

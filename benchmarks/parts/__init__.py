@@ -5,6 +5,7 @@ PARTS = {
     "precision": "work against precision for the three methods",
     "peers": "YAPSS, Opti, rockit and GEKKO",
     "large": "models of real size against bare shooting and Opti",
+    "feedback": "policies under noise against known answers and QuantEcon",
     "resolve": "solving again after with_values",
     "methods": "the sweep against the direct method",
     "scaling": "time and memory of larger problems",

@@ -17,7 +17,12 @@ from benchmarks import ROOT
 from benchmarks.peers.cases import CASES, Setting
 from benchmarks.peers.judge import true_error
 
-REQUIREMENTS = {"yapss": "yapss==0.2.3", "rockit": "rockit-meco==0.6.7", "gekko": "gekko==1.3.3"}
+REQUIREMENTS = {
+    "yapss": "yapss==0.2.3",
+    "rockit": "rockit-meco==0.6.7",
+    "gekko": "gekko==1.3.3",
+    "quantecon": "quantecon==0.11.4",
+}
 PEERS = ("yapss", "opti", "rockit", "gekko")
 _HOME = ROOT / ".venv-peers"
 
