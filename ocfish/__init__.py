@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
+    from ocfish.inputs.series import read_series
     from ocfish.present.convergence import plot_convergence
     from ocfish.present.diagrams import plot_bifurcations, plot_yield
     from ocfish.present.phase import plot_phase
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from ocfish.study.robustness import robustness
     from ocfish.study.scan import scan
     from ocfish.study.sensitivities import sensitivities
-    from ocfish.study.series import read_series
 
 __version__ = "0.2.0"
 
@@ -87,7 +87,7 @@ _ON_DEMAND = {
     "plot_phase": "present.phase",
     "plot_status": "present.status",
     "plot_yield": "present.diagrams",
-    "read_series": "study.series",
+    "read_series": "inputs.series",
     "reference_points": "analysis.reference",
     "robust": "study.robust",
     "robustness": "study.robustness",

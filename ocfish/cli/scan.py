@@ -28,8 +28,8 @@ from ocfish.present.text import notes
 from ocfish.results.codec import number
 
 if TYPE_CHECKING:
+    from ocfish.inputs.cases import Cases
     from ocfish.results.scan import Columns, Record
-    from ocfish.study.cases import Cases
 
 log = logging.getLogger("ocfish")
 
@@ -104,7 +104,7 @@ def run(args: Namespace) -> Outcome:
 
 
 def _cases(problem: Problem, args: Namespace) -> Cases:
-    from ocfish.study.table import read_cases
+    from ocfish.inputs.cases import read_cases
 
     if (args.cases is None) == (not args.grid):
         raise ModelError("Give either a CSV file of cases, or --grid NAME=LOW:HIGH:COUNT.")

@@ -10,11 +10,11 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
+from ocfish.inputs.life_table import life_table
 from ocfish.model.expressions import real
 from ocfish.model.vectors import each
 from ocfish.names import Named
 from ocfish.study.fisheries import Fishery, units_of
-from ocfish.study.life_table import life_table
 
 
 class _Curve(NamedTuple):

@@ -19,11 +19,11 @@ from uuid import uuid4
 from ocfish.direct.runner import Restart
 from ocfish.driver.solve import resolve, solve
 from ocfish.errors import OcfishError, status_of
+from ocfish.inputs.cases import Case
 from ocfish.limits import listener
 from ocfish.model import Problem, freeze
 from ocfish.results.scan import Row
 from ocfish.results.solution import Solution
-from ocfish.study.cases import Case
 
 _turn = threading.RLock()
 

@@ -26,10 +26,10 @@ import numpy as np
 import ocfish
 from ocfish.errors import ModelError
 from ocfish.files import replacing
+from ocfish.inputs.cases import Cases
 from ocfish.model import Problem
 from ocfish.results.csv_text import csv_line
 from ocfish.results.scan import Columns, Record
-from ocfish.study.cases import Cases
 
 _END = b"\r\n"
 _EARLIER_LAYOUT = b",error,check"

@@ -12,6 +12,7 @@ import numpy as np
 
 from ocfish.conditions.scales import Ends
 from ocfish.errors import ModelError, unknown_name
+from ocfish.inputs.cases import CaseSource, read_cases
 from ocfish.limits import MAX_STATES
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import Number, used
@@ -19,7 +20,6 @@ from ocfish.model.graph import column
 from ocfish.model.spec import Declared, Requirement
 from ocfish.names import stem
 from ocfish.starts.stepping import evaluate
-from ocfish.study.table import CaseSource, read_cases
 
 _AIMS = ("mean", "worst")
 _LEVEL = "guaranteed payoff"

@@ -9,11 +9,11 @@ from statistics import mean
 from ocfish.analysis.simulate import simulate
 from ocfish.driver.solve import solve
 from ocfish.errors import OcfishError
+from ocfish.inputs.cases import CaseSource
 from ocfish.model import Problem, freeze
 from ocfish.results.robustness import Robustness, Trial
 from ocfish.results.solution import Solution
 from ocfish.study.robust import combined, drawn
-from ocfish.study.table import CaseSource
 
 _STOPPED = "cannot be run to the end"
 

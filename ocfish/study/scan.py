@@ -10,13 +10,12 @@ from typing import Any
 from ocfish.driver.methods import DEFAULT_RELAXATION, method_named
 from ocfish.driver.solve import checked
 from ocfish.errors import unknown_name
+from ocfish.inputs.cases import Case, Cases, CaseSource, read_cases
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.names import grouped
 from ocfish.results.scan import Columns, Row, Scan
-from ocfish.study.cases import Case, Cases
 from ocfish.study.job import Job, failed, work
-from ocfish.study.table import CaseSource, read_cases
 from ocfish.study.worker_pool import WorkerPool
 
 _SEARCHES = ("auto", "local")

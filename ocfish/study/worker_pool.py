@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from ocfish.errors import ModelError
-from ocfish.study.cases import Case
+from ocfish.inputs.cases import Case
 from ocfish.study.job import Job, work
 from ocfish.study.processes import Processes, cores
 

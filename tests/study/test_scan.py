@@ -19,8 +19,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocfish as oc
+from ocfish.inputs.cases import Case
 from ocfish.study import job
-from ocfish.study.cases import Case
 from ocfish.study.processes import Processes
 from ocfish.study.worker_pool import WorkerPool
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocfish as oc
-from ocfish.study.table import read_cases
+from ocfish.inputs.cases import read_cases
 
 TAC = oc.problems.get("tac")
 CLEAN = "r,K\n1.42,1000000\n0.9,800000.5\n"

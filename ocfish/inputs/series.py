@@ -7,10 +7,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike
+from ocfish.inputs.table import Table, fitting, is_label, read_table
 from ocfish.limits import MAX_STEPS
 from ocfish.model.expressions import real
 from ocfish.model.series import Series, Times
-from ocfish.study.table import Table, fitting, is_label, read_table
 
 _TIMES = ("t", "time", "year", "step")
 

@@ -1,4 +1,4 @@
-"""The one reader of CSV input, and the cases that a file holds."""
+"""The one reader of CSV input."""
 
 from __future__ import annotations
 
@@ -7,29 +7,23 @@ import io
 import os
 import re
 import unicodedata
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.errors import ModelError, unknown_name
+from ocfish.errors import ModelError
 from ocfish.files import PathLike, marked_encoding, read_bytes
-from ocfish.model import Problem, freeze
-from ocfish.names import grouped
-from ocfish.study.cases import MAX_CASES, Case, Cases, from_grid, from_list
-from ocfish.study.cells import Notation, missing, numeric
+from ocfish.inputs.cells import Notation, missing, numeric
 
 MAX_BYTES = 20_000_000
 _TITLE_ROWS = 100
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936")
 _LABELS = ("label", "name", "scenario", "case", "id", "draw", "run", "note", "notes", "comment")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-
-CaseSource: TypeAlias = PathLike | Iterable[Mapping[str, Any]] | Mapping[str, Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -167,74 +161,6 @@ def _head(text: str, delimiter: str, names: Collection[str]) -> tuple[tuple[int,
     below = next((c for c, _ in top[at + 1 :] if any(c)), [])
     paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
     return (hits[at], paired, len(cells)), at + 1, line, cells
-
-
-def read_cases(
-    problem: Problem,
-    cases: CaseSource,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    strict: bool = True,
-) -> Cases:
-    """The cases of a CSV file, a list of dicts, a data frame, or a dict of lists taken as a grid.
-
-    In a grid the last name varies fastest. In a dict, the key "label" names the case. A file that cannot be
-    read raises `ModelError`; with `strict`, so does a case whose values the problem refuses.
-    """
-    if not isinstance(problem, Problem):
-        freeze(problem)
-    vectors = [name for name in grouped(problem.values) if name not in problem.values]
-    known = [*problem.values, *vectors, "steps" if problem._spec.discrete else "horizon", "discount"]
-    if isinstance(cases, str | os.PathLike):
-        found = _from_file(read_table(cases, known, encoding), known, decimal)
-    elif isinstance(cases, Mapping):
-        found = from_grid(cases, known)
-    else:
-        found = from_list(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, known)
-    if found.size > MAX_CASES:
-        raise ModelError(f"The cases exceed the limit of {MAX_CASES:,}. Split them into several runs.")
-    for i, case in enumerate(found if strict else ()):
-        try:
-            problem.with_values(**case.values)
-        except ModelError as error:
-            raise ModelError(f"Case {i + 1}{f' ({case.label})' if case.label else ''}: {error}") from None
-    return found
-
-
-def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
-    used: dict[str, int] = {}
-    texts = []
-    if not table.header_row:
-        raise table.fault(table.rows[0], 0, f"there is no header. Name each column: {', '.join(known[:30])}.")
-    for j, (heading, cells) in enumerate(zip(table.header, table.columns, strict=True)):
-        names = fitting(heading, known)
-        if len(names) > 1:
-            raise table.fault(
-                table.header_row, j, f"it could be {' or '.join(names)}. Match the letter case."
-            )
-        if names and used.setdefault(names[0], j) != j:
-            raise table.fault(table.header_row, j, f"column {used[names[0]] + 1} sets {names[0]!r} already.")
-        if names or not (heading or any(cells)):
-            continue
-        if not is_label(heading, cells):
-            reason = unknown_name("column", heading, known) if heading else "the column has no name."
-            raise table.fault(table.header_row, j, f"{reason} A column of labels can be headed 'label'.")
-        texts.append(cells)
-    if not used:
-        raise table.fault(table.header_row, 0, unknown_name("column", table.header[0], known))
-    values = table.numbers(list(used.values()), decimal)
-    labels = [", ".join(filter(None, parts)) for parts in zip(*texts, strict=True)] or [""] * len(values)
-    if re.fullmatch(r"(grand )?totals?:?|sum:?", labels[-1], re.IGNORECASE):
-        raise ModelError(
-            f"{table.path}, row {table.rows[-1]}: {labels[-1]!r} is no case. Delete or rename it."
-        )
-    if table.guessed and (odd := next((label for label in labels if not label.isascii()), None)):
-        advice = f"If {odd!r} looks wrong, give the option encoding."
-        warnings.warn(f"{table.path} is not UTF-8, and was read as {table.guessed}. {advice}", stacklevel=4)
-    return Cases(
-        tuple(used), len(values), lambda i: Case(labels[i], dict(zip(used, values[i].tolist(), strict=True)))
-    )
 
 
 def is_label(heading: str, cells: list[str]) -> bool:

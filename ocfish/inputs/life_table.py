@@ -10,9 +10,9 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError
+from ocfish.inputs.table import fitting, read_table
 from ocfish.model.expressions import real
 from ocfish.model.vectors import split
-from ocfish.study.table import fitting, read_table
 
 _HEADINGS = {
     "age": ("age", "ages"),

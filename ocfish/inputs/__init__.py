@@ -1,0 +1,1 @@
+"""Users' tables: series, cases, draws and tables at age, from text files and workbooks."""
