@@ -1,4 +1,4 @@
-"""Solve many cases, from a CSV file or a grid. With --out, a stopped scan resumes."""
+"""Solve many cases, from a table or a grid. With --out, a stopped scan resumes."""
 
 from __future__ import annotations
 
@@ -40,7 +40,12 @@ _LONGEST_AXIS = 1_000_000
 def configure(parser: ArgumentParser) -> None:
     add_target(parser)
     add = parser.add_argument
-    add("cases", nargs="?", metavar="CASES", help="a CSV file with a column per parameter and a row per case")
+    add(
+        "cases",
+        nargs="?",
+        metavar="CASES",
+        help="a CSV or .xlsx file: a column per parameter, a row per case",
+    )
     add(
         "--grid",
         action="append",
@@ -59,6 +64,14 @@ def configure(parser: ArgumentParser) -> None:
     add("--restart", action="store_true", help="replace the rows in --out instead of resuming")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of the file: '.' or ','")
     add("--encoding", metavar="NAME", help="the encoding of the file, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of the workbook, if it has several")
+    add(
+        "--columns",
+        action="extend",
+        type=_headings,
+        metavar="A,B",
+        help="the columns of the file to use; other columns of numbers are then ignored",
+    )
 
 
 def run(args: Namespace) -> Outcome:
@@ -111,7 +124,8 @@ def _cases(problem: Problem, args: Namespace) -> Cases:
     if len(dict(args.grid)) < len(args.grid):
         raise ModelError("--grid has the same name twice. List all its values in one.")
     source = dict(args.grid) or args.cases
-    cases = read_cases(problem, source, decimal=args.decimal, encoding=args.encoding, strict=False)
+    reading = {name: getattr(args, name) for name in ("columns", "sheet", "decimal", "encoding")}
+    cases = read_cases(problem, source, strict=False, **reading)
     if both := [name for name, _ in args.set if name in cases.names]:
         raise ModelError(f"{both[0]!r} is given by the cases and by --set. Leave out one.")
     if args.cases and args.out is not None:
@@ -172,6 +186,12 @@ def _bar(done: int, total: int, failed: int, pace: float) -> str:
     bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-")
     left = timedelta(seconds=round(pace * (total - done)))
     return f"[{bar}] {done:,}/{total:,} cases, {failed:,} failed, {left} left"
+
+
+def _headings(text: str) -> list[str]:
+    if not all(headings := [heading.strip() for heading in text.split(",")]):
+        raise ArgumentTypeError(f"expected headings with commas between them, such as r,K, not {text!r}")
+    return headings
 
 
 def _axis(text: str) -> tuple[str, list[float]]:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-import re
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeAlias
@@ -15,13 +13,15 @@ import numpy as np
 
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike
-from ocfish.inputs.table import Table, fitting, is_label, read_table
+from ocfish.inputs.case_columns import case_columns, is_diagnostic
+from ocfish.inputs.reader import read_table
 from ocfish.model import Problem, freeze
 from ocfish.names import grouped
 
 MAX_CASES = 1_000_000
 
 CaseSource: TypeAlias = PathLike | Iterable[Mapping[str, Any]] | Mapping[str, Iterable[Any]]
+ColumnChoice: TypeAlias = str | Iterable[str] | None
 
 
 @dataclass(frozen=True)
@@ -56,24 +56,47 @@ def read_cases(
     decimal: str | None = None,
     encoding: str | None = None,
     strict: bool = True,
+    columns: ColumnChoice = None,
+    sheet: str | None = None,
+    most: int = MAX_CASES,
 ) -> Cases:
-    """The cases of a CSV file, a list of dicts, a data frame, or a dict of lists taken as a grid.
+    """The one way to read cases or draws. What cannot be read raises `ModelError`.
 
-    In a grid the last name varies fastest. In a dict, the key "label" names the case. A file that cannot be
-    read raises `ModelError`; with `strict`, so does a case whose values the problem refuses.
+    Parameters
+    ----------
+    problem
+        Its parameters, `horizon` or `steps`, and `discount` are the names that a case may set.
+    cases
+        A file, a list of dicts, a data frame, or a dict of lists taken as a grid, in which the last name
+        varies fastest. In a dict, the key "label" names the case.
+    decimal, encoding, sheet
+        The decimal mark, the encoding and the sheet of a file, where it leaves them in doubt.
+    strict
+        Whether one bad case refuses them all, as it must for draws that are pooled. A case is bad if the
+        problem refuses its values, or if a file gives it a code for a missing value.
+    columns
+        The headings to use. Other columns of numbers are then ignored, and labels are kept.
+    most
+        The limit on the number of cases.
     """
     if not isinstance(problem, Problem):
         freeze(problem)
     vectors = [name for name in grouped(problem.values) if name not in problem.values]
     known = [*problem.values, *vectors, "steps" if problem._spec.discrete else "horizon", "discount"]
+    chosen = _chosen(columns)
     if isinstance(cases, str | os.PathLike):
-        found = _from_file(read_table(cases, known, encoding), known, decimal)
+        table = read_table(cases, known, most, encoding, sheet)
+        names, values, labels = case_columns(table, known, chosen, decimal, strict)
+        found = Cases(
+            names, len(values), lambda i: Case(labels[i], dict(zip(names, values[i].tolist(), strict=True)))
+        )
+    elif sheet is not None:
+        raise ModelError("sheet names the sheet of a workbook, but the cases are not in a file.")
     elif isinstance(cases, Mapping):
-        found = from_grid(cases, known)
+        found = _from_grid(_picked(cases, chosen, known, "The grid"), known)
     else:
-        found = from_list(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, known)
-    if found.size > MAX_CASES:
-        raise ModelError(f"The cases exceed the limit of {MAX_CASES:,}. Split them into several runs.")
+        found = _from_list(cases, known, chosen, most)
+    _check_count(found.size, most)
     for i, case in enumerate(found if strict else ()):
         try:
             problem.with_values(**case.values)
@@ -82,42 +105,37 @@ def read_cases(
     return found
 
 
-def _from_file(table: Table, known: list[str], decimal: str | None) -> Cases:
-    used: dict[str, int] = {}
-    texts = []
-    if not table.header_row:
-        raise table.fault(table.rows[0], 0, f"there is no header. Name each column: {', '.join(known[:30])}.")
-    for j, (heading, cells) in enumerate(zip(table.header, table.columns, strict=True)):
-        names = fitting(heading, known)
-        if len(names) > 1:
-            raise table.fault(
-                table.header_row, j, f"it could be {' or '.join(names)}. Match the letter case."
-            )
-        if names and used.setdefault(names[0], j) != j:
-            raise table.fault(table.header_row, j, f"column {used[names[0]] + 1} sets {names[0]!r} already.")
-        if names or not (heading or any(cells)):
-            continue
-        if not is_label(heading, cells):
-            reason = unknown_name("column", heading, known) if heading else "the column has no name."
-            raise table.fault(table.header_row, j, f"{reason} A column of labels can be headed 'label'.")
-        texts.append(cells)
-    if not used:
-        raise table.fault(table.header_row, 0, unknown_name("column", table.header[0], known))
-    values = table.numbers(list(used.values()), decimal)
-    labels = [", ".join(filter(None, parts)) for parts in zip(*texts, strict=True)] or [""] * len(values)
-    if re.fullmatch(r"(grand )?totals?:?|sum:?", labels[-1], re.IGNORECASE):
+def _check_count(count: int, most: int) -> None:
+    if count > most:
         raise ModelError(
-            f"{table.path}, row {table.rows[-1]}: {labels[-1]!r} is no case. Delete or rename it."
+            f"The cases exceed the limit of {most:,}. Use fewer draws, or split a scan into parts."
         )
-    if table.guessed and (odd := next((label for label in labels if not label.isascii()), None)):
-        advice = f"If {odd!r} looks wrong, give the option encoding."
-        warnings.warn(f"{table.path} is not UTF-8, and was read as {table.guessed}. {advice}", stacklevel=4)
-    return Cases(
-        tuple(used), len(values), lambda i: Case(labels[i], dict(zip(used, values[i].tolist(), strict=True)))
-    )
 
 
-def from_grid(grid: Mapping[str, Any], known: list[str]) -> Cases:
+def _chosen(columns: ColumnChoice) -> list[str] | None:
+    if columns is None:
+        return None
+    listed = np.iterable(columns) and not isinstance(columns, str | Mapping)
+    chosen: list[Any] = list(columns) if listed else [columns]
+    if not chosen or not all(isinstance(heading, str) for heading in chosen):
+        raise ModelError(f"columns takes a list of headings, such as ['r', 'K'], not {columns!r}.")
+    return chosen
+
+
+def _picked(
+    case: Mapping[Any, Any], chosen: list[str] | None, known: list[str], which: str
+) -> dict[str, Any]:
+    """The entries that `columns` chooses, or else all but a sampler's own."""
+    given = {str(name): value for name, value in case.items()}
+    if chosen is None:
+        return {name: value for name, value in given.items() if name in known or not is_diagnostic(name)}
+    for name in chosen:
+        if name not in given:
+            raise ModelError(f"{which}: {unknown_name('column', name, given)}")
+    return {name: v for name, v in given.items() if name in chosen or (name == "label" and name not in known)}
+
+
+def _from_grid(grid: Mapping[str, Any], known: list[str]) -> Cases:
     axes = {}
     for name, values in grid.items():
         if name not in known:
@@ -135,14 +153,17 @@ def from_grid(grid: Mapping[str, Any], known: list[str]) -> Cases:
     return Cases(tuple(axes), math.prod(shape), make)
 
 
-def from_list(cases: Any, known: list[str]) -> Cases:
+def _from_list(cases: Any, known: list[str], chosen: list[str] | None, most: int) -> Cases:
     if not np.iterable(cases):
         raise ModelError(f"cases takes a list of dicts, a dict of lists or a CSV path, not {cases!r}.")
+    _check_count(len(cases) if isinstance(cases, Sized) else 0, most)
     found = []
-    for i, case in enumerate(islice(cases, MAX_CASES + 1)):
+    for i, case in enumerate(
+        islice(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, most + 1)
+    ):
         if not isinstance(case, Mapping):
             raise ModelError(f"Case {i + 1} must be a dict of values by name, not {case!r}.")
-        values = {str(name): _plain(value) for name, value in case.items()}
+        values = {name: _plain(v) for name, v in _picked(case, chosen, known, f"Case {i + 1}").items()}
         found.append(Case("" if "label" in known else str(values.pop("label", "")), values))
     return Cases(
         tuple(dict.fromkeys(name for c in found for name in c.values)), len(found), found.__getitem__

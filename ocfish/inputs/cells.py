@@ -1,12 +1,17 @@
-"""Numbers as spreadsheets write them, with either decimal mark."""
+"""What a cell holds: a heading, a label, or a number as spreadsheets write it, with either decimal mark."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
+from ocfish.arrays import Array
 from ocfish.errors import ModelError
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", ".", "?"])
@@ -22,6 +27,43 @@ _FORMS = {
     )
     for mark, other in _OTHER.items()
 }
+_UNGROUPED = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?", re.ASCII)
+"""A number as programs write it. Most files hold no others, and are read in one go."""
+_LABELS = ("label", "name", "scenario", "case", "id", "draw", "run", "note", "notes", "comment")
+_SHOWN = 40
+"""Characters of a cell that a message quotes."""
+
+
+class Stored(str):
+    """A number that a workbook stores as one, so that no decimal mark is in doubt."""
+
+
+class Uncalculated(str):
+    """A formula whose value the workbook does not hold."""
+
+
+def shown(cell: str) -> str:
+    return repr(cell if len(cell) <= _SHOWN else f"{cell[:_SHOWN]}...")
+
+
+def fitting(cell: str, names: Collection[str]) -> list[str]:
+    """The names that a heading can stand for: itself, or else those that differ only in letter case."""
+    if cell in names:
+        return [cell]
+    folded = unicodedata.normalize("NFKC", cell).casefold()
+    return [name for name in names if unicodedata.normalize("NFKC", name).casefold() == folded]
+
+
+def is_text(cells: Sequence[str]) -> bool:
+    """Whether a column holds words and no numbers. An amount with a unit, as in "355 t", is neither."""
+    filled = [cell for cell in cells if not missing(cell)]
+    return not any(map(numeric, filled)) and any(re.search(r"^\D*[^\W\d]", cell) for cell in filled)
+
+
+def is_label(heading: str, cells: list[str]) -> bool:
+    """A column of numbers is a label only by its heading, or as the row count that R and pandas write."""
+    counts = ([str(i + start) for i in range(len(cells))] for start in (0, 1))
+    return heading.lower() in _LABELS or (not heading and cells in counts) or is_text(cells)
 
 
 def missing(cell: str) -> bool:
@@ -30,11 +72,13 @@ def missing(cell: str) -> bool:
 
 def numeric(cell: str) -> bool:
     """Whether a cell was meant as a number or a date, readable or not."""
-    return bool(_NUMERIC.fullmatch(cell))
+    return bool(_NUMERIC.fullmatch(cell)) or isinstance(cell, Uncalculated)
 
 
 def readings(cell: str) -> dict[str, float]:
     """The value of a cell under each decimal mark with which it is a number."""
+    if isinstance(cell, Stored):
+        return dict.fromkeys(_FORMS, float(cell))
     if cell.lower().lstrip("+-") in ("inf", "infinity") and numeric(cell):
         return dict.fromkeys(_FORMS, float(cell))
     found, text = {}, cell.translate(_PLAIN)
@@ -58,12 +102,14 @@ class Notation:
     stated: bool = False
 
     @classmethod
-    def of(cls, cells: Iterable[str], usual: str | None, stated: str | None) -> Notation:
+    def of(cls, cells: Sequence[str], usual: str | None, stated: str | None) -> Notation:
         """From the cells that can be read only one way. `usual` holds where none of them tells."""
         if stated is not None:
             if stated not in _FORMS:
                 raise ModelError(f"decimal must be '.' or ',', not {stated!r}.")
             return cls(frozenset(stated), grouped=True, stated=True)
+        if usual == "." and all(map(_UNGROUPED.fullmatch, cells)):
+            return cls(frozenset(usual), grouped=False)
         marks, grouped = set[str](), False
         for cell in cells:
             if len(found := readings(cell)) == 1:
@@ -71,18 +117,42 @@ class Notation:
                 grouped |= any(_OTHER[mark] in cell for mark in found)
         return cls(frozenset(marks or usual or ""), grouped)
 
+    def read_all(self, cells: Sequence[str]) -> Array:
+        """The numbers, with NaN for each cell that `read` refuses."""
+        if self.marks == {"."} and all(map(_UNGROUPED.fullmatch, cells)):
+            values = np.array(list(map(float, cells)))
+            if np.isfinite(values).all():
+                return values
+        values = np.full(len(cells), np.nan)
+        for i, cell in enumerate(cells):
+            with suppress(ValueError):
+                values[i] = self.read(cell)
+        return values
+
+    def objection(self, cell: str) -> str:
+        """Why `read` refuses the cell."""
+        try:
+            self.read(cell)
+        except ValueError as error:
+            return str(error)
+        return ""
+
     def read(self, cell: str) -> float:
         """The number, or a `ValueError` that says what is wrong with the cell."""
-        shown = repr(cell if len(cell) <= 40 else f"{cell[:40]}...")
+        if isinstance(cell, Uncalculated):
+            raise ValueError(
+                f"the formula {shown(cell)} has no saved value. Open the workbook in a spreadsheet program, "
+                "recalculate it and save it."
+            )
         if missing(cell):
-            what = f"{shown} marks a missing value" if cell else "the cell is empty"
+            what = f"{shown(cell)} marks a missing value" if cell else "the cell is empty"
             raise ValueError(f"{what}. Fill in a number, or delete the row.")
         found = readings(cell)
         if self.stated:
             found = {mark: value for mark, value in found.items() if mark in self.marks}
         if not found:
             how = f" with the decimal mark {min(self.marks)!r}" if self.stated else ""
-            raise ValueError(f"{shown} is not a number{how}. Write digits only, with no unit or date.")
+            raise ValueError(f"{shown(cell)} is not a number{how}. Write digits only, with no unit or date.")
         if len(set(found.values())) == 1:
             return found.popitem()[1]
         # A thousandfold error is at stake, so thousands are assumed only where another cell shows them.
@@ -90,6 +160,6 @@ class Notation:
             return found[mark]
         small, large = sorted(found.values(), key=abs)
         raise ValueError(
-            f"{shown} is ambiguous: it could be {small:g} or {large:g}. Save the numbers without thousands "
-            "separators, or state the decimal mark with the option decimal."
+            f"{shown(cell)} is ambiguous: it could be {small:g} or {large:g}. Save the numbers without "
+            "thousands separators, or state the decimal mark with the option decimal."
         )

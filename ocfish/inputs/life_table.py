@@ -10,7 +10,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError
-from ocfish.inputs.table import fitting, read_table
+from ocfish.inputs.cells import fitting
+from ocfish.inputs.reader import read_table
+from ocfish.inputs.table import Table
+from ocfish.limits import MAX_STATES
 from ocfish.model.expressions import real
 from ocfish.model.vectors import split
 
@@ -29,10 +32,12 @@ Fault = Callable[[str, int, str], ModelError]
 """Makes the error for a column, a row counted from 0, and a reason."""
 
 
-def life_table(table: Any, decimal: str | None, encoding: str | None) -> dict[str, Array]:
+def life_table(table: Any, decimal: str | None, encoding: str | None, sheet: str | None) -> dict[str, Array]:
     """The checked columns, from the youngest age to the oldest. Columns of other names are ignored."""
     if isinstance(table, str | os.PathLike):
-        columns, fault = _from_file(table, decimal, encoding)
+        columns, fault = _from_file(read_table(table, _COLUMN, MAX_STATES, encoding, sheet), decimal)
+    elif sheet is not None:
+        raise ModelError("sheet names the sheet of a workbook, but the table is not in a file.")
     elif isinstance(table, Mapping) or hasattr(table, "columns"):
         columns, fault = _from_mapping(table)
     else:
@@ -71,12 +76,11 @@ def _located(headings: list[str], where: str) -> dict[str, int]:
     return found
 
 
-def _from_file(path: Any, decimal: str | None, encoding: str | None) -> tuple[dict[str, Array], Fault]:
-    table = read_table(path, _COLUMN, encoding)
+def _from_file(table: Table, decimal: str | None) -> tuple[dict[str, Array], Fault]:
     found = _located(table.header, table.path)
     if "age" in found:  # a plus group is often written as 8+
         ages = table.columns[found["age"]]
-        ages[:] = [age.removesuffix("+") for age in ages]
+        ages[:] = [age[:-1] if age.endswith("+") else age for age in ages]
     columns = dict(zip(found, table.numbers(list(found.values()), decimal).T, strict=True))
     return columns, lambda name, i, reason: table.fault(table.rows[i], found[name], reason)
 

@@ -1,122 +1,155 @@
-"""A known function of time, from a CSV file."""
+"""A known function of time, from a table."""
 
 from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.errors import ModelError, unknown_name
+from ocfish.errors import ModelError
 from ocfish.files import PathLike
-from ocfish.inputs.table import Table, fitting, is_label, read_table
+from ocfish.inputs.cells import is_text, shown
+from ocfish.inputs.dates import BadDate, decimal_years, is_date, written_dates
+from ocfish.inputs.gaps import Missing, codes_of, usable
+from ocfish.inputs.points import Points, find_points
+from ocfish.inputs.reader import read_table
+from ocfish.inputs.time_column import TIMES
 from ocfish.limits import MAX_STEPS
 from ocfish.model.expressions import real
 from ocfish.model.series import Series, Times
 
-_TIMES = ("t", "time", "year", "step")
+_SAME_DATE = 1e-6
+"""Years, or half a minute. An origin so close to a date of the file is that date, rounded."""
 
 
 def read_series(
     path: PathLike,
     column: str | None = None,
     *,
-    time: str | None = None,
-    origin: float = 0,
+    time: str | Sequence[str] | None = None,
+    origin: float | str | datetime.date = 0,
     horizon: float | None = None,
     kind: str = "linear",
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: Missing = None,
+    sheet: str | None = None,
 ) -> tuple[Array, Array]:
-    """The times and values for `problem.series(name, times, values)`.
+    """The times and values for `problem.series(name, times, values)`. Dates become decimal years.
 
     Parameters
     ----------
     path
-        A CSV file.
+        A CSV file, a table aligned with spaces, or an .xlsx workbook.
     column, time
-        The headings of the values and of the times, needed only where the file leaves a choice.
+        The headings of the values and of the times, needed only where the file leaves a choice. `time` may
+        list those of the year, the month and perhaps the day.
     origin
-        The time in the file, such as a calendar year, that is time 0 of the problem.
+        The time in the file, such as a calendar year or a date, that is time 0 of the problem.
     horizon
-        If given, the series must reach this long after the origin. Otherwise the problem checks that when
-        it is solved, and the times tell it the file, row and column to name.
+        If given, the series must reach this long after the origin, and later gaps do no harm. Otherwise the
+        problem checks the length when it is solved, and the times tell it the file, row and column to name.
     kind
         `"linear"` between the points, or a `"step"` from each time on.
     decimal
         The decimal mark, `"."` or `","`, if the file leaves it in doubt.
     encoding
         Such as `"cp1251"`, if the file is neither Unicode nor Windows-1252.
+    missing
+        The code for a missing value, such as `-99.99` or `"NA"`, or a list of codes. Those rows are left out
+        with a warning. With `[]`, a number that looks like a code is a value.
+    sheet
+        The name of the sheet, if a workbook has several.
     """
-    for heading in (column, time):
-        if not isinstance(heading, str | None):
-            raise ModelError(f"A column is chosen by its heading, not by {heading!r}.")
-    table = read_table(path, [name for name in (column, time) if name] or _TIMES, encoding)
-    when, what = _columns(table, column, time)
-    rows, start = table.rows, real(origin, "origin")
-    if not 2 <= len(rows) <= MAX_STEPS:
-        raise ModelError(f"A series needs from 2 to {MAX_STEPS:,} rows, but {path} has {len(rows):,}.")
-    numbers = table.numbers([when, what], decimal)
-    for i, k in np.argwhere(np.isinf(numbers)).tolist():
-        if (i, k) != (len(rows) - 1, 0):
-            raise table.fault(rows[i], (when, what)[k], "only the last time may be infinite.")
-    written = table.columns[when]
-    for i in np.flatnonzero(np.diff(numbers[:, 0]) <= 0).tolist():
-        reason = f"times must increase, but {written[i + 1]} follows {written[i]}. Sort the rows."
-        raise table.fault(rows[i + 1], when, reason)
-    series = Series.of(table.header[what], numbers[:, 0] - start, numbers[:, 1], kind)
-    if series.times[0] > 0:
-        raise table.fault(
-            rows[0],
-            when,
-            f"the series starts at {written[0]} and does not cover the horizon, which starts at {start:g}. "
-            f"Add earlier rows, or give origin={numbers[0, 0]:.10g} if that is time 0 of the problem.",
-        )
-    length = 0.0 if horizon is None else real(horizon, "horizon", finite=False)
-    try:
-        series.check_covers(length)
-    except ModelError:
-        raise table.fault(
-            rows[-1],
-            when,
-            f"the series ends at {written[-1]} and does not cover the horizon, from {start:g} to "
-            f"{start + length:g}. Add later rows, or shorten the horizon.",
-        ) from None
-    first, last = (f"{written[i]} in {table.path}, row {rows[i]}, column {when + 1}" for i in (0, -1))
+    headings, codes, start = _headings(column, time), codes_of(missing), _origin(origin)
+    length = None if horizon is None else real(horizon, "horizon", finite=False)
+    names = [name for name in (column, *headings) if name] or TIMES
+    table = read_table(path, names, MAX_STEPS, encoding, sheet)
+    points = find_points(table, column, headings, start.sum(), decimal)
+    if not 2 <= (count := len(points.cells)) <= MAX_STEPS:
+        raise ModelError(f"A series needs from 2 to {MAX_STEPS:,} rows, but {path} has {count:,}.")
+    _check_order(points)
+    if points.dated and (distances := np.abs((points.times - start).sum(axis=1))).min() < _SAME_DATE:
+        start = points.times[distances.argmin()]
+    times = (points.times - start).sum(axis=1)
+    kept, values = usable(points, times, codes, math.inf if length is None else length, kind)
+    series = Series.of(points.name, times[kept], values, kind)
+    _check_span(points, series, kept, start.sum(), length)
+    ends = [(points.written[i], *points.time_places[i]) for i in (kept[0], kept[-1])]
+    first, last = (f"{when} in {table.path}, row {row}, column {j + 1}" for when, row, j in ends)
     return Times.of(series.times, (first, last), kind), series.values
 
 
-def _columns(table: Table, column: str | None, time: str | None) -> tuple[int, int]:
-    """The columns of the times and of the values."""
-    header = table.header
-    what, when = (None if name is None else _find(table, name) for name in (column, time))
-    filled = [j for j, cells in enumerate(table.columns) if any(cells)]
-    labels = [j for j in filled if table.header_row and is_label(header[j], table.columns[j])]
-    if len(filled) > 2 and filled[0] in labels and not header[filled[0]]:
-        filled.pop(0)  # the row count that R and pandas write
-    free = [j for j in filled if j not in (what, when)]
-    if when is None and free:
-        named = [j for j in free if header[j].lower() in _TIMES and header[j] != "T"]  # T is a temperature
-        if len(named) > 1:
-            reason = "two columns could be the time. Name one with time=."
-            raise table.fault(table.header_row, named[1], reason)
-        when = (named or free)[0]
-    free = [j for j in free if j != when and (j not in labels or len(filled) == 2)]
-    if what is None and len(free) > 1:
-        choices = ", ".join(repr(header[j]) for j in free[:30])
-        reason = f"several columns could hold the values: {choices}. Name one with column=."
-        raise table.fault(table.header_row or table.rows[0], free[1], reason)
-    if what is None and free:
-        what = free[0]
-    if when is None or what is None or when == what:
-        raise ModelError(f"{table.path} needs one column of times and another of values, both in numbers.")
-    return when, what
+def _headings(column: object, time: object) -> list[str]:
+    parts: list[Any] = list(time) if isinstance(time, list | tuple) else [] if time is None else [time]
+    for heading in parts if column is None else [column, *parts]:
+        if not isinstance(heading, str):
+            raise ModelError(f"A column is chosen by its heading, not by {heading!r}.")
+    if len(parts) > 3:
+        raise ModelError("time takes one heading, or those of the year, the month and perhaps the day.")
+    return parts
 
 
-def _find(table: Table, name: str) -> int:
-    fits = fitting(name, table.header)
-    found = [j for j, heading in enumerate(table.header) if heading in fits]
-    if not found:
-        error = unknown_name("column", name, filter(None, table.header))
-        raise ModelError(f"{table.path}, row {table.header_row or table.rows[0]}: {error}")
-    if len(found) > 1:
-        raise table.fault(table.header_row, found[1], f"column {found[0] + 1} could also be {name!r}.")
-    return found[0]
+def _origin(origin: object) -> Array:
+    """Two numbers whose sum it is, as for the times of `Points`."""
+    text = origin.isoformat()[:10] if isinstance(origin, datetime.date) else origin
+    if not (isinstance(text, str) and is_date(text)):
+        return np.array([real(origin, "origin"), 0])
+    try:
+        return decimal_years(written_dates([text]), [text])[0]
+    except BadDate as error:
+        raise ModelError(f"origin: {error}") from None
+
+
+def _check_order(points: Points) -> None:
+    written, times = points.written, points.times.sum(axis=1)
+    for i in np.flatnonzero(np.isinf(times[:-1]))[:1].tolist():
+        raise points.time_fault(i, "only the last time may be infinite.")
+    if not (back := np.flatnonzero(np.diff(times) <= 0) + 1).size:
+        return
+    seen: dict[float, int] = {}
+    for i, time in enumerate(times.tolist()):
+        if (earlier := seen.setdefault(time, i)) != i:
+            rows = points.time_places[earlier][0], points.time_places[i][0]
+            reason = f"times must increase, but {written[i]} is repeated from row {rows[0]}."
+            raise points.time_fault(i, f"{reason} {_why_repeated(points, rows)}")
+    reason = f"times must increase, but {written[back[0]]} follows {written[back[0] - 1]}. Sort the rows."
+    raise points.time_fault(back[0], reason)
+
+
+def _why_repeated(points: Points, rows: tuple[int, int]) -> str:
+    table = points.table
+    a, b = map(table.rows.index, rows)
+    for j, cells in enumerate(table.columns):
+        if cells[a] != cells[b] and is_text(cells):
+            return (
+                f"Column {shown(table.header[j]) if table.header[j] else j + 1} has {shown(cells[a])} there "
+                f"and {shown(cells[b])} here, so the table may hold several series. Keep the rows of one."
+            )
+    return "If the table holds several series, as of several stocks, keep the rows of one."
+
+
+def _check_span(points: Points, series: Series, kept: Array, start: float, length: float | None) -> None:
+    first, last = int(kept[0]), int(kept[-1])
+    # Dates may start within the year of the origin. Whether that will do is for the problem to say.
+    if series.times[0] > 0 and points.dated and length is None and series.times[0] < 1:
+        return
+    if series.times[0] > 0:
+        raise points.time_fault(
+            first,
+            f"the series starts at {points.written[first]} and does not cover the horizon, which starts at "
+            f"{start:g}. Add earlier rows, or give origin={points.times[first].sum():.11g} if that is time 0 "
+            "of the problem.",
+        )
+    try:
+        series.check_covers(length or 0)
+    except ModelError:
+        raise points.time_fault(
+            last,
+            f"the series ends at {points.written[last]} and does not cover the horizon, from {start:g} to "
+            f"{start + (length or 0):g}. Add later rows, or shorten the horizon.",
+        ) from None

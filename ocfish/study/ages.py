@@ -91,6 +91,7 @@ def age_structured(
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> AgeFishery:
     """A stock with age classes in yearly steps, caught by Baranov's equation.
 
@@ -99,7 +100,7 @@ def age_structured(
     Parameters
     ----------
     table
-        A CSV file, a dict or a data frame with a row for each age, youngest first. Its columns are `numbers`,
+        A file, a dict or a data frame with a row for each age, youngest first. Its columns are `numbers`,
         `weight`, `maturity`, `mortality` and `selectivity`, and perhaps `age` and `price`.
     recruitment, alpha, beta
         Recruits from the spawning biomass S: "beverton-holt" is alpha S / (beta + S), "ricker" is
@@ -124,8 +125,8 @@ def age_structured(
         The years from spawning to the first age. Before time 0 the spawning biomass is that of the table.
     units
         Labels by name, for "N", "F", "ssb", "catch" and "recruits".
-    decimal, encoding
-        The decimal mark and the encoding of a file, where it leaves them in doubt.
+    decimal, encoding, sheet
+        The decimal mark, the encoding and the sheet of a file, where it leaves them in doubt.
     """
     curve = str(recruitment).lower().replace("_", "-").replace(" ", "-")
     if curve not in _CURVES:
@@ -137,7 +138,7 @@ def age_structured(
     if real(lag, "lag") < 1 or lag % 1:
         raise ModelError(f"lag must be a whole number of years, at least 1, not {lag:g}.")
     columns, unit = (
-        life_table(table, decimal, encoding),
+        life_table(table, decimal, encoding, sheet),
         units_of(units, ("N", "F", "ssb", "catch", "recruits")),
     )
     ages = len(columns["numbers"])

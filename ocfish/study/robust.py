@@ -12,7 +12,7 @@ import numpy as np
 
 from ocfish.conditions.scales import Ends
 from ocfish.errors import ModelError, unknown_name
-from ocfish.inputs.cases import CaseSource, read_cases
+from ocfish.inputs.cases import CaseSource, ColumnChoice, read_cases
 from ocfish.limits import MAX_STATES
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import Number, used
@@ -25,7 +25,16 @@ _AIMS = ("mean", "worst")
 _LEVEL = "guaranteed payoff"
 
 
-def robust(problem: Problem, draws: CaseSource, aim: str = "mean") -> Problem:
+def robust(
+    problem: Problem,
+    draws: CaseSource,
+    aim: str = "mean",
+    *,
+    columns: ColumnChoice = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Problem:
     """The problem of one open-loop policy that meets the constraints in every draw.
 
     Controls and decisions are shared. Draw k has its own states, outputs and constraints, named
@@ -36,18 +45,24 @@ def robust(problem: Problem, draws: CaseSource, aim: str = "mean") -> Problem:
     problem
         The model.
     draws
-        Values of its parameters: a list of dicts, or the path of a CSV file with a row for each draw.
+        Values of its parameters: a list of dicts, or the path of a table with a row for each draw.
     aim
         `"mean"` optimises the mean objective over the draws, and `"worst"` that of the worst draw.
+    columns
+        The headings to use, where the table has other columns of numbers.
+    sheet, decimal, encoding
+        The sheet, the decimal mark and the encoding of a file, where it leaves them in doubt.
     """
-    return combined(drawn(problem, draws), aim)
+    cases = drawn(problem, draws, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding)
+    return combined(cases, aim)
 
 
-def drawn(problem: Problem, draws: CaseSource) -> list[Problem]:
-    """The problem under each draw."""
+def drawn(problem: Problem, draws: CaseSource, **reading: Any) -> list[Problem]:
+    """The problem under each draw. `reading` holds options of `read_cases`."""
     freeze(problem)
     found = []
-    for k, case in enumerate(read_cases(problem, draws)):
+    # Each draw has at least one state of its own.
+    for k, case in enumerate(read_cases(problem, draws, most=MAX_STATES, **reading)):
         try:
             found.append(problem.with_values(**case.values))
             freeze(found[-1])

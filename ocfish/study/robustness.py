@@ -9,7 +9,7 @@ from statistics import mean
 from ocfish.analysis.simulate import simulate
 from ocfish.driver.solve import solve
 from ocfish.errors import OcfishError
-from ocfish.inputs.cases import CaseSource
+from ocfish.inputs.cases import CaseSource, ColumnChoice
 from ocfish.model import Problem, freeze
 from ocfish.results.robustness import Robustness, Trial
 from ocfish.results.solution import Solution
@@ -19,7 +19,16 @@ _STOPPED = "cannot be run to the end"
 
 
 def robustness(
-    problem: Problem, draws: CaseSource, aim: str = "mean", *, method: str = "direct", tol: float = 1e-6
+    problem: Problem,
+    draws: CaseSource,
+    aim: str = "mean",
+    *,
+    method: str = "direct",
+    tol: float = 1e-6,
+    columns: ColumnChoice = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Robustness:
     """Solve `robust(problem, draws, aim)` and the problem at the draws' mean, and replay both in each draw.
 
@@ -30,13 +39,17 @@ def robustness(
     problem
         The model.
     draws
-        Values of its parameters: a list of dicts, or the path of a CSV file with a row for each draw.
+        Values of its parameters: a list of dicts, or the path of a table with a row for each draw.
     aim
         `"mean"` optimises the mean objective over the draws, and `"worst"` that of the worst draw.
     method, tol
         As for `solve`, in both solves.
+    columns
+        The headings to use, where the table has other columns of numbers.
+    sheet, decimal, encoding
+        The sheet, the decimal mark and the encoding of a file, where it leaves them in doubt.
     """
-    cases = drawn(problem, draws)
+    cases = drawn(problem, draws, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding)
     whole = combined(cases, aim)
     central = cases[0].with_values(**{name: mean(c.values[name] for c in cases) for name in problem.values})
     if len({case.discount for case in cases}) > 1 and not cases[0]._discount.names:

@@ -10,7 +10,7 @@ from typing import Any
 from ocfish.driver.methods import DEFAULT_RELAXATION, method_named
 from ocfish.driver.solve import checked
 from ocfish.errors import unknown_name
-from ocfish.inputs.cases import Case, Cases, CaseSource, read_cases
+from ocfish.inputs.cases import Case, Cases, CaseSource, ColumnChoice, read_cases
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.names import grouped
@@ -40,6 +40,8 @@ def scan(
     progress: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
+    columns: ColumnChoice = None,
+    sheet: str | None = None,
 ) -> Scan:
     """One row per case, in order, each with `values` and either a verified `solution` or an `error`.
 
@@ -48,7 +50,7 @@ def scan(
     problem
         The model. What a case leaves out keeps its value here.
     cases
-        A list of dicts for `with_values` or a data frame, a dict of lists taken as a grid, or a CSV file.
+        A list of dicts for `with_values` or a data frame, a dict of lists taken as a grid, or a file.
     executor
         A `concurrent.futures` executor or a Dask client, which is left open. By default, local processes.
     method, tol, time_limit, relaxation
@@ -62,10 +64,14 @@ def scan(
         Whether cases may start from the solution of another.
     progress
         Whether to show a progress bar on standard error.
-    decimal, encoding
-        The decimal mark and the encoding of a CSV file, where the file leaves them in doubt.
+    columns
+        The headings to use, where the table has other columns of numbers.
+    sheet, decimal, encoding
+        The sheet, the decimal mark and the encoding of a file, where it leaves them in doubt.
     """
-    listed = read_cases(problem, cases, decimal=decimal, encoding=encoding, strict=False)
+    listed = read_cases(
+        problem, cases, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding, strict=False
+    )
     options = solve_options(problem, method, tol, time_limit, search, relaxation)
     with closing(stream(problem, listed, options, WorkerPool(executor, workers), warm)) as rows:
         return Scan(
@@ -110,7 +116,7 @@ def columns_of(problem: Problem, cases: Cases) -> Columns:
 def stream(
     problem: Problem, cases: Cases, options: dict[str, Any], pool: WorkerPool, warm: bool, first: int = 0
 ) -> Generator[Row, None, None]:
-    """The rows from case `first` on, as they become ready. Closing it closes the crew."""
+    """The rows from case `first` on, as they become ready. Closing it closes the pool."""
     with closing(pool):
         job = Job(problem, options)
         if warm and options["method"] == "direct" and first < len(cases):

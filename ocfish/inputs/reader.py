@@ -1,0 +1,85 @@
+"""The one reader of tables, which tells the kind of file from its content."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+from ocfish.errors import ModelError
+from ocfish.files import PathLike, read_bytes
+from ocfish.inputs.aligned import read_aligned
+from ocfish.inputs.cells import readings
+from ocfish.inputs.dates import is_date
+from ocfish.inputs.delimited import read_delimited
+from ocfish.inputs.header import count_names
+from ocfish.inputs.table import Table, notice, too_long
+from ocfish.inputs.text import decoded
+
+MAX_BYTES = 20_000_000
+_ZIP = b"PK\x03\x04"
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "is an .xls workbook, or one with a password. Save the sheet as .xlsx or CSV.",
+    b"\x1f\x8b": "is a compressed archive. Unpack it first.",
+}
+_TOP = re.compile(r"(?:[ \t]*(?:[#%].*)?\n){0,2000}+(?:.*\n?){0,300}")
+"""The lines that show the layout: the opening comments, then room for a title and for many rows."""
+_TOP_LENGTH = 300_000
+"""Characters. Fewer lines will do where they are very long."""
+_SAMPLE = 100
+"""Cells of a column that show what it holds."""
+
+
+def read_table(
+    path: PathLike, names: Collection[str], most: int, encoding: str | None = None, sheet: str | None = None
+) -> Table:
+    """Read up to `most` rows of a text file or a workbook. `names` help to find the header."""
+    if not isinstance(sheet, str | None):
+        raise ModelError(f"A sheet is chosen by its name, as text, not by {sheet!r}.")
+    data, where = read_bytes(path, MAX_BYTES), os.fspath(path)
+    for start, kind in _UNREAD.items():
+        if data.startswith(start):
+            raise ModelError(f"{where} {kind}")
+    if data.startswith(_ZIP):
+        from ocfish.inputs.workbook import read_workbook
+
+        table = read_workbook(where, data, names, sheet, most)
+    elif sheet is not None:
+        raise ModelError(f"{where} is not a workbook, so it has no sheet {sheet!r}. Leave out that option.")
+    else:
+        text, guessed = decoded(where, data, names, encoding)
+        table = replace(_from_text(where, text, names, most), guessed=guessed)
+    if len(table.rows) > most:
+        raise too_long(where, most)
+    if table.warm_up:
+        notice(f"{where}: the {table.warm_up:,} draws of Stan's warm-up were left out.")
+    return table
+
+
+def _from_text(path: str, text: str, names: Collection[str], most: int) -> Table:
+    """Spaces also stand inside labels and numbers, so they separate cells only if nothing else does."""
+    top = _top(text)
+    try:
+        start = read_delimited(path, top, top, names, len(top))
+        separated = _holds_numbers(start, names)
+    except ModelError:
+        # The first lines may also end inside a quoted cell.
+        separated = False
+    if not separated and (table := read_aligned(path, top, text, names, most)):
+        return table
+    return read_delimited(path, top, text, names, most)
+
+
+def _top(text: str) -> str:
+    match = _TOP.match(text)
+    assert match
+    end = text.find("\n", _TOP_LENGTH, match.end())
+    return match[0] if end < 0 else text[: max(text.find("\n", end + 1), end) + 1]
+
+
+def _holds_numbers(table: Table, names: Collection[str]) -> bool:
+    if len(table.header) == 1 and not count_names(table.header, names):
+        return False
+    samples = (cells[:_SAMPLE] for cells in table.columns)
+    return any(2 * sum(bool(readings(c)) or is_date(c) for c in cells) >= len(cells) for cells in samples)
