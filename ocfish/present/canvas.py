@@ -1,21 +1,21 @@
-"""What the plots of the stability analysis share: the figure, its axes and its key."""
+"""The style of every plot: the figure, its colours, its axes and its key."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model
-from ocfish.present.plots import plain
 from ocfish.present.text import number
 
 FONT = 8.5
@@ -26,17 +26,26 @@ _CURVES: dict[bool, dict[str, Any]] = {
 }
 
 
-def canvas(panels: int, pyplot: bool, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+def plain(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def blank(size: tuple[float, float], pyplot: bool, layout: Any = "constrained") -> Figure:
     """With `pyplot`, the figure shows in scripts and notebooks. Without, it is only for saving."""
+    if not pyplot:
+        return Figure(figsize=size, layout=layout)
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout=layout)
+
+
+def canvas(panels: int, pyplot: bool, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+    """A `blank` figure with panels in one or two columns."""
     columns = min(2, panels)
     rows = math.ceil(panels / columns)
     size = (4.8 if columns == 1 else 7.2, 0.6 + height * (1 if rows == 1 else 0.75 * rows))
-    if pyplot:
-        import matplotlib.pyplot as plt
-
-        made = plt.figure(figsize=size, layout="constrained")
-    else:
-        made = Figure(figsize=size, layout="constrained")
+    made = blank(size, pyplot)
     return made, [made.add_subplot(rows, columns, i + 1) for i in range(panels)]
 
 
@@ -69,22 +78,34 @@ def curve(ax: Axes, x: Array, y: Array, stable: Sequence[bool]) -> None:
 
 
 def dress(ax: Axes, across: str, up: str) -> None:
-    for axis, label, limits in ((ax.xaxis, across, ax.get_xlim()), (ax.yaxis, up, ax.get_ylim())):
-        axis.set_label_text(plain(label), fontsize=FONT)
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        axis.get_offset_text().set_fontsize(FONT - 1)
-        if 1e4 <= np.abs(limits).max() < 1e7:
-            axis.set_major_formatter(FuncFormatter(lambda v, _: number(v, 9).replace("-", "\N{MINUS SIGN}")))
+    dress_axis(ax.xaxis, across)
+    dress_axis(ax.yaxis, up)
+    dress_frame(ax)
+
+
+def dress_axis(axis: Axis, label: str) -> None:
+    """Call it once the limits are set. Tens of thousands to millions are written out."""
+    axis.set_label_text(plain(label), fontsize=FONT)
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    axis.get_offset_text().set_fontsize(FONT - 1)
+    if 1e4 <= np.abs(axis.get_view_interval()).max() < 1e7:
+        axis.set_major_formatter(FuncFormatter(lambda v, _: number(v, 9).replace("-", "\N{MINUS SIGN}")))
+
+
+def dress_frame(ax: Axes) -> None:
     ax.tick_params(labelsize=FONT - 1)
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def add_key(made: Figure) -> Figure:
-    """One entry for each label, whatever its first character."""
+    """One entry for each label of a line, whatever its first character."""
     key = {str(line.get_label()): line for ax in made.axes for line in ax.lines if line.get_gid() != "guide"}
-    if key:
-        options = {"ncols": 3 if len(made.axes) == 1 else 5, "frameon": False, "fontsize": FONT}
-        made.legend(
-            list(key.values()), [plain(label) for label in key], loc="outside upper center", **options
-        )
+    draw_key(made, key, 3 if len(made.axes) == 1 else 5)
     return made
+
+
+def draw_key(made: Figure, key: Mapping[str, Any], columns: int) -> None:
+    """The marks of `key` with their labels, above the panels."""
+    if key:
+        options = {"ncols": columns, "frameon": False, "fontsize": FONT}
+        made.legend(list(key.values()), list(map(plain, key)), loc="outside upper center", **options)

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from ocfish.errors import ModelError
-from ocfish.present.canvas import BLUE, FONT, RED, canvas, dress
-from ocfish.present.plots import plain
+from ocfish.present.canvas import BLUE, FONT, RED, canvas, dress, plain
 from ocfish.present.text import number
 
 

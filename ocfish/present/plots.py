@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ocfish.files import PathLike, as_path, replacing
+from ocfish.present.canvas import BLUE, FONT, ORANGE, RED, blank, draw_key, dress_axis, dress_frame, plain
 from ocfish.present.dates import time_label
 from ocfish.present.heat_map import heat_map
 from ocfish.present.panels import Panel, layout
@@ -26,15 +27,14 @@ from ocfish.present.summary import solved
 from ocfish.present.text import number
 from ocfish.results.solution import Solution
 
-_FONT = 8.5
 # They differ in dash as well as colour, for colour-blind readers and for print in grey.
 _LINES: tuple[dict[str, Any], ...] = (
-    {"color": "#0072b2", "linewidth": 1.7},
-    {"color": "#e69f00", "linewidth": 1.3, "linestyle": (0, (3, 2.5))},
+    {"color": BLUE, "linewidth": 1.7},
+    {"color": ORANGE, "linewidth": 1.3, "linestyle": (0, (3, 2.5))},
     {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (5, 2, 1, 2))},
 )
 _BOUND: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
-_FLOOR: dict[str, Any] = {"color": "#d55e00", "linewidth": 1.0, "linestyle": (0, (5, 2)), "zorder": 1}
+_FLOOR: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2)), "zorder": 1}
 _LONG = 8
 """A vector of so many entries is a heat map, since its lines could not be told apart. Overlays keep lines."""
 _SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "constraint binds")}
@@ -53,18 +53,13 @@ def figure(
     rows = math.ceil(len(panels) / columns)
     size = (3.6 * columns, 0.8 + rows * (1.7 if rows < 4 else 1.4))
     engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # room for the last label of a hanging axis
-    if pyplot:
-        import matplotlib.pyplot as plt
-
-        made = plt.figure(figsize=size, layout=engine)
-    else:
-        made = Figure(figsize=size, layout=engine)
+    made = blank(size, pyplot, engine)
 
     key: dict[str, Any] = {}
     for solution, style in zip(solutions, _LINES, strict=False):
         doubtful = solution.duals is not None and not solved(solution)
         if doubtful or len(solutions) > 1:
-            key[plain(solution.method) + " (not verified)" * doubtful] = Line2D([], [], **style)
+            key[solution.method + " (not verified)" * doubtful] = Line2D([], [], **style)
     axes: list[Axes] = []
     for i, panel in enumerate(panels):
         ax = made.add_subplot(rows, columns, i + 1, sharex=axes[0] if axes else None)
@@ -78,13 +73,11 @@ def figure(
         hanging.xaxis.set_major_locator(_time_ticks(solutions[0]))
         if solutions[0].problem.origin is not None:
             hanging.xaxis.set_major_formatter("{x:g}")
-        hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=_FONT)
-        hanging.tick_params(labelsize=_FONT - 1)
+        hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=FONT)
+        hanging.tick_params(labelsize=FONT - 1)
     for column in range(columns):
         made.align_ylabels(axes[column::columns])
-    if key:
-        options = {"ncols": 3 * columns - 1, "frameon": False, "fontsize": _FONT}
-        made.legend(list(key.values()), list(key), loc="outside upper center", **options)
+    draw_key(made, key, 3 * columns - 1)
     return made
 
 
@@ -95,16 +88,11 @@ def save_figure(drawn: Figure, path: PathLike) -> None:
         drawn.savefig(stream, format=as_path(path).suffix[1:], dpi=200)
 
 
-def plain(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
-
-
 def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, Any]) -> None:
     values, count = panel.values(solutions), len(panel.quantities)
     about, origin = solutions[0].problem, solutions[0].problem.origin or 0
     if panel.vector and count >= _LONG and len(solutions) == 1:
-        heat_map(ax, origin + solutions[0].t, values[0], plain(panel.label), panel.kind == "state", _FONT)
+        heat_map(ax, origin + solutions[0].t, values[0], plain(panel.label), panel.kind == "state", FONT)
         return
     colours = _colour_bar(ax, panel) if count > 1 else None
     for solution, columns, line in zip(solutions, values, _LINES, strict=False):
@@ -138,14 +126,9 @@ def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, 
         _shade(ax, solutions[0], panel.quantities[0].name, key)
 
     label = "\n".join(textwrap.fill(line, 26, max_lines=3) for line in panel.label.split("\n"))
-    ax.set_ylabel(plain(label), fontsize=_FONT)
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     ax.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-4, 5))
-    if 1e4 <= max(abs(low), abs(high)) < 1e7:
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda v, _: number(v, 9).replace("-", "\N{MINUS SIGN}")))
-    ax.yaxis.get_offset_text().set_fontsize(_FONT - 1)
-    ax.tick_params(labelsize=_FONT - 1)
-    ax.spines[["top", "right"]].set_visible(False)
+    dress_axis(ax.yaxis, label)
+    dress_frame(ax)
 
 
 def _marks(solution: Solution, panel: Panel, first: bool) -> dict[str, Any]:
@@ -164,7 +147,7 @@ def _colour_bar(ax: Axes, panel: Panel) -> Any:
     scale = ScalarMappable(Normalize(-0.5, count - 0.5), ListedColormap(colours))
     ticks = np.linspace(0, count - 1, min(count, 8)).round().astype(int).tolist()
     bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
-    bar.set_ticks(ticks, labels=[plain(panel.quantities[i].name[:16]) for i in ticks], fontsize=_FONT - 2)
+    bar.set_ticks(ticks, labels=[plain(panel.quantities[i].name[:16]) for i in ticks], fontsize=FONT - 2)
     return colours
 
 
@@ -198,4 +181,4 @@ def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
     ax.tick_params(labelbottom=labelled)
     if labelled:
         endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
-        ax.set_xlabel(time_label(about) + endless, fontsize=_FONT)
+        ax.set_xlabel(time_label(about) + endless, fontsize=FONT)

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 
 from ocfish.arrays import Array
 from ocfish.errors import unknown_name
-from ocfish.present.canvas import BLUE, FONT, RED, add_key, canvas, dress
-from ocfish.present.plots import plain
+from ocfish.present.canvas import BLUE, FONT, RED, add_key, canvas, dress, plain
 from ocfish.present.text import number
 from ocfish.results.scan import Columns, Record
 
