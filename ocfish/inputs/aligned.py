@@ -14,6 +14,7 @@ from ocfish.inputs.header import check_title, count_names
 from ocfish.inputs.row_names import lacks_heading
 from ocfish.inputs.table import Record, Table
 from ocfish.inputs.text import check_length
+from ocfish.inputs.time_column import is_time_heading
 
 # Text in quotes; a date with its time; a number that the next one's minus sign touches; any other word.
 _WORD = re.compile(r'"(?:\\.|[^"\\])*"(?!\S)|\d{4}-\d\d-\d\d \d\d:\d\d\S*|[-+]?\d+\.\d+(?=-\d+\.\d)|\S+')
@@ -44,8 +45,7 @@ def read_aligned(path: str, top: str, text: str, names: Collection[str], most: i
     )
     if header_row and lacks_heading(header, records, body, " "):
         header = ["", *header]
-    placed = _placed(path, records, text.split("\n"), len(header), lines[start])
-    table = Table.of(path, header_row, header, placed)
+    table = Table.of(path, header_row, header, _placed(path, records, text.split("\n"), len(header)))
     return replace(table, usual_mark=".", row_names=not header[0] and body.startswith('"'))
 
 
@@ -93,14 +93,14 @@ def _header(lines: list[str], start: int, width: int, names: Collection[str]) ->
                 break
         elif not all(map(missing, forms[0])):
             fits = [cells for cells in forms[:: -1 if "," in bare else 1] if len(cells) == width]
-            # A line that is no comment is the header even if it does not fit: its rows are then refused.
+            # A line that is no comment may be the header even if it does not fit, since rows can be short.
             if fits or not (comment or found):
                 found.append((i + 1, (fits or forms)[0]))
     if not found:
         return 0, [""] * width
     row, cells = max(found, key=lambda each: (count_names(each[1], names), _holds_cells(lines[each[0] - 1])))
-    lone_title = len(cells) not in (width, width - 1) and not count_names(cells, names)
-    return (0, [""] * width) if lone_title else (row, cells)
+    heads = len(cells) in (width, width - 1) or count_names(cells, names) or is_time_heading(cells[0])
+    return (row, cells) if heads else (0, [""] * width)
 
 
 def _start_without_header(lines: list[str], start: int) -> int:
@@ -123,8 +123,9 @@ def _without_footer(records: list[Record], width: int) -> list[Record]:
     return records[:end]
 
 
-def _placed(path: str, records: list[Record], lines: list[str], width: int, model: str) -> Iterator[Record]:
+def _placed(path: str, records: list[Record], lines: list[str], width: int) -> Iterator[Record]:
     """Spaces do not show which cell of a short row is blank, unless the others line up with a full row."""
+    model = next((lines[row - 1] for row, cells in records if len(cells) == width), "")
     spans = [word.span() for word in _WORD.finditer(model)]
     for row, cells in records:
         line = lines[row - 1]

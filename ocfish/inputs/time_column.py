@@ -35,8 +35,8 @@ def is_calendar_year(value: float) -> bool:
     return CALENDAR[0] <= value < CALENDAR[1] + 1
 
 
-def is_year_heading(heading: str) -> bool:
-    return keyword(heading) in _YEARS
+def is_time_heading(heading: str) -> bool:
+    return keyword(heading) in _USUAL
 
 
 def series_columns(
@@ -85,7 +85,7 @@ def _time(table: Table, free: list[int], what: int | None, origin: float) -> int
 
 
 def _is_usual(table: Table, j: int) -> bool:
-    return keyword(table.header[j]) in _USUAL or all(map(is_date, _sample(table.columns[j]) or [""]))
+    return is_time_heading(table.header[j]) or all(map(is_date, _sample(table.columns[j]) or [""]))
 
 
 def _sample(cells: list[str]) -> list[str]:
@@ -130,7 +130,7 @@ def _first_times(table: Table, free: list[int]) -> int:
 def _with_month(table: Table, year: int, free: list[int], spare: bool) -> tuple[int, ...]:
     """A column of years with those of the month and day. With `spare`, one must be left for the values."""
     found = [year]
-    for headings in (_MONTHS, _DAYS) if is_year_heading(table.header[year]) else ():
+    for headings in (_MONTHS, _DAYS) if keyword(table.header[year]) in _YEARS else ():
         named = [j for j in free if keyword(table.header[j]) in headings]
         if not named and headings is _MONTHS:
             found += [j for j in free if keyword(table.header[j]) in QUARTERS][:1]

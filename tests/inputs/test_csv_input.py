@@ -16,16 +16,6 @@ CLEAN = "r,K\n1.42,1000000\n0.9,800000.5\n"
 VALUES = [{"r": 1.42, "K": 1e6}, {"r": 0.9, "K": 800000.5}]
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "input.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -154,7 +144,7 @@ def test_forms_of_one_series(saved, content, options):
         ("t,a,b\n0,1,2\n1,2,3\n", {}, "several columns"),
         ("t,price\n0,1\n1,2\n", {"column": "prise"}, "Did you mean 'price'"),
         ("month,a,b\nJan,0,1\nFeb,1,2\n", {"column": "b"}, "row 2, column 1.*not a number"),
-        ("date,v\n2025-01-01,1\n2026-01-01,2\n", {}, "row 2, column 1.*date"),
+        ("date,v\n2025-01-01,1\n2026-01-01,2\n", {}, "row 2, column 1.*origin=2025"),
     ],
 )
 def test_faults_of_a_series(saved, content, options, message):
