@@ -1,11 +1,12 @@
-"""Write a file whole or not at all, and read text however it was saved."""
+"""Write a file whole or not at all, lock one, and read text however it was saved."""
 
 from __future__ import annotations
 
 import codecs
 import os
 import stat
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -22,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_LOCKED_BYTE = 2**31 - 2
+"""Windows lets nobody else read what is locked, so the lock is on a byte far past the end of the file."""
 
 
 def as_path(path: PathLike) -> Path:
@@ -60,6 +63,43 @@ def write_text(path: PathLike, text: str) -> None:
     """Replace `path` with `text` in UTF-8."""
     with replacing(path) as stream:
         stream.write(text.encode("utf-8", "backslashreplace"))
+
+
+def lock(file: BinaryIO) -> bool:
+    """Take the file for this process, until `unlock` or its end. False if another has taken it."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            _lock_byte(file, msvcrt.locking, msvcrt.LK_NBLCK)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        pass  # some network file systems have no locks
+    return True
+
+
+def unlock(file: BinaryIO) -> None:
+    """Call it before closing a locked file. Closing alone frees it at once everywhere but on Windows."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        with suppress(OSError):
+            _lock_byte(file, msvcrt.locking, msvcrt.LK_UNLCK)
+
+
+def _lock_byte(file: BinaryIO, locking: Callable[[int, int, int], None], mode: int) -> None:
+    """Windows locks from the position of the descriptor, which a buffered file expects to find unchanged."""
+    position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+    os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
+    try:
+        locking(file.fileno(), mode, 1)
+    finally:
+        os.lseek(file.fileno(), position, os.SEEK_SET)
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:

@@ -13,7 +13,6 @@ import itertools
 import json
 import os
 import shutil
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
@@ -25,7 +24,7 @@ import numpy as np
 
 import ocfish
 from ocfish.errors import ModelError
-from ocfish.files import replacing
+from ocfish.files import lock, replacing, unlock
 from ocfish.inputs.cases import Cases
 from ocfish.model import Problem
 from ocfish.results.csv_text import csv_line
@@ -52,16 +51,9 @@ class Journal:
         with self._writing():
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("a+b")
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self._file.close()
-                raise ModelError(f"Another scan is writing {path}. Wait for it, or change --out.") from None
-            except OSError:
-                pass  # some network file systems have no locks
+        if not lock(self._file):
+            self._file.close()
+            raise ModelError(f"Another scan is writing {path}. Wait for it, or change --out.")
 
     def finished(self, restart: bool) -> Iterator[Record]:
         """The records already in the file. A last line that was cut short is dropped."""
@@ -100,6 +92,7 @@ class Journal:
     def close(self) -> None:
         with suppress(OSError), self._file:  # a failed write has been reported already
             os.fsync(self._file.fileno())
+            unlock(self._file)
 
     def _keep_earlier(self, restart: bool) -> None:
         """Its rows cannot be resumed: they were solved with no search for better optima, and may differ."""

@@ -2,7 +2,8 @@
 
 `multiprocessing` either forks, which is unsafe beside threads, or runs the caller's script again in each
 worker, which needs a `__main__` guard. These workers are fresh interpreters that talk over pipes, and they
-end by themselves when the caller dies.
+end by themselves when the caller dies. Those of loky outlive a killed caller, and the death of one fails
+the work of all.
 """
 
 from __future__ import annotations
@@ -80,7 +81,7 @@ class Processes:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=os.environ | _ONE_THREAD,
-                    start_new_session=True,  # Ctrl-C is for the caller to handle
+                    **_deaf_to_ctrl_c(),
                 )
             except OSError:
                 return None
@@ -100,6 +101,13 @@ def serve(answers: int) -> None:
         while True:
             stream.flush()
             stream.write(pickle.dumps(pickle.load(sys.stdin.buffer)()))
+
+
+def _deaf_to_ctrl_c() -> dict[str, Any]:
+    """Ctrl-C is for the caller to handle. A worker that died of it would pass for a failed case."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 def _release(process: subprocess.Popen[bytes]) -> int:

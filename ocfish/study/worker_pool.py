@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,8 @@ _WORTH_WORKERS = 2.0
 _BATCH_SECONDS, _LARGEST_BATCH = 0.1, 16
 _AHEAD = 8
 """Batches in flight per worker. Enough to work on behind a slow case, and a bound on memory."""
+_WAKE_SECONDS = 0.2
+"""On Windows, Ctrl-C does not end a wait. It takes effect when the wait is over."""
 
 
 class WorkerPool:
@@ -102,14 +105,21 @@ class WorkerPool:
         self, run: Callable[..., Any], lost: Callable[..., Any], batch: Sequence[Case], future: Future[Any]
     ) -> list[Any]:
         try:
-            return future.result()
+            return _awaited(future)
         except Exception:
             # One case may have brought its worker down, and the others deserve their answers.
             again = [(case, self._submit(run, [case])) for case in batch]
         answers = []
         for case, second in again:
             try:
-                answers += second.result()
+                answers += _awaited(second)
             except Exception as error:
                 answers.append(lost(case, error))
         return answers
+
+
+def _awaited(future: Future[Any]) -> Any:
+    while not future.done():
+        with suppress(TimeoutError):
+            return future.result(_WAKE_SECONDS)
+    return future.result()

@@ -73,7 +73,6 @@ def test_a_change_is_never_mixed_in(run, tmp_path, file, old, new, options):
     assert run(*COMMAND, *options, "--restart")[1]["resumed"] == 0
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="The file is not locked on Windows.")
 def test_a_killed_scan_resumes(run, tmp_path):
     words, table = ["scan", "model.py", "--grid", "x0=1:2:80", "--out", "out"], tmp_path / "out/scan.csv"
     with subprocess.Popen([sys.executable, "-m", "ocfish", *words, "--workers", "1"]) as process:
