@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from ocfish.errors import ModelError
-from ocfish.inputs.cells import missing, readings
+from ocfish.inputs.cells import missing, numeric, readings
 from ocfish.inputs.dates import MONTHS, is_date
 from ocfish.inputs.header import check_title, count_names
 from ocfish.inputs.row_names import lacks_heading
@@ -61,18 +61,26 @@ def _numbers(cells: list[str]) -> int:
     return sum(bool(readings(cell)) or is_date(cell) for cell in cells)
 
 
+def _has_separator(line: str, words: list[str]) -> bool:
+    """A comma inside one of several numbers is a decimal mark."""
+    if len(words) > 1 and "\t" in line and " " not in line:
+        return True
+    marked = [word for word in words if word[0] != '"' and re.search("[,;|]", word)]
+    return any(len(words) == 1 or word.endswith(",") or not readings(word) for word in marked)
+
+
 def _first_full_row(lines: list[str]) -> tuple[int, int] | None:
     """The first line of the shape that holds most of the numbers, and its number of cells."""
-    shapes: dict[int, tuple[int, int]] = {}
+    shapes, others = dict[int, tuple[int, int]](), 0
     for i, line in enumerate(lines):
         words = _WORD.findall(line) if _holds_cells(line) else []
-        separated = any(re.search("[,;|]", w) and w[0] != '"' and not readings(w) for w in words)
-        separated |= any(word.endswith(",") for word in words)
-        if len(words) > 1 and not separated and (count := _numbers(_cells(line))):
+        if _has_separator(line, words):
+            others += any(map(numeric, re.split("[,;|\t]", line.strip())))
+        elif len(words) > 1 and (count := _numbers(_cells(line))):
             shapes[i] = len(words), count
         if len(shapes) == _SAMPLE:
             break
-    if not shapes:
+    if len(shapes) <= others:
         return None
     counts = Counter(reversed(shapes.values()))  # in a tie the later shape wins, since titles come first
     usual = max(counts, key=lambda shape: counts[shape] * shape[1])

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
-from ocfish.inputs.cells import fitting, is_label
+from ocfish.inputs.cells import fitting, is_label, is_total
 from ocfish.inputs.codes import suspects
 from ocfish.inputs.row_names import has_row_names
 from ocfish.inputs.table import Table, notice
@@ -83,7 +81,7 @@ def _check_codes(table: Table, j: int, values: Array, strict: bool) -> None:
 def _labels(table: Table, texts: list[int]) -> list[str]:
     parts = zip(*(table.columns[j] for j in texts), strict=True)
     labels = [", ".join(filter(None, each)) for each in parts] or [""] * len(table.rows)
-    if re.fullmatch(r"(grand )?totals?:?|sum:?", labels[-1], re.IGNORECASE):
+    if is_total(labels[-1]):
         raise ModelError(
             f"{table.path}, row {table.rows[-1]}: {labels[-1]!r} is no case. Delete or rename it."
         )

@@ -66,6 +66,10 @@ def is_label(heading: str, cells: list[str]) -> bool:
     return heading.lower() in _LABELS or (not heading and cells in counts) or is_text(cells)
 
 
+def is_total(label: str) -> bool:
+    return bool(re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE))
+
+
 def missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 

@@ -70,7 +70,9 @@ def _is_within_reach(code: float, others: Array) -> bool:
     if not _is_short(code):
         return False
     size = np.abs(others).max()
+    if code == -9:  # a code in ICES surveys, but too ordinary a number to refuse
+        return True
     if code > 0:
         return bool(code <= _UNLIKE * size)
     like_size = -code <= _FAR * size and np.median(np.abs(others)) <= _UNLIKE * -code
-    return bool(like_size and others.min() - code <= _SPREADS * np.ptp(others))
+    return bool(like_size and (others.size == 1 or others.min() - code <= _SPREADS * np.ptp(others)))

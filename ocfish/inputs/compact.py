@@ -8,10 +8,11 @@ from itertools import pairwise
 
 from ocfish.inputs.cells import shown
 from ocfish.inputs.dates import BadDate, Date, compact_date, exists
-from ocfish.inputs.time_column import CALENDAR, DATES, keyword
+from ocfish.inputs.time_column import CALENDAR, DATES, is_calendar_year, keyword
 
 _COMPACT = re.compile(r"([12][0-9]{5}|[12][0-9]{7})(?:[.,]0+)?")
 _YEAR_POINT_MONTH = re.compile(r"([12][0-9]{3})[.,](0[1-9]|1[0-2]?)")
+_SERIAL = re.compile(r"[0-9]{5}(?:[.,][0-9]*)?")
 _NEVER_DATES = "step"
 _WAY_OUT = f"If they are plain numbers, head the column {_NEVER_DATES!r}."
 
@@ -24,6 +25,9 @@ def compact_dates(heading: str, cells: Sequence[str], origin: float) -> list[Dat
     if keyword(heading) == _NEVER_DATES:
         return []
     _refuse_months_as_decimals(cells)
+    if keyword(heading) in DATES and is_calendar_year(origin) and all(map(_SERIAL.fullmatch, cells)):
+        reason = "may be a spreadsheet's count of days. Format the column as dates, as in 2020-01-31."
+        raise BadDate(0, f"{cells[0]} {reason}")
     digits = [match[1] for cell in cells if (match := _COMPACT.fullmatch(cell))]
     if len(digits) < len(cells) or len(set(map(len, digits))) > 1:
         return []

@@ -21,8 +21,10 @@ _END_OF_WARM_UP = "\n# Adaptation terminated"
 """Stan writes this between the draws that tuned the sampler, if it saves them, and those of the posterior."""
 
 
-def read_delimited(path: str, top: str, text: str, names: Collection[str], most: int) -> Table:
-    """The table in `text`, whose first lines are `top`."""
+def read_delimited(
+    path: str, top: str, text: str, names: Collection[str], most: int, cut: bool = False
+) -> Table:
+    """The table in `text`, whose first lines are `top`. If it is `cut`, a quote may be left open."""
     if stated := _STATED.match(text):
         top, text = ("\n" + part[stated.end() :] for part in (top, text))
     tops = {d: _top(top, d) for d in (stated[1] if stated else ";\t,|")}
@@ -38,7 +40,7 @@ def read_delimited(path: str, top: str, text: str, names: Collection[str], most:
     body = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', body, flags=re.MULTILINE)
     if len(header) == 1:  # how pandas writes a missing value that would otherwise be a blank row
         body = re.sub(r'^""$', "NA", body, flags=re.MULTILINE)
-    records = list(_records(path, body, delimiter, header_row))
+    records = list(_records(path, body, delimiter, header_row, not cut))
     if header_row and lacks_heading(header, records, body, delimiter):
         header = ["", *header]
     table = Table.of(path, header_row, header, records)
@@ -63,10 +65,10 @@ def _top(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
     return top_rows(rows()), last_lines
 
 
-def _records(path: str, body: str, delimiter: str, header_row: int) -> Iterator[Record]:
+def _records(path: str, body: str, delimiter: str, header_row: int, strict: bool) -> Iterator[Record]:
     row = header_row
     try:
-        for row, cells in enumerate(_reader(body, delimiter, strict=True), header_row + 1):
+        for row, cells in enumerate(_reader(body, delimiter, strict), header_row + 1):
             yield row, [cell.strip() for cell in cells]
     except csv.Error as error:
         raise ModelError(f"{path}, row {row + 1}: {error}. Check that each quote is closed.") from None

@@ -49,22 +49,21 @@ def find_header(top: list[list[str]], names: Collection[str]) -> Header:
     width = max((j + 1 for j, cell in enumerate(data) if cell), default=0)
     above = [i for i in range(first) if not all(map(missing, top[i])) and not any(map(numeric, top[i]))]
     wide = [i for i in above if len(_headings(top[i], names)) >= width]
-    plain = [i for i in wide if not _commented(top[i])]
     if max(hits):
         # Names also turn up in a title, and in a second table that must not hide the first.
         begin = next(i for i, count in enumerate(hits) if count)
         end = next((i for i in range(begin, len(top)) if any(map(numeric, top[i]))), len(top))
         at = max(range(begin, end), key=lambda i: (hits[i], i))
         if _commented(top[at]):
-            at = next((i for i in plain if i > at), at)
+            at = next((i for i in range(at, end) if _has_words(top[i]) and len(top[i]) >= width), at)
     elif above and not _commented(top[above[-1]]):
         at = above[-1]
     elif wide:
-        at = (plain or wide)[-1]
+        at = ([i for i in wide if _has_words(top[i])] or wide)[-1]
     else:
         return Header(Fit(0, sum(map(numeric, data)), 0), 0, [""] * len(data))
     cells = _headings(top[at], names)
-    below = next((c for c in top[at + 1 :] if any(c) and (any(map(numeric, c)) or not _commented(c))), [])
+    below = next((c for c in top[at + 1 :] if any(map(numeric, c)) or _has_words(c)), [])
     paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
     return Header(Fit(count_names(cells, names), paired, len(cells)), at + 1, cells)
 
@@ -84,6 +83,10 @@ def check_title(path: str, title: list[list[str]], names: Collection[str]) -> No
 
 def _commented(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and not missing(cells[0])
+
+
+def _has_words(cells: list[str]) -> bool:
+    return not _commented(cells) and not all(map(missing, cells))
 
 
 def _is_data(cells: list[str]) -> bool:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
-from ocfish.inputs.cells import Notation, fitting, is_text, missing, numeric, shown
+from ocfish.inputs.cells import Notation, fitting, is_text, is_total, missing, numeric, shown
 from ocfish.inputs.compact import compact_dates
 from ocfish.inputs.dates import BadDate, Date, decimal_years, is_date, month_named, written_dates
 from ocfish.inputs.table import Table, notice
-from ocfish.inputs.time_column import QUARTERS, is_calendar_year, keyword, series_columns
+from ocfish.inputs.time_column import QUARTERS, is_calendar_year, is_time_heading, keyword, series_columns
 
 Place = tuple[int, int]
 """A row as a spreadsheet counts it, and a column from 0."""
@@ -88,9 +88,18 @@ def _without_notes(table: Table) -> Table:
 
     def is_note(i: int) -> bool:
         cells = [column[i] for column in table.columns if not missing(column[i])]
-        return bool(cells) and not any(numeric(c) or is_date(c) or c[0].isdigit() for c in cells)
+        return not any(numeric(c) or is_date(c) or c[0].isdigit() for c in cells)
 
-    start, end = int(is_note(0)), len(table.rows)
+    for cells in table.columns:
+        if len(cells) > 1 and is_total(cells[-1]) and not is_total(cells[-2]) and not is_note(-1):
+            raise ModelError(
+                f"{table.path}, row {table.rows[-1]}: {cells[-1]!r} is no point. Delete the row."
+            )
+    # A time heading under another kind of heading shows that a title was taken for the header.
+    pairs = zip(table.header, table.columns, strict=True)
+    second_header = any(is_time_heading(c[0]) for heading, c in pairs if not is_time_heading(heading))
+    named = any(map(is_time_heading, table.header))
+    start, end = int(is_note(0) and not (named and second_header)), len(table.rows)
     while end > start and is_note(end - 1):
         end -= 1
     if start == end:

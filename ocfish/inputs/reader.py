@@ -27,6 +27,8 @@ _TOP = re.compile(r"(?:[ \t]*(?:[#%].*)?\n){0,2000}+(?:.*\n?){0,300}")
 """The lines that show the layout: the opening comments, then room for a title and for many rows."""
 _TOP_LENGTH = 300_000
 """Characters. Fewer lines will do where they are very long."""
+_LONGEST_LINE = 500_000
+"""Among those lines, each of which is split in several ways. It holds some 50,000 columns."""
 _SAMPLE = 100
 """Cells of a column that show what it holds."""
 
@@ -60,11 +62,11 @@ def read_table(
 def _from_text(path: str, text: str, names: Collection[str], most: int) -> Table:
     """Spaces also stand inside labels and numbers, so they separate cells only if nothing else does."""
     top = _top(text)
+    if max(map(len, top.split("\n"))) > _LONGEST_LINE:
+        raise ModelError(f"{path} has a line longer than the limit of {_LONGEST_LINE:,} characters.")
     try:
-        start = read_delimited(path, top, top, names, len(top))
-        separated = _holds_numbers(start, names)
+        separated = _holds_numbers(read_delimited(path, top, top, names, len(top), cut=True), names)
     except ModelError:
-        # The first lines may also end inside a quoted cell.
         separated = False
     if not separated and (table := read_aligned(path, top, text, names, most)):
         return table
@@ -75,7 +77,7 @@ def _top(text: str) -> str:
     match = _TOP.match(text)
     assert match
     end = text.find("\n", _TOP_LENGTH, match.end())
-    return match[0] if end < 0 else text[: max(text.find("\n", end + 1), end) + 1]
+    return match[0] if end < 0 else text[: text.find("\n", end + 1) + 1 or None]
 
 
 def _holds_numbers(table: Table, names: Collection[str]) -> bool:

@@ -17,7 +17,9 @@ _HEADER_BYTES = 65_536
 """Where a heading may show the code page."""
 _MAX_CELLS = 20_000_000
 """No file within the limit of size writes out more, but short rows under a long header could imply them."""
-_NO_DATA = re.compile(rb'\n[ \t,;|"]*+(?:[#`]|(?=\n)|\Z)')
+_MAX_LINES = 3_000_000
+"""With blank ones and comments. It leaves room for two of those to each of the most cases."""
+_NO_DATA = re.compile(rb'\n[ \t,;|"]*+(?:`|#(?!\d)|(?=\n)|\Z)')
 
 
 def decoded(path: str, data: bytes, names: Collection[str], encoding: str | None) -> tuple[str, str | None]:
@@ -50,6 +52,8 @@ def visible(text: str) -> str:
 def check_length(path: str, body: str, width: int, most: int) -> None:
     """Refuse too many rows before any is parsed. A line that may hold no data is not counted."""
     rows = body.count("\n") + 1
+    if rows > _MAX_LINES:
+        raise ModelError(f"{path} has more lines than the limit of {_MAX_LINES:,}. Thin it, or split it.")
     if rows > most or rows * width > _MAX_CELLS:
         data = b"\n" + body.encode("utf-8", "replace")
         codes = np.frombuffer(data, np.uint8)

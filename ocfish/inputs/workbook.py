@@ -99,7 +99,7 @@ def _sheet(path: str, archive: zipfile.ZipFile, name: str | None, most: int) -> 
     if not (fits := fitting(name, parts)):
         raise ModelError(f"{path}: {unknown_name('sheet', name, parts)}")
     path, xml = f"{path}, sheet {fits[0]!r}", archive.read(parts[fits[0]])
-    if xml.count(b"row>") > most + 1 and sum(map(bool, map(_VALUE.search, _ROW_END.split(xml)))) > most + 1:
+    if _has_more_rows(xml, most + 1):
         raise too_long(path, most)
     saved = _rows(path, archive, fits[0], values=True)
     if _FORMULA.search(xml):
@@ -112,6 +112,15 @@ def _sheet(path: str, archive: zipfile.ZipFile, name: str | None, most: int) -> 
         while cells and not cells[-1]:
             cells.pop()
     return path, rows
+
+
+def _has_more_rows(xml: bytes, most: int) -> bool:
+    """Only rows with a value count. Two quick counts, one too high and one too low, mostly settle it."""
+    if xml.count(b"row>") <= most:
+        return False
+    return (
+        xml.count(b"</v></c></row>") > most or sum(map(bool, map(_VALUE.search, _ROW_END.split(xml)))) > most
+    )
 
 
 def _rows(path: str, archive: zipfile.ZipFile, name: str, values: bool) -> Iterator[Any]:

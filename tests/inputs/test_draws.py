@@ -1,5 +1,8 @@
 """Posterior draws as Stan, R and pandas write them, and limits of size."""
 
+import re
+from pathlib import Path
+
 import pytest
 
 import ocfish as oc
@@ -92,6 +95,16 @@ def test_too_many_rows_are_refused_unread(saved, monkeypatch, row):
     assert max(parsed) < 10_000
 
 
+@pytest.mark.parametrize(("content", "times"), [("1 ", 300_000), ("\n", 3_000_001)])
+def test_endless_lines(saved, content, times):
+    with pytest.raises(oc.ModelError, match=r"lines? .*than the limit"):
+        read_cases(TAC, saved(content * times))
+
+
+def test_lines_of_a_label_are_no_table_aligned_with_spaces(saved):
+    assert read_cases(TAC, saved("label,r\n" + '"a\n1 2\n3 4\n5 6\nb",1.5\n' * 100)).size == 100
+
+
 def test_the_limit_counts_cases_and_not_lines(saved, monkeypatch):
     path = saved('Title\nlabel,r\n"two\nlines",1\n\n,\n# remark\n#2,2\n')
     assert read_cases(TAC, path, most=2).size == 2
@@ -100,3 +113,11 @@ def test_the_limit_counts_cases_and_not_lines(saved, monkeypatch):
     monkeypatch.setattr(text, "_MAX_CELLS", 20)
     with pytest.raises(oc.ModelError, match="more cells than the limit"):
         read_cases(TAC, saved("r" + "," * 10 + "\n1\n2\n"))
+
+
+def test_the_page_runs(tmp_path, monkeypatch):
+    page, names = (Path(__file__).parents[2] / "docs" / "tables.md").read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(UserWarning, match="left out, in row 3"):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert [row.values for row in names["rows"] if row.solution] == VALUES

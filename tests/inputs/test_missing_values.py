@@ -23,7 +23,7 @@ def read(saved):
     ("code", "others"),
     [
         *((code, (0.3, -1.5)) for code in (-9.9, -99, -99.9, -99.99, -999, -999.9, -9999, -32768, -1e34)),
-        *((code, (24.1, 28.6)) for code in (-9, -99, 99.9, 99.99, 999, 9999, 1e20, 9.96921e36, -99.900002)),
+        *((code, (24.1, 28.6)) for code in (-99, 99.9, 99.99, 999, 9999, 1e20, 9.96921e36, -99.900002)),
         (-99, (100, 50_000)),
         (-99, (-35, 30)),
         (-999, (200, 900)),
@@ -47,7 +47,7 @@ def test_a_value_among_its_like(read, cells):
     assert tuple(read(cells).values()) == cells
 
 
-@pytest.mark.parametrize("cells", [(50, -99, 120, 30), (20, 99, 25)])
+@pytest.mark.parametrize("cells", [(50, -99, 120, 30), (20, 99, 25), (140, -9, 150)])
 def test_a_doubtful_value_is_read_with_a_warning(read, cells):
     with pytest.warns(UserWarning, match="row 3, column 2.*read as a value"):
         assert tuple(read(cells).values()) == cells
