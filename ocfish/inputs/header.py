@@ -55,15 +55,15 @@ def find_header(top: list[list[str]], names: Collection[str]) -> Header:
         end = next((i for i in range(begin, len(top)) if any(map(numeric, top[i]))), len(top))
         at = max(range(begin, end), key=lambda i: (hits[i], i))
         if _commented(top[at]):
-            at = next((i for i in range(at, end) if _has_words(top[i]) and len(top[i]) >= width), at)
+            at = next((i for i in range(at, end) if _has_content(top[i]) and len(top[i]) >= width), at)
     elif above and not _commented(top[above[-1]]):
         at = above[-1]
     elif wide:
-        at = ([i for i in wide if _has_words(top[i])] or wide)[-1]
+        at = ([i for i in wide if _has_content(top[i])] or wide)[-1]
     else:
         return Header(Fit(0, sum(map(numeric, data)), 0), 0, [""] * len(data))
     cells = _headings(top[at], names)
-    below = next((c for c in top[at + 1 :] if any(map(numeric, c)) or _has_words(c)), [])
+    below = next(filter(_has_content, top[at + 1 :]), [])
     paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
     return Header(Fit(count_names(cells, names), paired, len(cells)), at + 1, cells)
 
@@ -85,8 +85,8 @@ def _commented(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and not missing(cells[0])
 
 
-def _has_words(cells: list[str]) -> bool:
-    return not _commented(cells) and not all(map(missing, cells))
+def _has_content(cells: list[str]) -> bool:
+    return not _commented(cells) and not all(map(missing, cells)) and not cells[0].startswith("```")
 
 
 def _is_data(cells: list[str]) -> bool:

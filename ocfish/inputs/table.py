@@ -19,7 +19,7 @@ Record = tuple[int, list[str]]
 
 _COMMENTED_OUT = re.compile(r"#+(\s|[-+.]?\d)")
 """Starts a row that is meant to be skipped. A spreadsheet's errors, such as #N/A or #NV, do not match."""
-_REMARK = re.compile(r"# |```|#$|#[-=*#]*[-=*]|#.*[a-z]")
+_REMARK = re.compile(r"# |```|#[-=*#]*[-=*]|#.*[a-z]")
 """Starts a comment, in a row that holds no number."""
 
 
@@ -107,7 +107,7 @@ def _without_comments(records: list[Record], header: list[str]) -> list[Record]:
     def comment(cells: list[str]) -> bool:
         if any(map(numeric, cells)):
             return not labelled and bool(_COMMENTED_OUT.match(cells[0]))
-        ruled = len(cells) == 1 < len(header) and not cells[0].strip("#")
+        ruled = not any(cells[1:]) and (cells[0] == "#" or (len(header) > 1 and not cells[0].strip("#")))
         return ruled or (bool(_REMARK.match(cells[0])) and not missing(cells[0]))
 
     return [(row, cells) for row, cells in records if row not in marked or not comment(cells)]

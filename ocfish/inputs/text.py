@@ -69,11 +69,6 @@ def _mixed(data: bytes, page: str) -> str:
     """One line pasted from elsewhere must not garble the rest of a file in UTF-8."""
     if data.decode("utf-8", "ignore").isascii():
         return data.decode(page, "replace")
-    return "".join(_line(line, page) for line in data.splitlines(keepends=True))
-
-
-def _line(data: bytes, page: str) -> str:
-    try:
-        return data.decode()
-    except UnicodeError:
-        return data.decode(page, "replace")
+    data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    both = zip(*(data.decode(encoding, "replace").split("\n") for encoding in ("utf-8", page)), strict=True)
+    return "\n".join([other if "\N{REPLACEMENT CHARACTER}" in line else line for line, other in both])

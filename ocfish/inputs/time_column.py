@@ -67,8 +67,9 @@ def _time(table: Table, free: list[int], what: int | None, origin: float) -> int
     usual = [j for j in free if j not in outright and _is_usual(table, j)]
     if not outright and not usual:
         return _first_times(table, free)
-    # The values must not be left to a column that is headed as a time.
-    if not outright and (what is not None or set(free[1:]) - set(usual)) and _starts_at(table, first, origin):
+    # With the values unnamed, a first column beside one of times is as likely to hold them.
+    settled = what is not None or all(is_text(table.columns[j]) for j in usual if j != first)
+    if not outright and settled and _starts_at(table, first, origin):
         return first
     ranks = [[j for j in rank if _holds_times(table.columns[j])] for rank in (outright, usual)]
     if not any(ranks):

@@ -2,8 +2,7 @@
 
 `multiprocessing` either forks, which is unsafe beside threads, or runs the caller's script again in each
 worker, which needs a `__main__` guard. These workers are fresh interpreters that talk over pipes, and they
-end by themselves when the caller dies. Those of loky outlive a killed caller, and the death of one fails
-the work of all.
+end by themselves when the caller dies. Those of loky outlive a caller that is killed.
 """
 
 from __future__ import annotations

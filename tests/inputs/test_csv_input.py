@@ -74,6 +74,8 @@ def test_options_settle_doubts(saved):
     assert read_cases(TAC, path, decimal=".")[0].values == {"r": 1.425, "B": 355}
     with pytest.warns(UserWarning, match="cp1252"):
         assert read_cases(TAC, saved("Scénario;r\nCôte;1,4\n".encode("cp1252")))[0].label == "Côte"
+        mixed = saved("name,r\rCôte,1\r".encode() + "Côte,2\r".encode("cp1252"))
+        assert [case.label for case in read_cases(TAC, mixed)] == ["Côte", "Côte"]
     assert read_cases(TAC, saved("name,r\nЯзь,1\n".encode("cp1251")), encoding="cp1251")[0].label == "Язь"
 
 

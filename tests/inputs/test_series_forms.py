@@ -88,6 +88,7 @@ def test_forms(saved, content, times):
         (column("date", 43831, 43862), {}, "count of days"),
         ("Projection 2024\nyear,v\n2020,1,5\n2021,2,5\n", {}, "row 3, column 3.*more cells"),
         ("Catch,year\nyr,v\n0,0\n1,5\n", {"origin": 0}, "row 2, column 2"),
+        (column("catch,yr", "1500,2020", "2500,2021"), {}, "several columns"),
         (column("n,yr", "1,2020", "2,2020"), {"column": "v"}, "repeated.*several stocks"),
         (column("stock,effort", "A,2", "A,3"), {"column": "v"}, "time="),
         ("year a b\n2020 1.25 2.5\n2021   7\n", {"column": "a"}, "row 3.*2 cells"),
