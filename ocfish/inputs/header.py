@@ -48,7 +48,7 @@ def find_header(top: list[list[str]], names: Collection[str]) -> Header:
     data = top[min(first, len(top) - 1)]
     width = max((j + 1 for j, cell in enumerate(data) if cell), default=0)
     above = [i for i in range(first) if not all(map(missing, top[i])) and not any(map(numeric, top[i]))]
-    wide = [i for i in above if len(_headings(top[i], names)) >= width]
+    wide = [i for i in above if len(_headings(top[i], names, width)) >= width]
     if max(hits):
         # Names also turn up in a title, and in a second table that must not hide the first.
         begin = next(i for i, count in enumerate(hits) if count)
@@ -62,7 +62,7 @@ def find_header(top: list[list[str]], names: Collection[str]) -> Header:
         at = ([i for i in wide if _has_content(top[i])] or wide)[-1]
     else:
         return Header(Fit(0, sum(map(numeric, data)), 0), 0, [""] * len(data))
-    cells = _headings(top[at], names)
+    cells = _headings(top[at], names, width)
     below = next(filter(_has_content, top[at + 1 :]), [])
     paired = min(sum(map(bool, cells)), sum(map(numeric, below)))
     return Header(Fit(count_names(cells, names), paired, len(cells)), at + 1, cells)
@@ -96,10 +96,10 @@ def _is_data(cells: list[str]) -> bool:
     return gap or any(map(numeric, cells))
 
 
-def _headings(cells: list[str], names: Collection[str]) -> list[str]:
+def _headings(cells: list[str], names: Collection[str], width: int) -> list[str]:
     """Without the mark of a comment. A comment may also list the headings with spaces between them."""
     if not _commented(cells) or fitting(cells[0], names) or not (bare := cells[0].lstrip("# \t")):
         return cells
-    if len(cells) == 1 and not fitting(bare, names) and fitting(bare.split()[0], names):
+    if len(cells) == 1 < width == len(bare.split()) and fitting(bare.split()[0], names):
         return bare.split()
     return [bare, *cells[1:]]
