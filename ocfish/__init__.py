@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
     from ocfish.study.ages import age_structured
+    from ocfish.study.evaluate import evaluate
     from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
     from ocfish.study.robust import robust
     from ocfish.study.robustness import robustness
@@ -50,6 +51,7 @@ __all__ = [
     "bifurcations",
     "crosscheck",
     "equilibria",
+    "evaluate",
     "fox",
     "load",
     "multistart",
@@ -79,6 +81,7 @@ _ON_DEMAND = {
     "bifurcations": "analysis.bifurcations",
     "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",
+    "evaluate": "study.evaluate",
     "fox": "study.fisheries",
     "load": "results.storage",
     "multistart": "driver.multistart",

@@ -13,7 +13,7 @@ from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves, lagrange, lobatto
 from ocfish.results.records import Certificate, Residual
 
-_ALLOWED = 1e-5
+ALLOWED = 1e-5
 """The share of its own size by which a quantity may pass a limit, as for a solved problem."""
 _PROBES = 25
 _MOST_NOTES = 8
@@ -64,7 +64,7 @@ def _broken(
         lower, upper, column = bounds.lower[j], bounds.upper[j], values[:, j]
         excess = np.where(np.isnan(column), np.inf, np.maximum(lower - column, column - upper))
         worst = int(excess.argmax())
-        if excess[worst] <= _ALLOWED * sizes[j]:
+        if excess[worst] <= ALLOWED * sizes[j]:
             continue
         limit, side = (lower, "at least") if column[worst] < lower else (upper, "at most")
         when = "" if times is None else f" at t = {times[worst]:.6g}"
@@ -72,4 +72,4 @@ def _broken(
             f"Constraint {name!r} is broken: it is {column[worst]:.7g}{when}, "
             f"and should be {'exactly' if lower == upper else side} {limit:.7g}."
         )
-        yield Residual(name, float(excess[worst] / (sizes[j] or 1)), _ALLOWED * bool(sizes[j])), note
+        yield Residual(name, float(excess[worst] / (sizes[j] or 1)), ALLOWED * bool(sizes[j])), note

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocfish.analysis.simulation.elementwise import Together
+from ocfish.analysis.simulation.tabulated import Lookup
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Batch, Model
@@ -18,12 +21,14 @@ from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
 from ocfish.model.vectors import spread
 from ocfish.names import Named
+from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
 
 _SLACK = 1e-9
 _SAMPLES = 4096
 Law = Callable[[float, Array, Array], Any]
 """Of the time, the states and the delayed values."""
+Controls = Mapping[str, Any] | Solution | Policy | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +43,32 @@ class Rule:
     """Whether the law reads delayed states."""
     edges: Array | None = None
     """The times at which the law may jump, if they are known."""
+    together: Law | None = None
+    """The law for a row of states in each replicate. It gives None where each must be asked in turn."""
+    timeless: bool = False
+    """Whether a feedback law is known not to read the time."""
+    policy: Policy | None = None
+    """The policy that the law reads, if any."""
 
     def __call__(self, t: float, x: Array, late: Array) -> float:
         """The control's value. One that passes a bound by rounding alone is put back on it."""
-        value = self.law(t, x, late)
+        return self._checked(self.law(t, x, late), t)
+
+    def many(self, t: float, x: Array, late: Array) -> Array | float:
+        """The control's value for each row of states and delayed values, or one value for all."""
+        if not self.feedback:
+            return self(t, x[0], late[0])
+        if (values := self.together(t, x, late) if self.together else None) is None:
+            return np.array([self(t, *row) for row in zip(x, late, strict=True)])
+        least, most = float(values.min()), float(values.max())
+        if (self._checked(least, t), self._checked(most, t)) == (least, most):
+            return values
+        return np.clip(values, self.lower, self.upper)
+
+    def _checked(self, value: Any, t: float) -> float:
         if isinstance(value, bool | np.bool_):
             value = float(value)
-        if not (isinstance(value, float) and np.isfinite(value)):
+        if not (isinstance(value, float) and math.isfinite(value)):
             if isinstance(value, float) and np.isnan(value):
                 raise ModelError(f"Control {self.name!r} is NaN at t = {t:g}. Check its rule.")
             value = real(value, f"Control {self.name!r} at t = {t:g}")
@@ -93,13 +117,13 @@ class Rule:
         return np.array(found)
 
 
-def rules(model: Model, controls: Mapping[str, Any] | Solution | None) -> list[Rule]:
+def rules(model: Model, controls: Controls) -> list[Rule]:
     """One for each control, in the model's order."""
     names = model.controls.names
-    given = dict.fromkeys(names, controls) if isinstance(controls, Solution) else controls
+    given = dict.fromkeys(names, controls) if isinstance(controls, Solution | Policy) else controls
     given = {} if given is None else given
     if not isinstance(given, Mapping):
-        raise ModelError(f"controls must be a dict by control name, or a Solution, not {controls!r}.")
+        raise ModelError(f"controls must be a dict by control name, a Solution or a Policy, not {controls!r}.")
     given = spread(given, names, "The value of control")
     for name in given:
         if name not in names:
@@ -109,6 +133,8 @@ def rules(model: Model, controls: Mapping[str, Any] | Solution | None) -> list[R
             f"Missing a value for control {', '.join(map(repr, missing))}. Give a number, a function of "
             f"time or a feedback rule, as in controls={{{missing[0]!r}: ...}}."
         )
+    lookups = {value: Lookup(model, value) for value in given.values() if isinstance(value, Policy)}
+    given = {name: lookups[value] if isinstance(value, Policy) else value for name, value in given.items()}
     bounds = zip(names, model.controls.lower.tolist(), model.controls.upper.tolist(), strict=True)
     return [
         Rule(name, lower, upper, **_read(model, name, given[name], hold))
@@ -116,7 +142,7 @@ def rules(model: Model, controls: Mapping[str, Any] | Solution | None) -> list[R
     ]
 
 
-def with_decisions(model: Model, controls: Mapping[str, Any] | Solution | None) -> Model:
+def with_decisions(model: Model, controls: Controls) -> Model:
     """The model with the given decisions in its initial values and terminal expressions."""
     if not (names := pins(model.graph.spec)):
         return model
@@ -130,6 +156,8 @@ def with_decisions(model: Model, controls: Mapping[str, Any] | Solution | None) 
 def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
     if isinstance(given, Solution):
         return _replay(model, name, given, hold)
+    if isinstance(given, Lookup):
+        return _tabulated(name, given)
     if isinstance(given, ca.SX):
         return _expression(model, name, given)
     if callable(given):
@@ -161,7 +189,8 @@ def _function(model: Model, name: str, function: Callable[..., Any]) -> dict[str
         return function(t, _States(zip(model.states.names, x.tolist(), strict=True)))
 
     if takes(2) and (not takes(1) or list(signature.parameters)[1:2] == ["state"]):
-        return {"law": feedback, "feedback": True}
+        together = Together(function, model.states.names, feedback)
+        return {"law": feedback, "together": together, "feedback": True}
     if takes(1):
         return {"law": lambda t, x, late: function(t)}
     raise ModelError(f"The rule for control {name!r} must take (t) or (t, state), not {signature}.")
@@ -182,12 +211,29 @@ def _expression(model: Model, name: str, expr: ca.SX) -> dict[str, Any]:
         )
     batch = Batch([graph.t, graph.x, graph.d, series, graph.p], {"value": expr})
 
-    def law(t: float, x: Array, late: Array) -> float:
+    def together(t: float, x: Array, late: Array) -> Array:
         time = np.array([t])
         k = model.known(time)[0]
-        return float(batch(time, x, late, k[0::2] + k[1::2] * t, model.p)["value"][0, 0])
+        return batch(time, x, late, k[0::2] + k[1::2] * t, model.p)["value"][:, 0]
 
-    return {"law": law, "feedback": True, "delayed": bool(used(expr) & used(past))}
+    return {
+        "law": lambda t, x, late: float(together(t, x, late)[0]),
+        "together": together,
+        "feedback": True,
+        "delayed": bool(used(expr) & used(past)),
+        "timeless": not used(expr) & used(ca.vertcat(graph.t, series)),
+    }
+
+
+def _tabulated(name: str, lookup: Lookup) -> dict[str, Any]:
+    j = lookup.column(name)
+    return {
+        "law": lambda t, x, late: float(lookup(t, x[None])[0, j]),
+        "together": lambda t, x, late: lookup(t, x)[:, j],
+        "feedback": True,
+        "edges": np.empty(0),
+        "policy": lookup.policy,
+    }
 
 
 def _replay(model: Model, name: str, solution: Solution, hold: float) -> dict[str, Any]:

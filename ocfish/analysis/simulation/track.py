@@ -9,6 +9,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from ocfish.analysis.simulation.moving_bounds import present_bounds
 from ocfish.analysis.simulation.rules import Rule
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, NotConverged
@@ -106,7 +107,13 @@ class Track:
         rule, late = self.rules[j], self._unread
         if rule.delayed:
             late = np.array([self.states(t - lag)[i] if i < self.nx else 0 for lag, i in self._delays])
-        return rule(int(t) if self.model.discrete else t, x, late)
+        value = rule(int(t) if self.model.discrete else t, x, late)
+        if rule.policy is None or (bounds := self.model.graph.cached(present_bounds).get(j)) is None:
+            return value
+        # A table passes a bound such as upper=x by rounding, or by its error of interpolation.
+        time, earlier = np.array([t]), np.array([self.control(i, t, x) for i in range(j)])
+        lower, upper = bounds(time, x, earlier, self.model.known(time)[0], self.model.p)["ends"][0].tolist()
+        return min(max(min(value, upper), lower, rule.lower), rule.upper)
 
     def _undefined(self, t: float, x: Array, rates: Array) -> Exception:
         model, i = self.model, int(np.isfinite(rates).argmin())

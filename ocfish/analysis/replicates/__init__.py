@@ -1,0 +1,1 @@
+"""Run a model under noise, in many replicates at once."""

@@ -1,0 +1,114 @@
+"""The model at one instant, for all replicates in one call."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocfish.analysis.simulation.moving_bounds import moving_bounds
+from ocfish.model import Batch, Graph
+from ocfish.model.expressions import used
+from ocfish.model.graph import column, depends
+
+
+class Equations:
+    """Batches, and where things stand in their results. Made once for a graph.
+
+    `stage` and `instant` take the graph's inputs with the controls that a rule asks for, and then the shocks,
+    the discount rate, the fixed bounds of the controls, and 1 to cut the controls to their bounds or else 0.
+    Both give `rates`: the dynamics, the discounted payoff, the integrands, and then what is `shown`, the
+    states, the controls as cut, and the outputs.
+
+    `instant` adds, for each path constraint, its value in `paths`, the `sizes` of its terms, and whether it
+    is `active`; with diffusion also its `volatility`, and that volatility's `slope` by the value.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        nx, nu = graph.x.numel(), graph.u.numel()
+        self.payoff = nx
+        self.integrands = slice(nx + 1, nx + 1 + graph.integrands.numel())
+        self.shown = slice(self.integrands.stop, None)
+        self.variables = slice(self.integrands.stop, self.integrands.stop + nx + nu)
+        self.controls = slice(self.variables.stop - nu, self.variables.stop)
+        self.in_step = graph.mixed | depends(graph.paths, graph.w).any(axis=1)
+        """Which path constraints belong to a step, with its control or shock, and not to a state."""
+
+        discount, cutting = ca.SX.sym("discount"), ca.SX.sym("cutting")
+        lower, upper = ca.SX.sym("lower", nu), ca.SX.sym("upper", nu)
+        inputs = [*graph.inputs, graph.w, discount, lower, upper, cutting]
+        taken = ca.if_else(cutting, _within_bounds(graph, lower, upper), graph.u) if nu else graph.u
+
+        def batch(parts: dict[str, ca.SX]) -> Batch:
+            found = ca.substitute(list(parts.values()), [graph.u], [taken]) if nu else parts.values()
+            return Batch(inputs, dict(zip(parts, found, strict=True)))
+
+        payoff = graph.running * ca.exp(-discount * graph.t)
+        rates = ca.vertcat(graph.dynamics, payoff, graph.integrands, graph.x, graph.u, graph.outputs)
+        self.stage = batch({"rates": rates})
+        self.instant = batch({"rates": rates, **_monitored(graph, self.in_step)})
+        sizes = _term_sizes(graph.terminals, graph.x)
+        ends = {"payoff": graph.terminal, "terminals": graph.terminals, "sizes": sizes}
+        self.ends = Batch([graph.t, graph.x, graph.k, graph.p], ends)
+        """The terminal `payoff`, and the terminal constraints with the `sizes` of their terms."""
+
+
+def milstein(graph: Graph) -> Batch:
+    """Of the inputs, a length of time and the increments over it: the `states` after diffusion alone.
+
+    Milstein's step keeps the mean, and keeps a stock with noise in proportion to it above zero.
+    """
+    length, increments = ca.SX.sym("length"), ca.SX.sym("increments", len(graph.spec.diffusion))
+    states = ca.SX(graph.x)
+    noisy = [i for i, state in enumerate(graph.spec.states) if state.name in graph.spec.diffusion]
+    for k, i in enumerate(noisy):
+        g, dw = graph.diffusion[i], increments[k]
+        correction = ca.if_else(g == 0, 0, g * ca.jacobian(g, graph.x[i]))  # a root has no slope at 0
+        states[i] += g * dw + correction * (dw**2 - length) / 2
+    return Batch([*graph.inputs, length, increments], {"states": states})
+
+
+def own_rates(graph: Graph) -> Batch:
+    """Of the inputs: the `rates` at which each state acts on itself. Its unit does not change them."""
+    drift, noise = (ca.diag(ca.jacobian(part, graph.x)) for part in (graph.dynamics, graph.diffusion))
+    return Batch(graph.inputs, {"rates": ca.fabs(drift) + noise**2})
+
+
+def _within_bounds(graph: Graph, lower: ca.SX, upper: ca.SX) -> ca.SX:
+    """Where a moving bound has crossed a fixed one, the fixed one holds."""
+    taken = ca.fmin(ca.fmax(graph.u, lower), upper)
+    for j, ends in graph.cached(moving_bounds).items():
+        least, most = ca.substitute(list(ends), [graph.u], [taken])
+        taken[j] = ca.fmin(ca.fmax(ca.fmax(ca.fmin(graph.u[j], most), least), lower[j]), upper[j])
+    return taken
+
+
+def _monitored(graph: Graph, in_step: np.ndarray) -> dict[str, ca.SX]:
+    moving = ca.vertcat(graph.x, graph.u, graph.d, graph.w)
+    symbols = used(moving)
+    found = {
+        "paths": graph.paths,
+        "sizes": _term_sizes(graph.paths, moving),
+        "active": column(_window(graph.paths[i], symbols) for i in range(graph.paths.numel())),
+    }
+    if graph.spec.diffusion and graph.paths.numel():
+        # A constraint on a control also moves with the rule, whose slope is not known. It gets no volatility.
+        gradients = ca.jacobian(graph.paths * ca.DM(~in_step * 1.0), graph.x)
+        directions = gradients @ ca.diag(graph.diffusion**2)
+        variance = ca.sum2(gradients * directions)
+        found["volatility"] = ca.sqrt(variance)
+        found["slope"] = ca.sum2(ca.jacobian(variance, graph.x) * directions) / (2 * variance**1.5)
+    return found
+
+
+def _term_sizes(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    """A gap such as h - x is only rounding while it binds, so its own value gives it no size."""
+    return ca.fabs(ca.jacobian(expressions, symbols)) @ ca.fabs(symbols)
+
+
+def _window(path: ca.SX, moving: set[int]) -> ca.SX:
+    """The condition of `during=`, outside which the builder has made the expression a constant. Else 1."""
+    parts = [path.dep(0), path.dep(1)] if path.op() == ca.OP_ADD else [path]
+    live = [part for part in parts if used(part) & moving]
+    if len(live) == 1 and live[0].op() == ca.OP_IF_ELSE_ZERO and not used(live[0].dep(0)) & moving:
+        return live[0].dep(0)
+    return ca.SX(1)

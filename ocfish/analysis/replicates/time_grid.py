@@ -1,0 +1,68 @@
+"""The times at which replicates of a continuous model are advanced."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocfish.analysis.replicates.ensemble import Ensemble
+from ocfish.analysis.replicates.equations import own_rates
+from ocfish.analysis.simulation.rules import Rule
+from ocfish.analysis.simulation.stepping import breaks
+from ocfish.arrays import Array
+from ocfish.model.frozen import distinct
+from ocfish.results.curves import subdivide
+
+_LEAST_CELLS = 32
+"""With fewer, two coarse runs could agree by missing the same thing."""
+_YEARS = 1, 5_000
+"""The unit of time is taken for a year if the horizon is within this range."""
+_PERIODS = 50
+"""Otherwise the horizon is cut into so many periods."""
+_APART = 1e-10
+"""Times within this share of the horizon differ by rounding alone."""
+
+
+def usual_period(horizon: float) -> float:
+    return 1.0 if _YEARS[0] <= horizon <= _YEARS[1] else horizon / _PERIODS
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """The noise is laid out on `cells`, which no rule changes. A rule's `jumps` divide the drift alone."""
+
+    cells: Array
+    jumps: Array
+    coarsest: int
+    """The fewest halvings of the cells with which the fastest state is stable at the start."""
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, rules: list[Rule], longest: float) -> TimeGrid:
+        """`longest` is the horizon of the rule that runs longest."""
+        model, period = ensemble.model, ensemble.period
+        width = period / 2 ** max(0, math.ceil(math.log2(_LEAST_CELLS * period / longest)))
+        inner = distinct(np.append(np.arange(0, model.horizon, width), model.breaks), model.horizon)
+        cells = np.concatenate([[0], inner, [model.horizon]])
+
+        start = np.zeros(1)
+        u = np.clip(0, model.controls.lower, model.controls.upper)
+        late = model.history(start)[0, model.sources]
+        rates = model.graph.cached(own_rates)(start, ensemble.x0, u, late, model.known(start), ensemble.p)
+        stiffness = np.diff(cells).max() * np.nan_to_num(rates["rates"], posinf=0).max()
+        timed = [replace(rule, edges=np.empty(0)) if rule.timeless else rule for rule in rules]
+        return cls(cells, breaks(model, timed), math.ceil(math.log2(max(stiffness, 1))))
+
+    def count(self, halvings: int) -> int:
+        return (len(self.cells) - 1) << halvings
+
+    def steps(self, halvings: int) -> Array:
+        return subdivide(self.cells, np.full(len(self.cells) - 1, 1 << halvings))
+
+    def pieces(self, halvings: int) -> Array:
+        """The ends of the steps, and the jumps between them."""
+        steps = self.steps(halvings)
+        after = np.clip(np.searchsorted(steps, self.jumps), 1, len(steps) - 1)
+        gaps = np.minimum(steps[after] - self.jumps, self.jumps - steps[after - 1])
+        return np.union1d(steps, self.jumps[gaps > _APART * steps[-1]])
