@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import secrets
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from ocfish.analysis.replicates.ensemble import as_seed
+from ocfish.analysis.replicates.path import random_path
+from ocfish.analysis.replicates.refinement import DOUBLINGS, ending, length_name, not_faded
 from ocfish.analysis.simulation.breaches import breaches
-from ocfish.analysis.simulation.rules import Rule, rules, with_decisions
+from ocfish.analysis.simulation.rules import Controls, Rule, rules, with_decisions
 from ocfish.analysis.simulation.sampling import carried, reported, term_sizes
 from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
@@ -24,10 +26,12 @@ from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 
-Controls = Mapping[str, Any] | Solution | None
+_TOL, _DIFFUSION_TOL = 1e-6, 1e-2
+"""The default tolerances. The error of one path of a diffusion falls only in proportion to the step."""
+_SEED_BITS = 32
+"""Of a seed that the user did not give: short enough to type in again."""
 _PASSES = ((1e-8, 150), (1e-10, 233), (1e-12, 377), (3e-14, 610))
 """The tolerance of each pass, and its least number of steps. These differ so that no two share their gaps."""
-_DOUBLINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,13 @@ class _Pass:
         return max(moved, abs(self.objective - other.objective) / self.worth)
 
 
-def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) -> Solution:
-    """The trajectory and objective under given controls. Nothing is optimised or enforced.
+def simulate(
+    problem: Problem, controls: Controls = None, *, tol: float | None = None, seed: int | None = None
+) -> Solution:
+    """The trajectory and objective under given controls. Nothing is optimised.
+
+    Constraints are not enforced either, except that a `Policy`, and any rule under noise, is cut to a bound
+    of its control such as `upper=x`.
 
     `error_estimate` is the largest relative error of the objective and of any state, against that
     state's largest value. `certificate` is None unless constraints are broken, and then names them.
@@ -77,18 +86,30 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
         Each control by name: a number, a function `f(t)`, a feedback rule `f(t, state)` with the states in
         a dict, or a CasADi expression. A `Solution` replays its policy as a function of time. A vector
         takes one of these for all entries, a list, or a function that returns one. A decision takes a number.
+        A `Policy` is followed from the states as they turn out.
     tol
-        In continuous time, a larger `error_estimate` than this raises `NotConverged`.
+        In continuous time, a larger `error_estimate` than this raises `NotConverged`. By default 1e-6, and
+        1e-2 for a model with diffusion.
+    seed
+        Chooses the path of a noisy model, which has the noise of the first replicate of `evaluate`. By
+        default each call draws a new seed, and `print` shows it.
     """
+    model = for_controls(problem, controls)
+    if tol is None:
+        tol = _DIFFUSION_TOL if model.graph.spec.diffusion else _TOL
     if (tol := real(tol, "tol")) <= 0:
         raise ModelError(f"tol must be above zero, not {tol:g}.")
-    model = freeze(problem)
-    if model.horizon == math.inf:
+    seed = secrets.randbits(_SEED_BITS) if seed is None else as_seed(seed)
+    if model.horizon == math.inf and model.discount == 0:
+        raise ModelError(
+            "An infinite horizon with no discount gives a simulation no end. "
+            f"Choose one with problem.with_values({length_name(model.discrete)}=...)."
+        )
+    if model.graph.spec.noisy:
+        solution = random_path(problem, model, controls, tol, seed)
+    elif model.horizon == math.inf:
         solution = _endless(problem, model, controls, tol)
     else:
-        if model.free_time:
-            end = controls.final_time if isinstance(controls, Solution) else model.horizon
-            model = freeze(problem.with_values(horizon=min(max(end, model.shortest), model.horizon)))
         solution = _solution(*_run(model, controls, tol), tol)
     if solution.error_estimate > tol and not model.discrete:
         raise NotConverged(
@@ -97,6 +118,15 @@ def simulate(problem: Problem, controls: Controls = None, *, tol: float = 1e-6) 
             solution,
         )
     return solution
+
+
+def for_controls(problem: Problem, controls: Controls) -> Model:
+    """The frozen problem. A free horizon ends where a `Solution` does, or else at its longest."""
+    model = freeze(problem, noisy=True)
+    if not model.free_time:
+        return model
+    end = controls.final_time if isinstance(controls, Solution) else model.horizon
+    return freeze(ending(problem, min(max(end, model.shortest), model.horizon)), noisy=True)
 
 
 def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
@@ -139,16 +169,10 @@ def _iterated(model: Model, laws: list[Rule]) -> tuple[_Pass, float]:
 
 
 def _endless(problem: Problem, model: Model, controls: Controls, tol: float) -> Solution:
-    length = "steps" if model.discrete else "horizon"
-    if model.discount == 0:
-        raise ModelError(
-            "An infinite horizon with no discount gives a simulation no end. "
-            f"Choose one with problem.with_values({length}=...)."
-        )
     end = math.log(1e3 / min(tol, 1)) / model.discount
-    for _ in range(_DOUBLINGS):
+    for _ in range(DOUBLINGS):
         end = min(max(math.ceil(end), 8), MAX_STEPS) if model.discrete else end
-        finite = freeze(problem.with_values(**{length: end}))
+        finite = freeze(ending(problem, end))
         last, error = _run(finite, controls, tol)
         # What the last two quarters earn, continued as a geometric series, counts wholly as error.
         earned = last.path(np.linspace(end / 2, end, 65))[:, len(model.states)]
@@ -160,10 +184,7 @@ def _endless(problem: Problem, model: Model, controls: Controls, tol: float) -> 
             solution = _solution(last, error + float(rest), tol)
             return replace(solution, problem=replace(solution.problem, shortest=math.inf, longest=math.inf))
         end *= 2
-    raise NotConverged(
-        f"The discounted payoff has not faded by t = {finite.horizon:g}, so the objective may be infinite. "
-        f"Raise the discount rate, or choose an end with problem.with_values({length}=...)."
-    )
+    raise not_faded(finite.horizon, model.discrete)
 
 
 def _solution(last: _Pass, error: float, tol: float) -> Solution:

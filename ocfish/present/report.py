@@ -5,7 +5,8 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import ocfish
 from ocfish.files import PathLike, as_path, write_text
@@ -21,7 +22,11 @@ from ocfish.present.findings import (
 from ocfish.present.statement import statement
 from ocfish.present.summary import simulated
 from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.records import Description
 from ocfish.results.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 1000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -100,8 +105,7 @@ def write_crosscheck(check: Crosscheck, path: PathLike) -> None:
     adds = Section(
         "What a cross-check adds", notes=[_INDEPENDENCE, *[_THIRD_WITNESS] * (check.textbook is not None)]
     )
-    page = _page(found, lead, certified(check), [*checks, _MEANING, adds], "CROSS-CHECK FAILED")
-    write_text(target, page)
+    write_text(target, _page(found, lead, certified(check), [*checks, _MEANING, adds], "CROSS-CHECK FAILED"))
 
 
 def _page(
@@ -112,12 +116,20 @@ def _page(
     warning: str,
 ) -> str:
     about = solutions[0].problem
-    model = [*statement(about, solutions[0].at(0)), Section("", notes=[_FORMULAS])]
     parts = {
         "Plots": _plots(solutions),
-        "Model": markup.sections(model, _MOST_ROWS),
+        "Model": model_part(about, solutions[0].at(0)),
         "Evidence": markup.sections(checks, _MOST_ROWS),
     }
+    return page(about.name, found, lead, parts, "" if found.tone == "good" else warning)
+
+
+def model_part(about: Description, initial: Mapping[str, float]) -> str:
+    return markup.sections([*statement(about, initial), Section("", notes=[_FORMULAS])], _MOST_ROWS)
+
+
+def page(name: str, found: Document, lead: Sequence[Section], parts: Mapping[str, str], warning: str) -> str:
+    """`parts` are HTML by title. A `warning` stands on each printed page."""
     body = "".join(f'<h2 class="part">{title}</h2>\n{part}' for title, part in parts.items() if part)
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -126,11 +138,11 @@ def _page(
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{html.escape(found.headline)}</title>
-<style>{markup.STYLE}{_STYLE}{"" if found.tone == "good" else _WARNING % warning}</style>
+<style>{markup.STYLE}{_STYLE}{warning and _WARNING % warning}</style>
 </head>
 <body>
 <main class="ocfish">
-<h1>{markup.escaped(about.name)}</h1>
+<h1>{markup.escaped(name)}</h1>
 {markup.verdict(found)}{markup.sections(lead, _MOST_ROWS)}{body}
 <footer>Written by ocfish {ocfish.__version__}.</footer>
 </main>
@@ -155,14 +167,18 @@ def _plots(solutions: Sequence[Solution]) -> str:
 
 
 def _image(solutions: Sequence[Solution], columns: int) -> str:
+    from ocfish.present.plots import figure
+
+    return image(lambda: figure(solutions, pyplot=False, columns=columns))
+
+
+def image(draw: Callable[[], Figure]) -> str:
     """As an image rather than inline SVG, so that nothing in a label can become part of the page."""
     import matplotlib.style
-
-    from ocfish.present.plots import figure
 
     stream = io.BytesIO()
     # The user's style may be dark or need LaTeX. A fixed salt and no date make the file reproducible.
     with matplotlib.style.context(["default", {"svg.hashsalt": "ocfish"}]):
-        drawn = figure(solutions, pyplot=False, columns=columns)
+        drawn = draw()
         drawn.savefig(stream, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -110,7 +110,7 @@ def held(hold: float) -> str:
 def headline(solution: Solution) -> str:
     name, method = solution.problem.name, method_name(solution)
     if simulated(solution):
-        return f"{name}: a simulation, not optimised"
+        return f"{name}: a simulation, not optimised" + f" ({solution.evidence})" * bool(solution.evidence)
     if solved(solution):
         return f"{name}: solved by {method}"
     if solution.certificate is None and solution.error_estimate <= solution.tol:

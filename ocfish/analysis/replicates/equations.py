@@ -52,18 +52,19 @@ class Equations:
         """The terminal `payoff`, and the terminal constraints with the `sizes` of their terms."""
 
 
-def milstein(graph: Graph) -> Batch:
+def diffusion_step(graph: Graph) -> Batch:
     """Of the inputs, a length of time and the increments over it: the `states` after diffusion alone.
 
-    Milstein's step keeps the mean, and keeps a stock with noise in proportion to it above zero.
+    Each coefficient is taken as linear in its own state, for which the step is exact. So it keeps the mean,
+    keeps a stock with noise in proportion to it above zero, and agrees with Milstein's step to first order.
     """
     length, increments = ca.SX.sym("length"), ca.SX.sym("increments", len(graph.spec.diffusion))
     states = ca.SX(graph.x)
     noisy = [i for i, state in enumerate(graph.spec.states) if state.name in graph.spec.diffusion]
     for k, i in enumerate(noisy):
         g, dw = graph.diffusion[i], increments[k]
-        correction = ca.if_else(g == 0, 0, g * ca.jacobian(g, graph.x[i]))  # a root has no slope at 0
-        states[i] += g * dw + correction * (dw**2 - length) / 2
+        slope = ca.if_else(g == 0, 0, ca.jacobian(g, graph.x[i]))  # a root has none at 0
+        states[i] += g * ca.if_else(slope == 0, dw, ca.expm1(slope * (dw - slope * length / 2)) / slope)
     return Batch([*graph.inputs, length, increments], {"states": states})
 
 

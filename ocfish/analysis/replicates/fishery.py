@@ -7,7 +7,7 @@ from bisect import bisect_right
 import numpy as np
 
 from ocfish.analysis.replicates.ensemble import Ensemble
-from ocfish.analysis.replicates.equations import Equations, milstein
+from ocfish.analysis.replicates.equations import Equations, diffusion_step
 from ocfish.analysis.replicates.past import Past
 from ocfish.analysis.simulation.rules import Rule
 from ocfish.analysis.simulation.track import HUGE
@@ -76,7 +76,7 @@ class Fishery:
 
     def diffuse(self, t: float, x: Array, u: Array, length: float, increments: Array) -> Array:
         inputs = (np.array([t]), x, u, self._late, self._known, self.ensemble.p)
-        return self.model.graph.cached(milstein)(*inputs, np.array([length]), increments)["states"]
+        return self.model.graph.cached(diffusion_step)(*inputs, np.array([length]), increments)["states"]
 
     def remember(self, points: list[Array]) -> None:
         """End a piece, with the states and controls at its points."""

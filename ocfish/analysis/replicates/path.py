@@ -26,7 +26,7 @@ from ocfish.results.solution import Solution
 
 _LEAST_STEPS = 512
 """In continuous time, so that a plot shows how rough the path is."""
-_MARGIN = 1e-3
+_MARGIN = 0.1
 """An infinite horizon first ends where discounting leaves this share of the tolerance."""
 _ROUNDING = 1e-15
 """The relative error that one step of a map adds."""

@@ -21,7 +21,7 @@ MAX_WORK = 2_000_000_000
 """Replicates times steps times states, controls and outputs, in one run: a few minutes."""
 _RETRIES = 3
 """A fault may come from too long a step. One that outlasts so many halvings belongs to the model."""
-_DOUBLINGS = 4
+DOUBLINGS = 4
 """Of an infinite horizon. A payoff that needs more grows nearly as fast as it is discounted."""
 _LEAST_STEPS = 8
 """Two in each quarter of the horizon, from which the rest of the payoff is estimated."""
@@ -73,12 +73,16 @@ def longer_horizons(model: Model, discount: float, weight: float, least: float =
     """
     end = max(math.log(1 / weight) / discount, least, _LEAST_STEPS * model.discrete)
     end = math.ceil(end) if end > 1 else end  # whole years, so that runs of any length share their noise
-    for _ in range(_DOUBLINGS):
+    for _ in range(DOUBLINGS):
         yield min(end, MAX_STEPS) if model.discrete else end
         end *= 2
-    raise NotConverged(
-        f"The discounted payoff has not faded by t = {end / 2:g}, so the objective may be infinite. Raise "
-        f"the discount rate, or choose an end with problem.with_values({length_name(model.discrete)}=...)."
+    raise not_faded(end / 2, model.discrete)
+
+
+def not_faded(end: float, discrete: bool) -> NotConverged:
+    return NotConverged(
+        f"The discounted payoff has not faded by t = {end:g}, so the objective may be infinite. "
+        f"Raise the discount rate, or choose an end with problem.with_values({length_name(discrete)}=...)."
     )
 
 

@@ -21,6 +21,8 @@ _YEARS = 1, 5_000
 """The unit of time is taken for a year if the horizon is within this range."""
 _PERIODS = 50
 """Otherwise the horizon is cut into so many periods."""
+_STABLE = 2.0
+"""The classical Runge-Kutta method is stable while the step times the rate of decay is under 2.78."""
 _APART = 1e-10
 """Times within this share of the horizon differ by rounding alone."""
 
@@ -52,7 +54,7 @@ class TimeGrid:
         rates = model.graph.cached(own_rates)(start, ensemble.x0, u, late, model.known(start), ensemble.p)
         stiffness = np.diff(cells).max() * np.nan_to_num(rates["rates"], posinf=0).max()
         timed = [replace(rule, edges=np.empty(0)) if rule.timeless else rule for rule in rules]
-        return cls(cells, breaks(model, timed), math.ceil(math.log2(max(stiffness, 1))))
+        return cls(cells, breaks(model, timed), math.ceil(math.log2(max(stiffness / _STABLE, 1))))
 
     def count(self, halvings: int) -> int:
         return (len(self.cells) - 1) << halvings

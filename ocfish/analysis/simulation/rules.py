@@ -142,10 +142,15 @@ def rules(model: Model, controls: Controls) -> list[Rule]:
     ]
 
 
-def with_decisions(model: Model, controls: Controls) -> Model:
-    """The model with the given decisions in its initial values and terminal expressions."""
+def with_decisions(model: Model, controls: Controls, decided: Model | None = None) -> Model:
+    """The model with the given decisions in its initial values and terminal expressions.
+
+    For a draw of the parameters, `decided` is the problem's own model, which has them already.
+    """
     if not (names := pins(model.graph.spec)):
         return model
+    if decided:
+        return with_pins(model, {name: decided.values[name] for name in names})
     chosen = [rule for rule in rules(model, controls) if rule.name in names]
     for rule in chosen:
         if rule.feedback:

@@ -1,0 +1,66 @@
+"""Noisy models with closed forms, and their policies written out by hand."""
+
+import math
+
+import casadi as ca
+import numpy as np
+
+import ocfish as oc
+from ocfish.conditions.describe import describe
+from ocfish.model import freeze
+from ocfish.results.panels import Axis, Table, grid_points
+from ocfish.results.policy import Snapshot
+
+ESCAPEMENT, REED_ABOVE = 0.3833363986, 2.853268041854
+"""Reed's optimal escapement, and what the value adds to a stock above it."""
+LOGISTIC_RATE, LOGISTIC_VALUE = 0.22761676792, -229.2182316804
+
+
+def symbols(problem):
+    spec = problem._spec
+    return {v.name: v.symbol for v in (*spec.states, *spec.controls)} | dict(spec.parameters)
+
+
+def reed(steps=math.inf):
+    problem = oc.Problem("reed", steps=steps, discount=-math.log(0.95))
+    sigma, growth = problem.parameters(sigma=0.3, growth=2)
+    x = problem.state("x", initial=0.5, lower=0)
+    h = problem.control("h", lower=0, upper=x)
+    left = x - problem.output("catch", h)
+    problem.dynamics(x=ca.exp(sigma * problem.noise("e") - sigma**2 / 2) * growth * left / (1 + left))
+    problem.path("floor", x, lower=0.3)
+    problem.maximize(h)
+    return problem
+
+
+def logistic(horizon=math.inf):
+    problem = oc.Problem("logistic", horizon=horizon, discount=0.05)
+    x, q = problem.state("x", initial=0.5), problem.control("q", lower=0)
+    problem.dynamics(x=0.5 * x * (1 - x) - q)
+    problem.diffusion(x=0.3 * x)
+    problem.maximize(-1 / q - 0.2 * q / x**2)
+    return problem
+
+
+def gompertz():
+    """Its logarithm is an autoregression, so that its risks are known."""
+    problem = oc.Problem("gompertz", steps=20)
+    B, F = problem.state("B", initial=0.4), problem.control("F", lower=0)
+    problem.dynamics(B=(B * ca.exp(-F)) ** 0.7 * ca.exp(0.2 * problem.noise("e") - 0.02))
+    problem.maximize(problem.output("catch", (1 - ca.exp(-F)) * B))
+    problem.path("floor", B, lower=0.3)
+    return problem
+
+
+def tabulated(problem, edges, controls, value=lambda *x: sum(x)):
+    """A policy that is linear between the edges, which are the same for every state."""
+    model = freeze(problem, noisy=True)
+    n, edges = len(model.states), np.array(edges, dtype=float)
+    axes, x = (Axis(edges, None, 1),) * n, grid_points([edges] * n).T
+    shot = Snapshot(0, Table(axes, value(*x)[:, None]), Table(axes, np.atleast_2d(controls(*x)).T))
+    ends = ((edges[0],) * n, (edges[-1],) * n)
+    return oc.Policy(describe(model), tuple(model.x0), 0, 0, 1e-6, (), *ends, ((0.2, 1.0),) * n, (shot,))
+
+
+def reed_policy():
+    return tabulated(reed(), [0, ESCAPEMENT, 20], lambda x: np.maximum(x - ESCAPEMENT, 0))
