@@ -1,6 +1,7 @@
 """Noisy models with closed forms, and their policies written out by hand."""
 
 import math
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -59,7 +60,9 @@ def tabulated(problem, edges, controls, value=lambda *x: sum(x)):
     axes, x = (Axis(edges, None, 1),) * n, grid_points([edges] * n).T
     shot = Snapshot(0, Table(axes, value(*x)[:, None]), Table(axes, np.atleast_2d(controls(*x)).T))
     ends = ((edges[0],) * n, (edges[-1],) * n)
-    return oc.Policy(describe(model), tuple(model.x0), 0, 0, 1e-6, (), *ends, ((0.2, 1.0),) * n, (shot,))
+    times = [0] if model.horizon == math.inf else range(int(model.horizon) + (not model.discrete))
+    shots = tuple(replace(shot, t=t) for t in times)
+    return oc.Policy(describe(model), tuple(model.x0), 0, 0, 1e-6, (), *ends, ((0.2, 1.0),) * n, shots)
 
 
 def reed_policy():

@@ -10,6 +10,7 @@ PARTS = {
     "scaling": "time and memory of larger problems",
     "scans": "a scan against separate solves, on one core and on two",
     "robust": "a robust policy over 10 draws and over 100",
+    "rules": "1,000 replicates of a rule against one simulation",
     "startup": "the cost of imports",
     "refusal": "problems past the size limits",
     "stopping": "the wait after a time limit or Ctrl-C",

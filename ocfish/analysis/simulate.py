@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import secrets
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocfish.analysis.replicates.ensemble import as_seed
+from ocfish.analysis.replicates.ensemble import as_seed, new_seed
 from ocfish.analysis.replicates.path import random_path
 from ocfish.analysis.replicates.refinement import DOUBLINGS, ending, length_name, not_faded
 from ocfish.analysis.simulation.breaches import breaches
@@ -28,8 +27,6 @@ from ocfish.results.solution import Solution
 
 _TOL, _DIFFUSION_TOL = 1e-6, 1e-2
 """The default tolerances. The error of one path of a diffusion falls only in proportion to the step."""
-_SEED_BITS = 32
-"""Of a seed that the user did not give: short enough to type in again."""
 _PASSES = ((1e-8, 150), (1e-10, 233), (1e-12, 377), (3e-14, 610))
 """The tolerance of each pass, and its least number of steps. These differ so that no two share their gaps."""
 
@@ -99,7 +96,7 @@ def simulate(
         tol = _DIFFUSION_TOL if model.graph.spec.diffusion else _TOL
     if (tol := real(tol, "tol")) <= 0:
         raise ModelError(f"tol must be above zero, not {tol:g}.")
-    seed = secrets.randbits(_SEED_BITS) if seed is None else as_seed(seed)
+    seed = new_seed() if seed is None else as_seed(seed)
     if model.horizon == math.inf and model.discount == 0:
         raise ModelError(
             "An infinite horizon with no discount gives a simulation no end. "

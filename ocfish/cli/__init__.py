@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import ocfish
-from ocfish.cli import analyze, catalogue, crosscheck, reproduce, scan, simulate, solve
+from ocfish.cli import analyze, catalogue, crosscheck, evaluate, feedback, reproduce, scan, simulate, solve
 from ocfish.cli.console import logged, progress, stdout_to_stderr
 from ocfish.cli.interrupt import INTERRUPTED, interruptible
 from ocfish.cli.outcome import Outcome, failure, show
@@ -26,6 +26,8 @@ _COMMANDS = {
     "solve": solve,
     "crosscheck": crosscheck,
     "simulate": simulate,
+    "feedback": feedback,
+    "evaluate": evaluate,
     "analyze": analyze,
     "scan": scan,
     "reproduce": reproduce,

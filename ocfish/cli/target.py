@@ -8,6 +8,7 @@ import traceback
 from argparse import Namespace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from ocfish.errors import ModelError, OcfishError, UnknownName
 from ocfish.files import as_path, marked_encoding, read_bytes
@@ -24,7 +25,12 @@ _TRUTH = (
 
 def problem_of(args: Namespace) -> Problem:
     """The target, with the values of --set. A catalogue name comes before a file of the same name."""
-    target = args.target
+    return target_of(args)[0]
+
+
+def target_of(args: Namespace) -> tuple[Problem, dict[str, Any]]:
+    """`problem_of`, and all that the target defines if it is a file."""
+    target, defined = args.target, {}
     try:
         problem = get(target)
     except UnknownName as error:
@@ -32,11 +38,12 @@ def problem_of(args: Namespace) -> Problem:
             if os.path.isfile(f"{target}.py"):
                 raise ModelError(f"{target!r} is not in the catalogue. Did you mean {target}.py?") from None
             raise ModelError(f"{error} Or give a Python file that defines `problem`.") from None
-        problem = _from_file(as_path(target))
-    return problem.with_values(**dict(args.set))
+        defined = _from_file(as_path(target))
+        problem = defined["problem"]
+    return problem.with_values(**dict(args.set)), defined
 
 
-def _from_file(path: Path) -> Problem:
+def _from_file(path: Path) -> dict[str, Any]:
     data = read_bytes(path, _MAX_BYTES)
     module = ModuleType(_MODULE)
     module.__file__ = os.path.abspath(path)
@@ -62,7 +69,7 @@ def _from_file(path: Path) -> Problem:
     if not isinstance(module.problem, Problem):
         kind = type(module.problem).__name__
         raise ModelError(f"In {path}, `problem` must be an ocfish.Problem, not of type {kind}.")
-    return module.problem
+    return vars(module)
 
 
 def _located(error: BaseException, path: Path, filename: str) -> str:

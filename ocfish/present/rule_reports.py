@@ -44,7 +44,9 @@ def write_evaluation(result: Evaluation, path: PathLike) -> None:
         about = policy_document(policy)
         words = markup.verdict(about) + markup.sections(about.sections, MOST_ROWS)
         parts[markup.escaped(f"The policy {name!r}")] = words + _policy_plot(policy)
-    write_text(target, page(result.problem.name, found, found.sections, parts | {"Model": _model(result)}, ""))
+    write_text(
+        target, page(result.problem.name, found, found.sections, parts | {"Model": _model(result)}, "")
+    )
 
 
 def _model(result: Policy | Evaluation) -> str:

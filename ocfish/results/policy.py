@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ocfish.files import PathLike
 from ocfish.names import Named, entries, grouped
 from ocfish.results.panels import Table
 from ocfish.results.records import Description, Stats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ROUNDING = 1e-12
 """A state or time that passes an end by this share of its size counts as on it."""
@@ -119,6 +122,32 @@ class Policy:
         from ocfish.results.storage import save_policy
 
         save_policy(self, path)
+
+    def plot(self, t: float | None = None, ranges: Mapping[str, tuple[float, float]] | None = None) -> Figure:
+        """The controls and the value against the stock: maps for two states, and slices for three.
+
+        Parameters
+        ----------
+        t
+            The time or step. By default 0; for one state and a finite horizon, several times.
+        ranges
+            `(low, high)` by the name of a state. By default a little more than its `usual` range.
+        """
+        from ocfish.present.policy_plot import policy_figure
+
+        return policy_figure(self, t, ranges)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page: the policy in words, its plot, and the model.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced whole, and missing folders are made.
+        """
+        from ocfish.present.rule_reports import write_policy
+
+        write_policy(self, path)
 
     def __repr__(self) -> str:
         return f"Policy({self.problem.name!r}, objective={self.objective:.10g})"

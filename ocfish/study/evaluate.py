@@ -134,7 +134,9 @@ class _Trial:
                 prepared[name] = self._prepare(model, draws, controls, period)
         for name, (ensemble, laws) in prepared.items():
             with _naming(name):
-                runs.append(performance(name, ensemble, laws, min(span, ensemble.model.horizon), model.horizon))
+                runs.append(
+                    performance(name, ensemble, laws, min(span, ensemble.model.horizon), model.horizon)
+                )
         errors = zip(model.states.names, self.observation_error.tolist(), strict=True)
         found = Evaluation(
             describe(model),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,12 @@ from ocfish.model import Model
 
 _NORMAL, _UNIFORM, _WIENER, _OBSERVATION = range(4)
 """The streams of random numbers. They are apart, so that observation error changes no shock."""
+_SEED_BITS = 32
+"""Of a seed that the user did not give: short enough to type in again."""
+
+
+def new_seed() -> int:
+    return secrets.randbits(_SEED_BITS)
 
 
 def as_seed(seed: object) -> int:

@@ -106,7 +106,12 @@ class Fishery:
         )
 
     def _apply(self, batch: Batch, t: float, x: Array, u: Array, cutting: Array) -> dict[str, Array]:
+        def evaluated() -> dict[str, Array]:
+            inputs = (np.array([t]), x, u, self._late, self._known, self.ensemble.p)
+            return batch(*inputs, self._shocks, self.ensemble.discount, *self._bounds, cutting)
+
         if self._past:
             self._late = self._past.at(t, np.hstack([x, u]))
-        inputs = (np.array([t]), x, u, self._late, self._known, self.ensemble.p)
-        return batch(*inputs, self._shocks, self.ensemble.discount, *self._bounds, cutting)
+            if self._past.reaches_controls(t):  # which are known only once they have been cut
+                self._late = self._past.at(t, evaluated()["rates"][:, self.equations.variables])
+        return evaluated()

@@ -34,6 +34,11 @@ class Past:
         self._ring[self._count % len(self._ring)] = np.stack([at[:, self._sources] for at in points], axis=-1)
         self._count += 1
 
+    def reaches_controls(self, t: float) -> bool:
+        """Whether a delayed value at `t` reads the present controls."""
+        recent = t - self._lags >= self._edges[self._count]
+        return bool((recent & (self._sources >= len(self._ensemble.model.states))).any())
+
     def at(self, t: float, present: Array) -> Array:
         """The delayed values at `t`, which lies in the next piece and has these states and controls."""
         edges, count, then = self._edges, self._count, t - self._lags
@@ -49,6 +54,8 @@ class Past:
             share = self._lags / (t - edges[count]) if t > edges[count] else 0
             found = np.where(recent, now + share * (last - now), found)
         for j in np.flatnonzero((then < 0).any(axis=0)):
-            history = self._ensemble.model.graph.past(np.minimum(then[:, [j]], 0), self._ensemble.p)["history"]
+            history = self._ensemble.model.graph.past(np.minimum(then[:, [j]], 0), self._ensemble.p)[
+                "history"
+            ]
             found[:, j] = np.where(then[:, j] < 0, history[:, self._sources[j]], found[:, j])
         return found

@@ -75,7 +75,9 @@ class _Path:
         self.objective = float(self.earnings.objectives[0])
         if not self._model.discrete:
             self._steps.pop()
-        self._edges = np.array([*(step.start for step in self._steps), self._model.horizon + self._model.discrete])
+        self._edges = np.array(
+            [*(step.start for step in self._steps), self._model.horizon + self._model.discrete]
+        )
         self._shown = self._column("rates")[:, :, self._equations.shown]
         self.states = self._shown[:, :, : len(self._model.states)]
 
@@ -106,18 +108,24 @@ class _Path:
     def _certificate(self) -> Certificate | None:
         """The broken constraints, and each control that was cut to a bound."""
         model, equations, paths = self._model, self._equations, self._column("paths")
-        gained = np.array([step.totals[0, equations.payoff : equations.integrands.stop] for step in self._steps])
+        gained = np.array(
+            [step.totals[0, equations.payoff : equations.integrands.stop] for step in self._steps]
+        )
         totals = np.cumsum(np.vstack([np.zeros_like(gained[:1]), gained]), axis=0)
         ends = np.stack([totals[:-1], totals[1:]][: self.states.shape[1]], axis=1)
         if model.discrete:
             paths[-1] = np.where(equations.in_step, paths[-2], paths[-1])
         sizes = np.nan_to_num(self._column("sizes"), posinf=0).max(axis=(0, 1))
         carried = Curves(self._edges, np.concatenate([self.states, ends], axis=2))
-        found = breaches(model, carried, Curves(self._edges, paths), self.earnings.ends["terminals"][0], sizes)
+        found = breaches(
+            model, carried, Curves(self._edges, paths), self.earnings.ends["terminals"][0], sizes
+        )
         residuals, notes = (list(found.residuals), list(found.notes)) if found else ([], [])
         shares = sum((step.end - step.start) * step.cut[0] for step in self._steps) / model.horizon
         for name, share in zip(model.controls.names, np.asarray(shares).tolist(), strict=True):
             if share:
                 residuals.append(Residual(f"cuts of {name}", share, 0.0))
-                notes.append(f"The rule for {name!r} passed a bound {share:.1%} of the time, and was cut to it.")
+                notes.append(
+                    f"The rule for {name!r} passed a bound {share:.1%} of the time, and was cut to it."
+                )
         return Certificate(tuple(residuals), tuple(notes)) if residuals else None

@@ -84,7 +84,9 @@ class PathRisks:
         before, self._distances = self._distances, np.where(np.isnan(distances), np.inf, distances)
         if not self._length:
             return np.ones_like(values)
-        return np.asarray(np.nan_to_num(-np.expm1(-2 * before * self._distances / self._length), nan=1).prod(0))
+        return np.asarray(
+            np.nan_to_num(-np.expm1(-2 * before * self._distances / self._length), nan=1).prod(0)
+        )
 
     def _widened(self, columns: Array, combine: Callable[..., Any]) -> Array:
         """With a further column for each vector."""

@@ -85,7 +85,9 @@ class Tally:
         for step in steps:
             self._add(step)
             if (part := int(_REPORTS * step.end / model.horizon)) > reported:
-                Clock().report(f"{label}: {ensemble.size:,} replicates at t = {step.end:g} of {model.horizon:g}")
+                Clock().report(
+                    f"{label}: {ensemble.size:,} replicates at t = {step.end:g} of {model.horizon:g}"
+                )
                 reported = part
         self._close_period()
 

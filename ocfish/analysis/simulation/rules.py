@@ -123,7 +123,9 @@ def rules(model: Model, controls: Controls) -> list[Rule]:
     given = dict.fromkeys(names, controls) if isinstance(controls, Solution | Policy) else controls
     given = {} if given is None else given
     if not isinstance(given, Mapping):
-        raise ModelError(f"controls must be a dict by control name, a Solution or a Policy, not {controls!r}.")
+        raise ModelError(
+            f"controls must be a dict by control name, a Solution or a Policy, not {controls!r}."
+        )
     given = spread(given, names, "The value of control")
     for name in given:
         if name not in names:
