@@ -22,14 +22,15 @@ def symbols(problem):
     return {v.name: v.symbol for v in (*spec.states, *spec.controls)} | dict(spec.parameters)
 
 
-def reed(steps=math.inf):
+def reed(steps=math.inf, floor=0.3):
     problem = oc.Problem("reed", steps=steps, discount=-math.log(0.95))
     sigma, growth = problem.parameters(sigma=0.3, growth=2)
     x = problem.state("x", initial=0.5, lower=0)
     h = problem.control("h", lower=0, upper=x)
     left = x - problem.output("catch", h)
     problem.dynamics(x=ca.exp(sigma * problem.noise("e") - sigma**2 / 2) * growth * left / (1 + left))
-    problem.path("floor", x, lower=0.3)
+    if floor:
+        problem.path("floor", x, lower=floor)
     problem.maximize(h)
     return problem
 

@@ -121,3 +121,19 @@ def test_from_a_table_at_age_to_its_report(tmp_path):
     assert f"to {found.best['catch'][0]:.0f} kt in 2025" in text
     assert f"the {found.Bmsy:.0f} kt" in text and f"to {found.lasting.objective:.0f} million" in text
     assert "(2025 to 2050)" in (tmp_path / "cod.html").read_text(encoding="utf-8")
+
+
+def test_what_simple_rules_lose(tutorial):
+    trial, (threshold,) = tutorial.trial, tutorial.optimal.thresholds
+    rows = [
+        f"| {name.capitalize()} | {rule.objective:,.0f} | {rule.loss / trial.best.objective:.0%} | "
+        f"{rule.variability('catch'):.0%} | {rule.risk('floor').worst:.0%} |"
+        for name, rule in trial.items()
+    ]
+    assert_says(*rows, f"nothing below {threshold:.0f} kt")
+    assert trial["open-loop optimum"].quantiles("x")[25, 2] == 0
+
+
+def test_the_page_on_rules(tmp_path):
+    found = run(DOCS / "rules.md", tmp_path)
+    assert "hockey stick" in found.printed and (tmp_path / "rules.html").exists()

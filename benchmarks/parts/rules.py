@@ -71,10 +71,19 @@ def cases(quick: bool) -> list[tuple[oc.Problem, str, Any]]:
 def run(options: Options) -> Report:
     report = Report()
     for problem, kind, rule in cases(options.quick):
-        jobs = partial(oc.simulate, problem, rule, seed=0), partial(oc.evaluate, problem, {kind: rule}, REPLICATES)
+        jobs = (
+            partial(oc.simulate, problem, rule, seed=0),
+            partial(oc.evaluate, problem, {kind: rule}, REPLICATES),
+        )
         single, many = least([partial(timed, job) for job in jobs], options.repeats)
         report.rows.append(
-            {"Model": problem.name, "Rule": kind, "simulate, s": single, "evaluate, s": many, "Ratio": many / single}
+            {
+                "Model": problem.name,
+                "Rule": kind,
+                "simulate, s": single,
+                "evaluate, s": many,
+                "Ratio": many / single,
+            }
         )
         if "function" not in kind:
             name = f"{problem.name}, {kind}: {REPLICATES:,} replicates / one simulation"

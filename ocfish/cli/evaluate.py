@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import ocfish
@@ -14,7 +14,8 @@ from ocfish.cli.feedback import RuleFolder, add_feedback, optimal_policy
 from ocfish.cli.options import add_target, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import target_of
-from ocfish.errors import ModelError, unknown_name
+from ocfish.errors import Infeasible, ModelError, Unsupported, unknown_name
+from ocfish.names import grouped, stem
 
 _FEEDBACK, _OPEN_LOOP = "feedback", "open-loop"
 _PASSED_ON = ("span", "period", "draws", "columns", "sheet", "decimal", "encoding")
@@ -30,6 +31,13 @@ def configure(parser: ArgumentParser) -> None:
         help=f"constants as in h=0.2,E=3; a saved policy or solution; '{_FEEDBACK}' for the optimal policy; "
         f"'{_OPEN_LOOP}' for the optimum without noise; or a name in the dict `rules` of the model's file. "
         "May be repeated (default: all of `rules`)",
+    )
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="CONSTRAINT",
+        help="solve the two optima without this constraint, but report its risk; may be repeated",
     )
     add("--replicates", type=int, default=1000, metavar="N", help="runs of each rule (default: 1000)")
     add("--seed", type=int, default=0, metavar="N", help="chooses the noise (default: 0)")
@@ -86,16 +94,22 @@ def _rules(problem: ocfish.Problem, own: object, args: Namespace) -> dict[str, A
             f"There is no rule to evaluate. Give --rule {_FEEDBACK} or --rule CONTROL=VALUE, or define the "
             "dict `rules` in the model's file."
         )
-    optima = {
-        _FEEDBACK: partial(optimal_policy, problem, args),
-        _OPEN_LOOP: lambda: ocfish.solve(problem.without_noise(), tol=args.tol, time_limit=args.time_limit),
+    eased = _without(problem, args.ignore)
+    optima: dict[str, Callable[[], object]] = {
+        _FEEDBACK: lambda: optimal_policy(eased, args),
+        _OPEN_LOOP: lambda: ocfish.solve(eased.without_noise(), tol=args.tol, time_limit=args.time_limit),
     }
     found = dict(own)
     for name in sorted(names, key=lambda name: name in optima):
         if name in found:
             continue
         if name in optima:
-            found[name] = optima[name]()
+            try:
+                found[name] = optima[name]()
+            except (Infeasible, Unsupported) as error:
+                if any(" bound on " not in r.name for r in eased._spec.requirements):
+                    error.args = (f"{error} To only report a constraint's risk, give --ignore CONSTRAINT.",)
+                raise
         elif os.path.isfile(name) or name.endswith(".json"):
             found[name] = ocfish.load(name)
         elif "=" in name:
@@ -107,6 +121,17 @@ def _rules(problem: ocfish.Problem, own: object, args: Namespace) -> dict[str, A
             unknown = unknown_name("rule", name, [*map(str, own), *optima])
             raise ModelError(f"{unknown} Or give CONTROL=VALUE, or the file of a saved policy or solution.")
     return {name: found[name] for name in names}
+
+
+def _without(problem: ocfish.Problem, constraints: list[str]) -> ocfish.Problem:
+    """No policy keeps a floor for certain if a shock has no bound, and yet its risk is wanted."""
+    required, other = problem._spec.requirements, copy.copy(problem)
+    known = grouped(r.name for r in required)
+    for name in constraints:
+        if name not in known:
+            raise unknown_name("constraint", name, known)
+    other._change(requirements=tuple(r for r in required if not {r.name, stem(r.name)} & set(constraints)))
+    return other
 
 
 def _assignments(text: str) -> dict[str, float]:

@@ -96,6 +96,7 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
     about, (low, high) = policy.problem, view
     made, axes = canvas(len(titles), pyplot)
     key: dict[str, Any] = {}
+    marked = {}
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(times))) if len(times) > 1 else [BLUE]
     for t, colour in zip(times, colours, strict=True):
         shot = min(policy.snapshots, key=lambda snapshot: abs(snapshot.t - t))
@@ -113,12 +114,12 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
         if bands and t == times[0]:
             marks = "; ".join(number(band.start, 4) for band in bands[:3]) + "; ..." * (len(bands) > 3)
             when = f" at {moment(about, t)}" * (len(times) > 1)
-            key[f"threshold{'s' * (len(bands) > 1)}{when}: {marks}"] = Line2D([], [], **_THRESHOLD)
+            marked[f"threshold{'s' * (len(bands) > 1)}{when}: {marks}"] = Line2D([], [], **_THRESHOLD)
     for ax, title in zip(axes, titles, strict=True):
         ax.axvspan(*policy.usual[0], color=_USUAL, linewidth=0, zorder=0)
         ax.set_xlim(low, high)
         dress(ax, labelled(about.states[0]), title)
-    draw_key(made, key | {"usual range": Patch(color=_USUAL)}, 4)
+    draw_key(made, key | marked | {"usual range": Patch(color=_USUAL)}, 4)
     return made
 
 
