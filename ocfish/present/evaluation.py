@@ -46,7 +46,7 @@ def evaluation_data(result: Evaluation) -> dict[str, Any]:
 
 
 def constraints(result: Evaluation) -> list[str]:
-    """Those worth showing, most often broken first. A vector stands for its entries, and bounds that hold go."""
+    """Most often broken first. A vector stands for its entries, and bounds that hold are left out."""
     known = result.best.risks
     worst = {name: max(rule.risk(name).mean for rule in result.values()) for name in known}
     bounds = ("bounds on ", "lower bound on ", "upper bound on ")
@@ -132,7 +132,7 @@ def _setting(result: Evaluation) -> Section:
     if errors := [f"{name}: {number(error)}" for name, error in result.observation_error.items()]:
         rows.append(["Observation error", listing(errors, 3)])
     if not about.discrete:
-        steps = [f"{r.name}: {number(r.step, 2)} ({r.step_error:.2g})" for r in result.values()]
+        steps = [f"{r.name}: {number(r.step, 2)} ({_error(r.step_error) or 0})" for r in result.values()]
         rows.append(["Time step (its error)", "\n".join(steps)])
     return Section("Setting", rows)
 

@@ -124,12 +124,12 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
 
 
 def _maps(policy: Policy, t: float, views: Array, titles: list[str], pyplot: bool) -> Figure:
-    about, lines = policy.problem, [np.linspace(*view, _MAP_POINTS) for view in views[:2]]
+    about, lines = policy.problem, [np.linspace(low, high, _MAP_POINTS) for low, high in views[:2]]
     if len(views) == 2:
         made, flat = canvas(len(titles), pyplot, height=3.2)
         rows = [[ax] for ax in flat]
     else:
-        lines.append(np.linspace(*views[2], 5)[1:-1])
+        lines.append(np.linspace(views[2, 0], views[2, 1], 5)[1:-1])
         made = blank((7.2, 0.6 + 1.9 * len(titles)), pyplot)
         rows = np.reshape(made.subplots(len(titles), 3, sharex=True, sharey=True), (-1, 3)).tolist()
     columns = _columns(policy, t, grid_points(lines)).reshape(_MAP_POINTS, _MAP_POINTS, -1, len(titles))

@@ -59,4 +59,5 @@ def _policy_plot(policy: Policy) -> str:
 
 
 def _figure(draw: Callable[[], Figure], alternative: str, caption: str) -> str:
-    return f'<figure><img alt="{alternative}" src="{image(draw)}">\n<figcaption>{caption}</figcaption></figure>\n'
+    picture = f'<img alt="{alternative}" src="{image(draw)}">'
+    return f"<figure>{picture}\n<figcaption>{caption}</figcaption></figure>\n"

@@ -71,7 +71,7 @@ class Solution:
     optimality: str = "stationary"
     """How far the evidence goes: "global", "local" (a second-order check passed) or "stationary"."""
     evidence: str = ""
-    """The reason for `optimality`, as the rest of a sentence that starts with it. Of a noisy run, its seed."""
+    """The reason for `optimality`, as the rest of a sentence that starts with it. Or the seed of a path."""
     rivals: tuple[float, ...] = ()
     """The objectives of the other local optima that were met, best first."""
     auxiliary: Solution | None = None

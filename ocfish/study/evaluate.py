@@ -91,7 +91,7 @@ def evaluate(
     _check_rules(rules, model)
     reading: dict[str, Any] = {"columns": columns, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     cases, errors = _drawn(problem, draws, reading), _observation_error(model, observation_error)
-    size = _size(model, replicates, len(cases) or 1, model.graph.spec.noisy or errors.any())
+    size = _size(model, replicates, len(cases) or 1, model.graph.spec.noisy or bool(errors.any()))
     span, period = (None if v is None else _length(v, k) for k, v in (("span", span), ("period", period)))
     trial = _Trial(problem, cases, size, as_seed(seed), errors, span, period)
     if model.horizon < math.inf:

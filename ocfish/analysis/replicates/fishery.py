@@ -33,7 +33,9 @@ class Fishery:
         self.equations = model.graph.cached(Equations)
         self.asked = np.zeros((ensemble.size, len(rules)))
         self._bounds = ensemble.limits("controls")
-        self._periods = [model.periods(j).tolist() if hold else [] for j, hold in enumerate(model.holds)]
+        self._periods: list[list[float]] = [
+            model.periods(j).tolist() if hold else [] for j, hold in enumerate(model.holds)
+        ]
         self._held = [-1] * len(rules)
         errors = [rule.policy.errors.get("controls", 0.0) if rule.policy else 0.0 for rule in rules]
         self._unnoticed = np.maximum(_ROUNDING, _TABLE_MARGIN * np.array(errors))
@@ -102,7 +104,8 @@ class Fishery:
             raise NotConverged(f"State {names[i]!r} blows up {where}. Check its dynamics. {advice}")
         what = f"State {names[i]!r} is NaN" if lost[replicate, i] else f"The payoff is {earned[replicate]}"
         raise ModelError(
-            f"{what} {where}. Look for an overflow, a division by zero, or a log or root out of range. {advice}"
+            f"{what} {where}. Look for an overflow, a division by zero, or a log or root out of range. "
+            f"{advice}"
         )
 
     def _apply(self, batch: Batch, t: float, x: Array, u: Array, cutting: Array) -> dict[str, Array]:

@@ -51,9 +51,10 @@ class PathRisks:
         breaches = broken(instant["paths"], self._limits, self._sizes)
         active = self._widened((instant["active"] != 0) | breaches, np.any).any(axis=0)
         if self._discrete:  # the initial state is given, and no control or shock acts after the last step
-            weights = active * np.where(self._in_step, length, self._length)
+            lengths = np.where(self._in_step, length, self._length)
         else:
-            weights = active * (length + self._length) / 2
+            lengths = np.array((length + self._length) / 2)
+        weights = active * lengths
         breaches = self._widened(breaches, np.any) & (weights > 0)
         self._time_broken += weights * breaches
         self._kept *= ~breaches
@@ -114,12 +115,14 @@ def terminal_risks(ensemble: Ensemble, values: Array, sizes: Array) -> dict[str,
     names, end = ensemble.model.terminals.names, np.array([ensemble.model.horizon])
     breaches = broken(values, ensemble.limits("terminals"), sizes)
     rows = {name: [i] for i, name in enumerate(names)} | _vectors(names)
-    return {name: _at(breaches[:, own].any(axis=1, keepdims=True), end) for name, own in rows.items()}
+    return {name: _at(np.asarray(breaches[:, own].any(axis=1))[:, None], end) for name, own in rows.items()}
 
 
 def _at(breaches: Array, times: Array) -> Risk:
     """From a column of breaches for each time."""
-    return _risk(breaches.mean(axis=1), breaches.any(axis=1) * 1.0, times, breaches.mean(axis=0))
+    return _risk(
+        breaches.mean(axis=1), np.asarray(breaches.any(axis=1), dtype=float), times, breaches.mean(axis=0)
+    )
 
 
 def _risk(time_broken: Array, ever: Array, times: Array, shares: Array) -> Risk:
