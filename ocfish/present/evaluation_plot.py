@@ -102,7 +102,7 @@ def _fan(ax: Axes, result: Evaluation, rule: Performance, quantity: Quantity, co
     t, bands = (about.origin or 0) + rule.t[shown], rule.quantiles(quantity.name)[shown]
     bands = np.where(np.isfinite(bands), bands, np.nan)
     # In discrete time a flow lasts for its step, and the last one is shown to its end.
-    flow = about.discrete and quantity not in about.states
+    flow = about.discrete and quantity not in about.states and quantity.name.lower() not in _STOCKS
     if flow:
         bands[-1] = bands[-2]
     for low, high, alpha in _BANDS.values():

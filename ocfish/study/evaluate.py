@@ -92,7 +92,10 @@ def evaluate(
     reading: dict[str, Any] = {"columns": columns, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     cases, errors = _drawn(problem, draws, reading), _observation_error(model, observation_error)
     size = _size(model, replicates, len(cases) or 1, model.graph.spec.noisy or bool(errors.any()))
-    span, period = (None if v is None else _length(v, k) for k, v in (("span", span), ("period", period)))
+    span = None if span is None else _length(span, "span")
+    period = usual_period(model) if period is None else _length(period, "period")
+    if model.discrete and period != 1:
+        raise ModelError("period is for continuous time. In discrete time each step is a period.")
     trial = _Trial(problem, cases, size, as_seed(seed), errors, span, period)
     if model.horizon < math.inf:
         return trial.run(rules)[0]
@@ -117,7 +120,7 @@ class _Trial:
     seed: int
     observation_error: Array
     span: float | None
-    period: float | None
+    period: float
 
     def until(self, end: float) -> _Trial:
         return replace(self, problem=ending(self.problem, end), cases=[ending(c, end) for c in self.cases])
@@ -125,18 +128,16 @@ class _Trial:
     def run(self, given: Mapping[str, Controls]) -> tuple[Evaluation, bool]:
         """Over a finite horizon. Also whether every rule's payoff has faded by its end."""
         model = freeze(self.problem, noisy=True)
-        span, period = self._times(model)
+        span, period = self._span(model), self.period
         check_work(model, self.size, model.horizon / period)
         draws = [_frozen_draw(model, case, k) for k, case in enumerate(self.cases)]
         prepared, runs = {}, []
         for name, controls in given.items():  # so that a slip in the last rule is found before the first runs
             with _naming(name):
-                prepared[name] = self._prepare(model, draws, controls, period)
+                prepared[name] = self._prepare(model, draws, controls)
         for name, (ensemble, laws) in prepared.items():
             with _naming(name):
-                runs.append(
-                    performance(name, ensemble, laws, min(span, ensemble.model.horizon), model.horizon)
-                )
+                runs.append(performance(name, ensemble, laws, min(span, ensemble.model.horizon)))
         errors = zip(model.states.names, self.observation_error.tolist(), strict=True)
         found = Evaluation(
             describe(model),
@@ -153,28 +154,23 @@ class _Trial:
         )
         return found, all(faded for _, faded in runs)
 
-    def _times(self, model: Model) -> tuple[float, float]:
-        if model.discrete and self.period not in (None, 1):
-            raise ModelError("period is for continuous time. In discrete time each step is a period.")
-        period = self.period or (1.0 if model.discrete else usual_period(model.horizon))
-        if model.horizon / period > MAX_STEPS:
+    def _span(self, model: Model) -> float:
+        if model.horizon / (period := self.period) > MAX_STEPS:
             raise ModelError(f"period={period:g} gives more than the limit of {MAX_STEPS:,} periods.")
         if self.span is None or self.span == model.horizon:
-            return model.horizon, period
+            return model.horizon
         if self.span > model.horizon:
             raise ModelError(f"span={self.span:g} goes beyond the horizon of {model.horizon:g}.")
         if not math.isclose(self.span / period, round(self.span / period)):
             raise ModelError(f"span={self.span:g} must be a whole number of periods, of length {period:g}.")
-        return self.span, period
+        return self.span
 
-    def _prepare(
-        self, model: Model, draws: list[Model], controls: Controls, period: float
-    ) -> tuple[Ensemble, list[Rule]]:
+    def _prepare(self, model: Model, draws: list[Model], controls: Controls) -> tuple[Ensemble, list[Rule]]:
         if model.free_time:
             model, *draws = (for_controls(case, controls) for case in (self.problem, *self.cases))
         model = with_decisions(model, controls)
         chosen = tuple(with_decisions(draw, controls, model) for draw in draws) or (model,)
-        ensemble = Ensemble(model, chosen, self.size, self.seed, self.observation_error, period)
+        ensemble = Ensemble(model, chosen, self.size, self.seed, self.observation_error, self.period)
         return ensemble, rules(model, controls)
 
 

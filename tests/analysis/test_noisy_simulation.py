@@ -52,6 +52,12 @@ def test_a_diffusion_keeps_its_path_as_the_step_is_halved(tmp_path):
     assert oc.load(tmp_path / "run.json").at(1.5) == run.at(1.5)
 
 
+def test_a_diffusion_has_the_same_noise_wherever_it_is_cut_off():
+    problem = logistic().with_values(discount=2)
+    short, long = (oc.simulate(p, {"q": 0.01}, seed=0) for p in (problem, problem.with_values(horizon=9)))
+    assert short.at([1, 2, 3])["x"] == pytest.approx(long.at([1, 2, 3])["x"], rel=1e-2)
+
+
 def test_a_policy_is_put_back_on_its_bound():
     problem = oc.Problem("root", steps=3)
     x = problem.state("x", initial=1)

@@ -35,24 +35,25 @@ _ROUNDING = 1e-15
 @np.errstate(all="ignore")
 def random_path(problem: Problem, model: Model, controls: Controls, tol: float, seed: int) -> Solution:
     """`model` is the frozen problem. An infinite horizon must be discounted."""
+    period = usual_period(model)
     if model.horizon < math.inf:
-        path, error = _run(model, controls, tol, seed)
+        path, error = _run(model, controls, tol, seed, period)
         return path.solution(error, tol)
     for end in longer_horizons(model, model.discount, _MARGIN * min(tol, 1)):
-        path, error = _run(freeze(ending(problem, end), noisy=True), controls, tol / 2, seed)
+        path, error = _run(freeze(ending(problem, end), noisy=True), controls, tol / 2, seed, period)
         if (rest := path.earnings.rest / path.earnings.worth) <= tol / 2 or math.isinf(path.objective):
             break
     solution = path.solution(error + (rest if math.isfinite(rest) else 0), tol)
     return replace(solution, problem=replace(solution.problem, shortest=math.inf, longest=math.inf))
 
 
-def _run(model: Model, controls: Controls, tol: float, seed: int) -> tuple[_Path, float]:
+def _run(model: Model, controls: Controls, tol: float, seed: int, period: float) -> tuple[_Path, float]:
     model = with_decisions(model, controls)
-    laws, period = rules(model, controls), 1.0 if model.discrete else usual_period(model.horizon)
+    laws = rules(model, controls)
     ensemble = Ensemble(model, (model,), 1, seed, np.zeros(len(model.states)), period)
     if model.discrete:
         return _Path(ensemble, iterate(ensemble, laws)), _ROUNDING * model.horizon
-    grid = TimeGrid.of(ensemble, laws, model.horizon)
+    grid = TimeGrid.of(ensemble, laws)
 
     def run(halvings: int) -> _Path:
         Clock().report(f"simulating with {grid.count(halvings):,} time steps")

@@ -24,15 +24,13 @@ _MANY_STEPS, _SETTLE_FOR = 2_048, 1e-3
 
 
 @np.errstate(all="ignore")
-def performance(
-    name: str, ensemble: Ensemble, rules: list[Rule], span: float, longest: float
-) -> tuple[Performance, bool]:
-    """Also whether the payoff has faded by the horizon. `longest` is the longest horizon of any rule."""
+def performance(name: str, ensemble: Ensemble, rules: list[Rule], span: float) -> tuple[Performance, bool]:
+    """Also whether the payoff has faded by the horizon."""
     model, label = ensemble.model, f"rule {name!r}"
     if model.discrete:
         tally, step_error = Tally(ensemble, iterate(ensemble, rules), span, label), 0.0
     else:
-        tally, step_error = _refined(ensemble, rules, TimeGrid.of(ensemble, rules, longest), span, label)
+        tally, step_error = _refined(ensemble, rules, TimeGrid.of(ensemble, rules), span, label)
     objectives, earnings = tally.earnings.objectives, tally.earnings
     error = standard_error(objectives)
     found = Performance(
