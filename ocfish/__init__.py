@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ocfish.analysis.reference import reference_points
     from ocfish.analysis.simulate import simulate
     from ocfish.driver.crosscheck import crosscheck
+    from ocfish.driver.feedback import feedback
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
@@ -52,6 +53,7 @@ __all__ = [
     "crosscheck",
     "equilibria",
     "evaluate",
+    "feedback",
     "fox",
     "load",
     "multistart",
@@ -82,6 +84,7 @@ _ON_DEMAND = {
     "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",
     "evaluate": "study.evaluate",
+    "feedback": "driver.feedback",
     "fox": "study.fisheries",
     "load": "results.storage",
     "multistart": "driver.multistart",
