@@ -22,7 +22,6 @@ _BUILDERS = {
     "two-zone": ("two_zone", "two_zone"),
     "two-zone-full": ("two_zone", "two_zone_full"),
     "lotka-volterra": ("lotka_volterra", "lotka_volterra"),
-    "reed": ("reed", "reed"),
 }
 
 

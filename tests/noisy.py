@@ -10,7 +10,7 @@ import ocfish as oc
 from ocfish.conditions.describe import describe
 from ocfish.model import freeze
 from ocfish.results.panels import Axis, Table, grid_points
-from ocfish.results.policy import Snapshot
+from ocfish.results.policy import Band, Snapshot
 
 ESCAPEMENT, REED_ABOVE = 0.3833363986, 2.853268041854
 """Reed's optimal escapement, and what the value adds to a stock above it."""
@@ -59,11 +59,13 @@ def tabulated(problem, edges, controls, value=lambda *x: sum(x)):
     model = freeze(problem, noisy=True)
     n, edges = len(model.states), np.array(edges, dtype=float)
     axes, x = (Axis(edges, None, 1),) * n, grid_points([edges] * n).T
-    shot = Snapshot(0, Table(axes, value(*x)[:, None]), Table(axes, np.atleast_2d(controls(*x)).T))
+    bands = (Band(edges[0], edges[-1], ("interior",), False),) * (n == 1)
+    shot = Snapshot(0, Table(axes, value(*x)[:, None]), Table(axes, controls(*x)[:, None]), bands)
     ends = ((edges[0],) * n, (edges[-1],) * n)
     times = [0] if model.horizon == math.inf else range(int(model.horizon) + (not model.discrete))
+    errors, usual = (("controls", 0.0),), ((0.2, 1.0),) * n
     shots = tuple(replace(shot, t=t) for t in times)
-    return oc.Policy(describe(model), tuple(model.x0), 0, 0, 1e-6, (), *ends, ((0.2, 1.0),) * n, shots)
+    return oc.Policy(describe(model), tuple(model.x0), 0, 0, 1e-6, errors, *ends, usual, shots)
 
 
 def reed_policy():

@@ -75,7 +75,7 @@ def _objectives(result: Evaluation) -> Section:
             loss = [number(rule.loss, 4), _error(rule.loss_error), share]
         return [rule.name, number(rule.objective), _error(rule.standard_error), *loss]
 
-    header = ["rule", "objective", "standard error", "loss", "its standard error", "share of the best"]
+    header = ["rule", "objective", "standard error", "loss", "its standard error", "relative loss"]
     return Section("", [row(rule) for rule in result.values() if has_objective(result)], header, "<>>>>>")
 
 

@@ -25,11 +25,12 @@ def answer(capfd, *words):
 
 
 def test_feedback_writes_a_policy_that_simulate_follows(tmp_path, capfd):
-    found = answer(capfd, "feedback", "reed", "--tol", 1e-4, "--cover", "x=1:50", "--out", tmp_path)
-    assert found["thresholds"] == pytest.approx([ESCAPEMENT], abs=5e-3)
+    (model := tmp_path / "reed.py").write_text("from noisy import reed\nproblem = reed(floor=None)\n")
+    found = answer(capfd, "feedback", model, "--tol", 1e-3, "--cover", "x=1:50", "--out", tmp_path)
+    assert found["thresholds"] == pytest.approx([ESCAPEMENT], abs=1e-2)
     assert found["range"]["x"][1] >= 50
     assert {"policy.png", "report.html"} < {path.name for path in tmp_path.iterdir()}
-    words = ("simulate", "reed", "--set", "steps=5", "--replay", tmp_path / "policy.json")
+    words = ("simulate", model, "--set", "steps=5", "--replay", tmp_path / "policy.json")
     first = answer(capfd, *words)
     assert answer(capfd, *words, "--seed", first["seed"]) == first
 

@@ -37,7 +37,7 @@ class Fishery:
             model.periods(j).tolist() if hold else [] for j, hold in enumerate(model.holds)
         ]
         self._held = [-1] * len(rules)
-        errors = [rule.policy.errors.get("controls", 0.0) if rule.policy else 0.0 for rule in rules]
+        errors = [rule.policy.errors["controls"] if rule.policy else 0.0 for rule in rules]
         self._unnoticed = np.maximum(_ROUNDING, _TABLE_MARGIN * np.array(errors))
         self._misread = bool(ensemble.observation_error.any())
         self._observation, self._factors = -1, np.ones((1, len(model.states)))
