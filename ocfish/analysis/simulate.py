@@ -130,8 +130,11 @@ def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
     """The last pass, and its error."""
     model = with_decisions(model, controls)
     laws = rules(model, controls)
-    if model.discrete:
-        return _iterated(model, laws)
+    return _iterated(model, laws) if model.discrete else integrated(model, laws, tol)
+
+
+def integrated(model: Model, laws: list[Rule], tol: float) -> tuple[_Pass, float]:
+    """Ever finer passes over a continuous model without noise: the last, and its error."""
     edges, last, error = breaks(model, laws), None, math.inf
     for rtol, steps in _PASSES:
         Clock().report(f"simulating with a step tolerance of {rtol:g}")

@@ -55,7 +55,7 @@ def test_each_state_has_its_own_wiener_process_in_itos_sense():
     assert rule.objective == pytest.approx(exact, abs=3 * rule.standard_error)
 
 
-@pytest.mark.parametrize("lag", [0, 0.013, 0.7])
+@pytest.mark.parametrize("lag", [0, 0.03, 0.7])
 def test_without_noise_it_is_the_simulation(lag):
     problem = oc.Problem("seasons", horizon=3.5, discount=0.1)
     x = problem.state("x", initial=0.5, history=0.4 - 0.1 * problem.t)
@@ -66,11 +66,23 @@ def test_without_noise_it_is_the_simulation(lag):
     problem.maximize(catch, terminal=x)
     problem.path("floor", x, lower=0.48)
     controls = {"E": lambda t: 0.7 * (t % 1 < 0.37), "quota": 0.1 * x}
-    run, rule = oc.simulate(problem, controls), one(problem, controls)
-    assert rule.objective == pytest.approx(run.objective, rel=2e-6)
-    low = run.at(np.linspace(0, 3.5, 3_501))["x"] < 0.48
-    assert rule.risk("floor").mean == pytest.approx(low.mean(), abs=0.02)
-    assert (rule.risk("floor").ever, rule.standard_error) == (1, 0)
+    run = oc.simulate(problem, controls)
+    along = run.at(np.linspace(0.0005, 3.4995, 3_500))
+    for rule in (one(problem, controls), one(problem, controls, draws=[{}, {}])):  # by LSODA, and as arrays
+        assert rule.objective == pytest.approx(run.objective, rel=2e-6)
+        assert rule.mean("catch") == pytest.approx(along["catch"].mean(), rel=1e-5)
+        assert rule.risk("floor").mean == pytest.approx((along["x"] < 0.48).mean(), abs=0.02)
+        assert (rule.risk("floor").ever, rule.standard_error) == (1, 0)
+
+
+def test_a_quota_is_cut_without_noise_too():
+    problem = oc.Problem("mine", horizon=3)
+    x = problem.state("x", initial=2)
+    problem.dynamics(x=-(h := problem.control("h", lower=0, upper=x)))
+    problem.maximize(h)
+    rule = one(problem, {"h": 1})
+    assert rule.objective == pytest.approx(2 - math.exp(-2), rel=2e-6)
+    assert rule.cut["h"] == pytest.approx(2 / 3, abs=0.03)
 
 
 def test_a_solution_keeps_its_objective_its_constraints_and_its_final_time():
@@ -107,7 +119,8 @@ def test_a_step_that_cannot_be_made_short_enough_is_refused(monkeypatch):
     x, y = problem.state("x", initial=1), problem.state("y", initial=0)
     problem.dynamics(x=50 * y, y=-problem.parameter("spring", 50) * x - problem.parameter("drag", 0) * y)
     with pytest.raises(oc.ModelError, match="it is stiff"):
-        one(problem.with_values(drag=1e7), None)
+        one(problem, None, draws=[{"drag": 1e7}])
+    assert one(problem.with_values(drag=1e7), None).mean("x") == pytest.approx(1 - 1.25e-4, rel=1e-6)
     monkeypatch.setattr(refinement, "MAX_TIME_STEPS", 64)
     with pytest.raises(oc.NotConverged, match="the mean of 'x' still changes"):
-        one(problem, None)
+        one(problem, None, draws=[{"spring": 60}])

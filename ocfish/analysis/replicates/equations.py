@@ -74,6 +74,11 @@ def own_rates(graph: Graph) -> Batch:
     return Batch(graph.inputs, {"rates": ca.fabs(drift) + noise**2})
 
 
+def windows(graph: Graph) -> Batch:
+    """Of (t, k, p): whether each path constraint is `active`."""
+    return Batch([graph.t, graph.k, graph.p], {"active": _windows(graph)})
+
+
 def _within_bounds(graph: Graph, lower: ca.SX, upper: ca.SX) -> ca.SX:
     """Where a moving bound has crossed a fixed one, the fixed one holds."""
     taken = ca.fmin(ca.fmax(graph.u, lower), upper)
@@ -85,11 +90,10 @@ def _within_bounds(graph: Graph, lower: ca.SX, upper: ca.SX) -> ca.SX:
 
 def _monitored(graph: Graph, in_step: np.ndarray) -> dict[str, ca.SX]:
     moving = ca.vertcat(graph.x, graph.u, graph.d, graph.w)
-    symbols = used(moving)
     found = {
         "paths": graph.paths,
         "sizes": _term_sizes(graph.paths, moving),
-        "active": column(_window(graph.paths[i], symbols) for i in range(graph.paths.numel())),
+        "active": _windows(graph),
     }
     if graph.spec.diffusion and graph.paths.numel():
         # A constraint on a control also moves with the rule, whose slope is not known. It gets no volatility.
@@ -104,6 +108,11 @@ def _monitored(graph: Graph, in_step: np.ndarray) -> dict[str, ca.SX]:
 def _term_sizes(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
     """A gap such as h - x is only rounding while it binds, so its own value gives it no size."""
     return ca.fabs(ca.jacobian(expressions, symbols)) @ ca.fabs(symbols)
+
+
+def _windows(graph: Graph) -> ca.SX:
+    moving = used(ca.vertcat(graph.x, graph.u, graph.d, graph.w))
+    return column(_window(graph.paths[i], moving) for i in range(graph.paths.numel()))
 
 
 def _window(path: ca.SX, moving: set[int]) -> ca.SX:

@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 
+from ocfish.analysis.replicates.adaptive import simulated_steps
 from ocfish.analysis.replicates.ensemble import Ensemble
-from ocfish.analysis.replicates.refinement import finer_runs
+from ocfish.analysis.replicates.refinement import FAULTS, finer_runs
+from ocfish.analysis.replicates.risks import broken
 from ocfish.analysis.replicates.schemes import integrate, iterate
 from ocfish.analysis.replicates.tally import Tally
 from ocfish.analysis.replicates.time_grid import TimeGrid
+from ocfish.analysis.simulate import integrated
 from ocfish.analysis.simulation.rules import Rule
 from ocfish.errors import NotConverged
 from ocfish.results.evaluation import Performance, standard_error
@@ -29,6 +32,8 @@ def performance(name: str, ensemble: Ensemble, rules: list[Rule], span: float) -
     model, label = ensemble.model, f"rule {name!r}"
     if model.discrete:
         tally, step_error = Tally(ensemble, iterate(ensemble, rules), span, label), 0.0
+    elif simulated := _simulated(ensemble, rules, span, label):
+        tally, step_error = simulated
     else:
         tally, step_error = _refined(ensemble, rules, TimeGrid.of(ensemble, rules), span, label)
     objectives, earnings = tally.earnings.objectives, tally.earnings
@@ -50,6 +55,26 @@ def performance(name: str, ensemble: Ensemble, rules: list[Rule], span: float) -
     )
     faded = earnings.rest <= max(NEGLIGIBLE * error, EXACT * earnings.worth)
     return found, faded or math.isinf(found.objective)
+
+
+def _simulated(ensemble: Ensemble, rules: list[Rule], span: float, label: str) -> tuple[Tally, float] | None:
+    """A single run with nothing random is a simulation, unless that fails or a control has to be cut."""
+    model = ensemble.model
+    if ensemble.size > 1 or ensemble.draws[0] is not model:
+        return None
+    try:
+        last, error = integrated(model, rules, EXACT)
+    except FAULTS:
+        return None
+    if error > EXACT:
+        return None
+    steps = list(simulated_steps(last.track, last.path, ensemble.period))
+    names = {f"{side} bound on {name}" for name in model.controls.names for side in ("lower", "upper")}
+    bounds, limits = [name in names for name in model.paths.names], ensemble.limits("paths")
+    paths = np.vstack([step.instant["paths"] for step in steps])
+    if (broken(paths, limits, steps[0].instant["sizes"]) & np.array(bounds, dtype=bool)).any():
+        return None
+    return Tally(ensemble, steps, span, label), error * last.worth
 
 
 def _refined(

@@ -19,6 +19,8 @@ MAX_TIME_STEPS = 65_536
 """In continuous time. A run of so many takes tens of seconds, even for one replicate."""
 MAX_WORK = 2_000_000_000
 """Replicates times steps times states, controls and outputs, in one run: a few minutes."""
+FAULTS = (OcfishError, ArithmeticError, ValueError)
+"""What the model, or a user's rule, raises at a state where it is not defined."""
 _RETRIES = 3
 """A fault may come from too long a step. One that outlasts so many halvings belongs to the model."""
 DOUBLINGS = 4
@@ -56,7 +58,7 @@ def finer_runs(
         try:
             with np.errstate(all="ignore"):
                 fine = run(halvings)
-        except (OcfishError, ArithmeticError, ValueError):
+        except FAULTS:
             coarse, faults = None, faults + 1
             if faults > _RETRIES or halvings >= last - 1:
                 raise
