@@ -21,7 +21,6 @@ def reed(steps: float) -> tuple[oc.Problem, ca.SX]:
     x = problem.state("x", initial=0.5, lower=0)
     h = problem.control("h", lower=0, upper=x)
     problem.dynamics(x=ca.exp(0.3 * problem.noise("e") - 0.045) * 2 * (x - h) / (1 + x - h))
-    problem.path("floor", x, lower=0.3)
     problem.maximize(h)
     return problem, x
 
@@ -51,6 +50,7 @@ def ages() -> tuple[oc.Problem, ca.SX]:
 
 def cases(quick: bool) -> list[tuple[oc.Problem, str, Any]]:
     problem, x = reed(YEARS)
+    problem.path("floor", x, lower=0.3)
     found = [
         (problem, "expression", {"h": ca.fmax(x - 0.38, 0)}),
         (problem, "Policy", oc.feedback(reed(np.inf)[0])),

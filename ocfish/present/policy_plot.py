@@ -34,8 +34,10 @@ _MARGIN = 0.15
 """The share of the usual range that is added on each side."""
 _NEAR = 2.0
 """A threshold within so many widths of the usual range is brought into view."""
-_HAIR = 1e-9
-"""The share of the view by which points stand on each side of a threshold."""
+_GAP = 1e-3
+"""The share of the view that is left out on each side of a jump, where a table has a steep ramp."""
+_FLAT = 1e-9
+"""A quantity that varies by under this share of its size is drawn as a constant."""
 _USUAL = "#e8e8e8"
 _THRESHOLD: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2))}
 _START: dict[str, Any] = {"color": "white", "markeredgecolor": "black", "marker": "o", "linestyle": ""}
@@ -101,10 +103,11 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
     for t, colour in zip(times, colours, strict=True):
         shot = min(policy.snapshots, key=lambda snapshot: abs(snapshot.t - t))
         bands = [band for band in shot.bands[1:] if low < band.start < high]
-        sides = np.add.outer([band.start for band in bands], _HAIR * (high - low) * np.array([-1, 0, 1]))
+        sides = np.add.outer([band.start for band in bands], _GAP * (high - low) * np.array([-1, 0, 1]))
         x = np.union1d(np.linspace(low, high, _POINTS), np.clip(sides, low, high))
         columns = _columns(policy, t, x[:, None])
-        columns[np.isin(x, [band.start for band in bands if band.jump]), :-1] = np.nan
+        for band, (left, _, right) in zip(bands, sides, strict=True):
+            columns[(left < x) & (x < right) & band.jump, :-1] = np.nan
         for ax, column in zip(axes, columns.T, strict=True):
             (line,) = ax.plot(x, column, color=colour, linewidth=1.7, zorder=3 + (t == times[0]))
             for band in bands if t == times[0] else ():
@@ -153,7 +156,7 @@ def _maps(policy: Policy, t: float, views: Array, titles: list[str], pyplot: boo
 def _map_row(made: Figure, row: list[Axes], lines: list[Array], values: Array, title: str) -> None:
     """Slices of one quantity, on one scale of colours."""
     least, most = float(values.min()), float(values.max())
-    flat = most - least <= _HAIR * abs(most)
+    flat = most - least <= _FLAT * abs(most)
     levels = MaxNLocator(12).tick_values(*((least - 1, most + 1) if flat else (least, most)))
     values = np.clip(values, levels[0], levels[-1])  # beyond them by rounding, a region would stay white
     for k, ax in enumerate(row):

@@ -53,9 +53,9 @@ def test_a_diffusion_keeps_its_path_as_the_step_is_halved(tmp_path):
 
 
 def test_a_diffusion_has_the_same_noise_wherever_it_is_cut_off():
-    problem = logistic().with_values(discount=2)
-    short, long = (oc.simulate(p, {"q": 0.01}, seed=0) for p in (problem, problem.with_values(horizon=9)))
-    assert short.at([1, 2, 3])["x"] == pytest.approx(long.at([1, 2, 3])["x"], rel=1e-2)
+    problem = logistic().with_values(discount=4)
+    short, long = (oc.simulate(p, {"q": 0.01}, seed=0) for p in (problem, problem.with_values(horizon=3)))
+    assert short.at([0.5, 1, 2])["x"] == pytest.approx(long.at([0.5, 1, 2])["x"], rel=1e-2)
 
 
 def test_a_policy_is_put_back_on_its_bound():

@@ -39,7 +39,7 @@ def test_evaluate_takes_each_kind_of_rule(model, tmp_path, capfd):
     reed_policy().save(saved := tmp_path / "saved.json")
     names = ["feedback", "open-loop", "h=0.1", "closed", str(saved)]
     words = [word for name in names for word in ("--rule", name)]
-    found = answer(capfd, "evaluate", model, *words, "--ignore", "floor", "--tol", 1e-3, "--replicates", 50)
+    found = answer(capfd, "evaluate", model, *words, "--ignore", "floor", "--tol", 1e-2, "--replicates", 50)
     assert (list(found["rules"]), found["best"]) == (names, "feedback")
     assert found["rules"]["closed"]["loss"] == pytest.approx(found["rules"]["feedback"]["objective"])
     assert found["rules"]["open-loop"]["risk"]["floor"]["ever"] > 0

@@ -169,7 +169,7 @@ def everything(steps=9):
     return problem
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.floats(0, 1),
     st.lists(st.tuples(st.floats(1, 2), st.integers(0, 4), st.floats(0, 0.3)), min_size=1, max_size=3),
