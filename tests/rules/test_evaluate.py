@@ -13,6 +13,8 @@ from scipy.stats import norm
 
 import ocfish as oc
 
+QUOTA = {"quota": {"h": 0.1}}
+
 
 def one(problem, controls, *arguments, **options):
     return oc.evaluate(problem, {"rule": controls}, *arguments, **options)["rule"]
@@ -56,6 +58,16 @@ def test_a_replicate_depends_on_the_seed_alone():
     assert not np.array_equal(
         one(problem, {"h": 0.3}, 50, 4).objectives, one(problem, {"h": 0.3}, 50, 3).objectives
     )
+
+
+def test_many_replicates_agree_with_few_also_through_an_interpolant():
+    problem = reed(3)
+    table = ca.interpolant("table", "linear", [[0, 9]], [0, 18])
+    plain = oc.evaluate(problem, QUOTA, 600)["quota"]
+    assert plain.objectives[:20] == pytest.approx(oc.evaluate(problem, QUOTA, 20)["quota"].objectives)
+    problem.output("double", table(symbols(problem)["x"]))
+    rule = oc.evaluate(problem, QUOTA, 600)["quota"]
+    assert rule.mean("double") == pytest.approx(2 * plain.mean("x"))
 
 
 def _guarded(t, state):
@@ -251,9 +263,6 @@ def test_a_cost_is_best_when_least_and_the_result_pickles():
     problem.minimize(problem.control("u"))
     result = pickle.loads(pickle.dumps(oc.evaluate(problem, {"dear": {"u": 3}, "cheap": {"u": 1}})))
     assert (result.replicates, result.best.name, result["dear"].loss) == (1, "cheap", 4)
-
-
-QUOTA = {"quota": {"h": 0.1}}
 
 
 @pytest.mark.parametrize(

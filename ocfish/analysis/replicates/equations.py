@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ocfish.analysis.replicates.wide import Wide
 from ocfish.analysis.simulation.moving_bounds import moving_bounds
 from ocfish.model import Batch, Graph
 from ocfish.model.expressions import used
@@ -40,7 +41,7 @@ class Equations:
 
         def batch(parts: dict[str, ca.SX]) -> Batch:
             found = ca.substitute(list(parts.values()), [graph.u], [taken]) if nu else parts.values()
-            return Batch(inputs, dict(zip(parts, found, strict=True)))
+            return Wide(inputs, dict(zip(parts, found, strict=True)))
 
         payoff = graph.running * ca.exp(-discount * graph.t)
         rates = ca.vertcat(graph.dynamics, payoff, graph.integrands, graph.x, graph.u, graph.outputs)
@@ -65,7 +66,7 @@ def diffusion_step(graph: Graph) -> Batch:
         g, dw = graph.diffusion[i], increments[k]
         slope = ca.if_else(g == 0, 0, ca.jacobian(g, graph.x[i]))  # a root has none at 0
         states[i] += g * ca.if_else(slope == 0, dw, ca.expm1(slope * (dw - slope * length / 2)) / slope)
-    return Batch([*graph.inputs, length, increments], {"states": states})
+    return Wide([*graph.inputs, length, increments], {"states": states})
 
 
 def own_rates(graph: Graph) -> Batch:

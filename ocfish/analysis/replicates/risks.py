@@ -37,8 +37,8 @@ class PathRisks:
         self._vectors = _vectors(model.paths.names)
         self._names = [*model.paths.names, *self._vectors]
         self._in_step = self._widened(model.graph.cached(Equations).in_step[None], np.any)[0]
-        self._sizes = np.zeros((ensemble.size, len(model.paths)))
-        self._time_broken = np.zeros((ensemble.size, len(self._names)))
+        self._sizes = np.zeros((ensemble.size, len(model.paths)), order="F")
+        self._time_broken = np.zeros((ensemble.size, len(self._names)), order="F")
         self._kept = np.ones_like(self._time_broken)
         """For each replicate, the probability that it has kept each constraint so far."""
         self._rows: list[tuple[float, Array, Array]] = []

@@ -72,7 +72,7 @@ class Tally:
         self._ensemble, self._equations = ensemble, model.graph.cached(Equations)
         self.span, self.earnings, self._paths = span, Earnings(ensemble), PathRisks(ensemble)
         shape = (ensemble.size, len(model.states) + len(model.controls) + len(model.graph.spec.outputs))
-        self._totals, self._changes, self._amounts, self._sum = (np.zeros(shape) for _ in range(4))
+        self._totals, self._changes, self._amounts, self._sum = (np.zeros(shape, order="F") for _ in range(4))
         self._level: Array | None = None
         self._period, self._elapsed, self._covered = 0, 0.0, 0.0
         self._integrals = np.zeros((2, ensemble.size, len(model.integrals)))
