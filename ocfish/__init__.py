@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
     from ocfish.study.ages import age_structured
+    from ocfish.study.evaluate import evaluate
     from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
     from ocfish.study.robust import robust
     from ocfish.study.robustness import robustness
@@ -51,6 +52,7 @@ __all__ = [
     "bifurcations",
     "crosscheck",
     "equilibria",
+    "evaluate",
     "feedback",
     "fox",
     "load",
@@ -81,6 +83,7 @@ _ON_DEMAND = {
     "bifurcations": "analysis.bifurcations",
     "crosscheck": "driver.crosscheck",
     "equilibria": "analysis.equilibria",
+    "evaluate": "study.evaluate",
     "feedback": "driver.feedback",
     "fox": "study.fisheries",
     "load": "results.storage",
