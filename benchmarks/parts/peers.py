@@ -90,8 +90,7 @@ def _race(case: str, present: dict[str, Contestant], repeats: int, report: Repor
             }
         )
         if name == "yapss":
-            limit = 1.5 if "singular" in CASES[case].arcs else 1
-            report.targets.append(Target(f"{case}: ocfish / YAPSS", 1 / ratio, limit))
+            report.targets.append(Target(f"{case}: ocfish / YAPSS", 1 / ratio, 0.8))
             report.targets.append(Target(f"{case}: ocfish / YAPSS, the further aim", 1 / ratio, 0.5))
         if name == "opti" and accuracy == min(level for peer, level in rivals if peer == name):
             report.targets.append(

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
-from scipy.sparse.linalg import SuperLU, splu
 
 from ocfish.arrays import Array
+from ocfish.direct.piecewise_lu import Factors, factorise
 from ocfish.model.batch import call
 
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-4
@@ -46,8 +46,6 @@ _MOST_MODIFIED = 8
 """Steps with such a Hessian. More point to a linear or a singular problem, which suits IPOPT better."""
 _MOST_WATCHED = 4
 """Bounds of states in the quadratic program, for each free unknown. With more it is no longer small."""
-_PIVOT_THRESHOLD = 0.01
-"""A diagonal pivot of this share of the largest will do. That keeps the factors sparse."""
 _QP_TOL = 1e-11
 """Of the quadratic program's constraints, as tight as `_DEFECT`."""
 _NO_LIMIT = 1e30
@@ -94,8 +92,7 @@ class ReducedSqp:
 
         Those have the shape (pieces, stages, states).
         """
-        # With one stage the matrix is triangular as it stands.
-        self._ordering = "NATURAL" if dynamics.shape[1] == 1 else "MMD_AT_PLUS_A"
+        self._block = dynamics.shape[1:]
         self._functions, self._given = functions, given
         self._states, self._dynamics = states.ravel(), dynamics.ravel()
         self._bounds, rows = limits
@@ -165,14 +162,13 @@ class ReducedSqp:
             raise Unsuited("the derivatives are not finite")
         return csc_array((values, rows, starts), shape).tocsr()
 
-    def _factorise(self, jacobian: csr_array) -> SuperLU:
+    def _factorise(self, jacobian: csr_array) -> Factors:
         try:
-            matrix = jacobian[self._dynamics][:, self._states].tocsc()
-            return splu(matrix, self._ordering, _PIVOT_THRESHOLD)
+            return factorise(jacobian[self._dynamics][:, self._states], *self._block)
         except RuntimeError:
             raise Unsuited("the dynamics do not determine the states") from None
 
-    def _on_dynamics(self, w: Array, factors: SuperLU | None) -> tuple[Array, float, Array]:
+    def _on_dynamics(self, w: Array, factors: Factors | None) -> tuple[Array, float, Array]:
         """The point with the states that its controls lead to, its objective and its other constraints."""
         w, last = w.copy(), np.inf
         for _ in range(_MOST_CORRECTIONS):
@@ -196,13 +192,13 @@ class ReducedSqp:
         w: Array,
         jacobian: csr_array,
         gradient: Array,
-        factors: SuperLU,
+        factors: Factors,
         on_bounds: Array,
         on_rows: Array,
     ) -> _Quadratic:
         responses = np.zeros((len(w), len(self._free)))
         responses[self._free] = np.eye(len(self._free))
-        responses[self._states] = -factors.solve(jacobian[self._dynamics][:, self._free].toarray("F"))
+        responses[self._states] = -factors.solve(jacobian[self._dynamics][:, self._free].toarray())
         upper = self._matrix("hess_lag", w, np.ones(1), on_rows)
         half = responses.T @ ((upper - diags_array(upper.diagonal() / 2)) @ responses)
         rows = jacobian[self._others] @ responses
@@ -235,7 +231,7 @@ class ReducedSqp:
         model: _Quadratic,
         w: Array,
         step: Array,
-        factors: SuperLU,
+        factors: Factors,
         objective: float,
         violation: float,
         penalty: float,
