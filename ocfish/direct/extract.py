@@ -10,7 +10,7 @@ from ocfish.conditions.assemble import Extremal
 from ocfish.conditions.guards import compounded, discounted
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.scales import Ends
-from ocfish.direct.ipopt import Outcome
+from ocfish.direct.outcome import Outcome
 from ocfish.direct.radau import to_lobatto
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model

@@ -9,9 +9,9 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import constraint_orders
 from ocfish.conditions.guards import TIME_ROUNDING
-from ocfish.direct.ipopt import Point
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
+from ocfish.direct.outcome import Point
 from ocfish.direct.radau import node_basis
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model

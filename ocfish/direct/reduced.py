@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
 from ocfish.arrays import Array
+from ocfish.direct.outcome import Unsuited
 from ocfish.direct.piecewise_lu import Factors, factorise
 from ocfish.model.batch import call
 
@@ -59,10 +60,6 @@ class Answer(NamedTuple):
     objective: float
     on_bounds: Array
     on_rows: Array
-
-
-class Unsuited(Exception):
-    """The method cannot go on, and says why."""
 
 
 @dataclass(frozen=True, eq=False)

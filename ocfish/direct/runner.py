@@ -12,9 +12,10 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import LEAST_ERROR, Attempt
 from ocfish.direct.initial_point import Trajectory, first_point, implied_limits, pinched_controls
-from ocfish.direct.ipopt import HOT, LAST, Point, Program, Startup, iteration_work, operations
+from ocfish.direct.ipopt import HOT, LAST, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
+from ocfish.direct.outcome import Point
 from ocfish.direct.transcription import Transcription
 from ocfish.errors import LimitReached
 from ocfish.limits import MAX_UNKNOWNS

@@ -9,12 +9,15 @@ import numpy as np
 
 from ocfish.arrays import Array
 
+Entries = tuple[Array, Array, Array]
+"""Rows, columns and values."""
+
 
 class Sparse:
     """Entries are added in blocks, then read. Those at the same place add up."""
 
     def __init__(self) -> None:
-        self._blocks: list[tuple[Array, Array, Array]] = []
+        self._blocks: list[Entries] = []
 
     def add(self, rows: Array | int, columns: Array | int, values: Array | float) -> None:
         """The arguments broadcast. A zero value, or a negative row or column, adds nothing."""
@@ -25,7 +28,7 @@ class Sparse:
         self._blocks.append((i[keep], j[keep], v[keep]))
 
     @cached_property
-    def entries(self) -> tuple[Array, Array, Array]:
+    def entries(self) -> Entries:
         empty = (np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0))
         rows, columns, values = (np.concatenate(part) for part in zip(empty, *self._blocks, strict=True))
         return rows, columns, values
