@@ -200,7 +200,7 @@ def constraint_orders(graph: Graph) -> Array:
     """How often each path constraint must be differentiated before each control appears in it."""
     spec, nx = graph.spec, graph.x.numel()
     names = [v.name for v in (*spec.states, *spec.controls)]
-    links = depends(ca.vertcat(graph.dynamics, graph.paths), ca.vertcat(graph.x, graph.u, graph.d))
+    links = depends(ca.vertcat(graph.dynamics, graph.paths), graph.variables)
     for j, delay in enumerate(spec.delays):
         links[:, names.index(delay.source)] |= links[:, len(names) + j]
     links = links[:, : len(names)]

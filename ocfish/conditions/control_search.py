@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array, magnitude
@@ -49,8 +48,11 @@ class _Hessian:
     def __init__(self, graph: Graph) -> None:
         hamiltonian = graph.cached(Hamiltonian)
         matrix = hamiltonian.H_uu
-        self.quadratic = not (used(matrix) & used(graph.u)) and not operations(graph.instant) & NONSMOOTH
-        coupled = ca.tril(matrix, False).nnz() > 0
+        fixed = matrix.is_constant() or not used(matrix) & {
+            c.symbol.element_hash() for c in graph.spec.controls
+        }
+        self.quadratic = fixed and not operations(graph.instant) & NONSMOOTH
+        coupled = matrix.nnz_lower() > matrix.nnz_diag()
         self.batch = Batch(hamiltonian.inputs, {"H_uu": matrix}) if coupled else None
 
 
@@ -58,7 +60,7 @@ def search_controls(sample: Sample) -> Peaks:
     model, points, nu = sample.model, len(sample.rule.points), len(sample.model.controls)
     inputs = [a[points // 2 :: points] if a.ndim == 2 else a for a in sample.inputs]
     peaks = Peaks(np.zeros(len(sample.width)), inputs[2])
-    searched = (model.holds == 0) & ~np.isin(len(model.states) + np.arange(nu), model.sources)
+    searched = (model.holds == 0) & (model.sources != len(model.states) + np.arange(nu)[:, None]).all(axis=1)
     if model.discrete or not searched.any():
         return peaks
     hessian, size = model.graph.cached(_Hessian), sample.scales.controls * searched

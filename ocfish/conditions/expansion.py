@@ -87,31 +87,35 @@ class Expander:
         """`varying` holds the inputs in which derivatives are taken."""
         self._width, self._outputs = varying.numel(), outputs.numel()
         sums, expanded, stacked = _lifted(varying, outputs)
-        weights, varying = ca.SX.sym("weights", stacked.numel()), ca.vertcat(varying, sums)
+        weights, self._count = ca.SX.sym("weights", stacked.numel()), sums.numel()
+        varying = ca.vertcat(varying, sums) if self._count else varying
         jacobian = _jacobian(stacked, varying)
         hessian = ca.hessian(ca.dot(weights, stacked), varying)[0]
         self._places = [np.array(m.sparsity().get_triplet(), dtype=int) for m in (jacobian, hessian)]
-        first, second = ca.substitute([jacobian.nz[:], hessian.nz[:]], [sums], [expanded])
-        self._first = Batch(inputs, {"values": outputs, "entries": first})
-        self._second, self._count = Batch([*inputs, weights], {"entries": second}), sums.numel()
+        first, second = jacobian.nz[:], hessian.nz[:]
+        if self._count:  # the weights of the sums follow from the first derivatives
+            first, second = ca.substitute([first, second], [sums], [expanded])
+            self._first = Batch(inputs, {"values": outputs, "first": first})
+        rest = {} if self._count else {"values": outputs, "first": first}
+        self._second = Batch([*inputs, weights], {**rest, "second": second})
 
     def __call__(self, *inputs: Array) -> Expansion:
         """The last input holds the weights of the outputs in the Hessian."""
-        found, width, count = self._first(*inputs[:-1]), self._width, self._count
-        jacobian = _Entries(self._places[0][0], self._places[0][1], found["entries"])
-        weights = np.broadcast_to(inputs[-1], found["values"].shape)
-        sums = np.zeros((len(weights), 0, width))
+        width, count = self._width, self._count
+        found = self._first(*inputs[:-1]) if count else self._second(*inputs)
+        jacobian = _Entries(self._places[0][0], self._places[0][1], found["first"])
+        sums = np.zeros((len(jacobian.values), 0, width))
         if count:
+            weights = np.broadcast_to(inputs[-1], found["values"].shape)
             own = jacobian.dense(slice(self._outputs, self._outputs + count), width + count)
             nested = np.linalg.inv(np.eye(count) - _finite(own[:, :, width:]))
             used = (jacobian.columns >= width) & (jacobian.rows < self._outputs)
             slopes = jacobian.values[:, used] * weights[:, jacobian.rows[used]]
             prices = slopes @ np.eye(count)[jacobian.columns[used] - width]
             sums, weights = nested @ own[:, :, :width], np.hstack([weights, (prices[:, None] @ nested)[:, 0]])
-        entries = self._second(*inputs[:-1], weights)["entries"]
-        return Expansion(
-            found["values"], jacobian, _Entries(self._places[1][0], self._places[1][1], entries), sums
-        )
+            found |= self._second(*inputs[:-1], weights)
+        hessian = _Entries(self._places[1][0], self._places[1][1], found["second"])
+        return Expansion(found["values"], jacobian, hessian, sums)
 
 
 def _lifted(varying: ca.SX, outputs: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:

@@ -13,6 +13,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.guards import compounded
 from ocfish.model import Batch, Graph, Model
+from ocfish.model.batch import negated
 from ocfish.model.frozen import inside
 from ocfish.results.curves import Curves
 
@@ -28,12 +29,12 @@ class Hamiltonian:
         price = ca.SX.sym("price", graph.integrands.numel())
         density = ca.SX.sym("density", graph.paths.numel())
         self.inputs = [*graph.inputs, self.costate, price, density]
-        self.expr = ca.dot(ca.vertcat(self.costate, 1, -price, -density), graph.instant)
+        self.expr = ca.dot(ca.vertcat(self.costate, ca.SX(1), *map(negated, (price, density))), graph.instant)
         nx, nu = graph.x.numel(), graph.u.numel()
-        z = ca.vertcat(graph.x, graph.u, graph.d)
+        z = graph.variables
         self.gradient = ca.gradient(self.expr, z)
         hessian = ca.jacobian(self.gradient[nx:, 0], z[nx:, 0]) if nu else ca.SX(0, 0)
-        self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if nu else ca.SX(0, 1)
+        self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if hessian.numel() > 1 else hessian
         self.batch = Batch(
             self.inputs,
             {

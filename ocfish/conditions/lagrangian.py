@@ -10,13 +10,23 @@ from ocfish.conditions.expansion import Expander, Expansion
 from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.sample import Sample
 from ocfish.model import Graph
+from ocfish.model.batch import negated, times
+
+
+class Flows:
+    """What acts on a cell of time: width * (dynamics, discounted payoff, integrands), and the paths."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.width, self.discount = ca.SX.sym("width"), ca.SX.sym("discount")
+        self.factor = ca.SX.unary(ca.OP_EXP, times(negated(self.discount), graph.t))
+        rates = graph.dynamics, times(self.factor, graph.running), graph.integrands
+        self.outputs = ca.vertcat(*(times(self.width, rate) for rate in rates), graph.paths)
 
 
 def _cell(graph: Graph, timed: bool = False) -> Expander:
-    width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
-    flows = width * ca.vertcat(graph.dynamics, ca.exp(-discount * graph.t) * graph.running, graph.integrands)
-    varying = ca.vertcat(graph.x, graph.u, graph.d, *([graph.t, width] if timed else []))
-    return Expander([*graph.inputs, width, discount], varying, ca.vertcat(flows, graph.paths))
+    flows = graph.cached(Flows)
+    varying = ca.vertcat(graph.variables, graph.t, flows.width) if timed else graph.variables
+    return Expander([*graph.inputs, flows.width, flows.discount], varying, flows.outputs)
 
 
 def _timed_cell(graph: Graph) -> Expander:

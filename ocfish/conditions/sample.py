@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import Scales, Slopes, for_variations, scales_of
-from ocfish.model import Model
+from ocfish.model import Graph, Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import antiderivative, derivative, gauss, lagrange, subdivide
 from ocfish.results.solution import Duals, Solution
@@ -105,6 +105,20 @@ class Sample:
 
     @classmethod
     def of(cls, model: Model, solution: Solution, duals: Duals) -> Sample:
+        """The checks of second order take over the sample that those of first order have just made."""
+        latest = model.graph.cached(_latest)
+        key = model, solution.curves, duals, solution.objective, solution.final_time, solution.tol
+        known, sample = latest.pop("sample", (None, None))
+        if sample is None or known != key:
+            latest["sample"] = key, (sample := cls._taken(model, solution, duals))
+            return sample
+        again = replace(sample, solution=solution)
+        if "least_room" in vars(sample):
+            vars(again)["least_room"] = sample.least_room
+        return again
+
+    @classmethod
+    def _taken(cls, model: Model, solution: Solution, duals: Duals) -> Sample:
         end, curves = solution.final_time, solution.curves
         infinite = model.horizon == np.inf
         if infinite:
@@ -253,10 +267,15 @@ class Sample:
         return Check(name, value, threshold, local)
 
 
+def _latest(graph: Graph) -> dict[str, tuple[object, Sample]]:
+    """The last sample of a model, with all that it depends on. It is handed on once."""
+    return {}
+
+
 def _cells(path: Path, scales: Scales) -> tuple[Array, bool]:
     model, own = path.model, path.primal.edges
     counts = np.ceil(np.diff(own) * scales.rates / _REACH)
-    counts = np.maximum(np.nan_to_num(counts, nan=1, posinf=1), 1)
+    counts = np.maximum(magnitude(counts), 1)
     stiff = bool(counts.sum() > max(_STIFF_CELLS, _STIFF_RATIO * len(counts)))
     edges = subdivide(own, (np.minimum(counts, _STIFF_PARTS) if stiff else counts).astype(int))
     # Whatever jumps at an edge is felt one lag later, and through the adjoint one lag earlier.

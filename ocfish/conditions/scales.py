@@ -61,7 +61,7 @@ class Slopes:
     """The nonzeros of the Jacobian of `Graph.instant` in the states, controls and delayed values."""
 
     def __init__(self, graph: Graph) -> None:
-        jacobian = ca.jacobian(graph.instant, ca.vertcat(graph.x, graph.u, graph.d))
+        jacobian = ca.jacobian(graph.instant, graph.variables)
         self.rows, self.columns = (np.array(i, dtype=int) for i in jacobian.sparsity().get_triplet())
         self.batch = Batch(graph.inputs, {"slopes": jacobian.nz[:], "values": graph.instant})
 

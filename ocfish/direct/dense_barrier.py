@@ -33,7 +33,7 @@ _MOST_DEVIATION = 1e10
 _FIRST_SHIFT, _FIRST_GROWTH, _GROWTH, _DECAY, _MOST_SHIFT = 1e-4, 100, 8, 1 / 3, 1e20
 """Of the multiple of the identity that is added to a Hessian which is not convex along the constraints."""
 _MOST_CURVATURE = 1e10
-"""A limit that binds can add more than this to the reduced Hessian, which then loses its small eigenvalues."""
+"""A limit that binds can add more than this to the reduced Hessian, which drowns its small eigenvalues."""
 _NEARLY_FEASIBLE = 1e-4
 """Below this share of the first violation, a step that promises enough must lower the barrier function."""
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1

@@ -11,26 +11,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.direct.nlp import Block
 from ocfish.direct.sparse import Entries, Sparse
-from ocfish.model.batch import check_return
-
-
-class _Mapped:
-    """A function of one node, run on all the nodes of a block. It reads the same arrays at every call."""
-
-    def __init__(self, function: ca.Function, count: int, inputs: list[Array]) -> None:
-        self._function, self._inputs = function.map(count), inputs
-        self._output = np.empty(count * function.nnz_out(0))
-        self._buffer, self._run = self._function.buffer()
-        for i, a in enumerate(inputs):
-            if a.size:
-                self._buffer.set_arg(i, a.data)
-        if self._output.size:
-            self._buffer.set_res(0, self._output.data)
-
-    def __call__(self) -> Array:
-        self._run()
-        check_return(self._buffer, self._function)
-        return self._output
+from ocfish.model.batch import Bound
 
 
 class _Term:
@@ -38,15 +19,13 @@ class _Term:
 
     def __init__(self, block: Block, rows: int, unknowns: int) -> None:
         node, count, payoff = block.node, block.count, block.objective.entries
-        self.gather, self.scatter = block.gather, Sparse()
-        self.scatter.add(*block.scatter.entries)
-        self.scatter.add(rows, payoff[0], payoff[2])
+        self.gather, self.scatter = block.gather, block.scatter.joined((0 * payoff[0] + rows, *payoff[::2]))
         self.offset, self.varying = np.zeros((2, count * node.width))
         self.data, self.weights = np.zeros(count * node.data), np.zeros(count * node.height)
         self.constants = np.zeros((count, node.value.numel_in(2)))
         inputs = [self.varying, self.data, self.constants]
-        self.value, self.jacobian = _Mapped(node.value, count, inputs), _Mapped(node.jacobian, count, inputs)
-        self.hessian = _Mapped(node.hessian, count, [*inputs, self.weights])
+        self.value, self.jacobian = (Bound(f.map(count), inputs) for f in (node.value, node.jacobian))
+        self.hessian = Bound(node.hessian.map(count), [*inputs, self.weights])
         row, output, share = self.scatter.entries
         gather = self.gather.entries
         self.to_jacobian = _product((output, row, share), node.jacobian, count, gather, unknowns)

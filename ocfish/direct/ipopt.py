@@ -236,7 +236,7 @@ def operations(model: Model, pieces: float, stages: int) -> float:
 
 def _nonzeros(graph: Graph) -> int:
     """Of a node's Jacobian and Hessian, counted without building them, which can take seconds."""
-    z = ca.vertcat(graph.x, graph.u, graph.d)
+    z = graph.variables
     if z.numel() < _FEW_INPUTS:
         return z.numel() ** 2
     gradient = graph.cached(Hamiltonian).gradient

@@ -8,7 +8,7 @@ is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the de
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import accumulate
 from operator import add
 from typing import Any
@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.lagrangian import Flows
 from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph
 from ocfish.model.batch import dense
@@ -34,9 +35,13 @@ class Node:
         hessian = ca.jacobian(gradient, varying, {"symmetric": True})
         self.width, self.data, self.height = varying.numel(), data.numel(), outputs.numel()
         self.value = ca.Function("value", inputs, [outputs])
-        self.gradient = ca.Function("gradient", [*inputs, weights], [gradient])
+        self._weighted = [*inputs, weights], [gradient]
         self.jacobian = ca.Function("jacobian", inputs, [jacobian])
         self.hessian = ca.Function("hessian", [*inputs, weights], [hessian])
+
+    @cached_property
+    def gradient(self) -> ca.Function:
+        return ca.Function("gradient", *self._weighted)
 
 
 class Nodes:
@@ -50,11 +55,12 @@ class Nodes:
     """
 
     def __init__(self, graph: Graph) -> None:
-        h, discount = ca.SX.sym("h"), ca.SX.sym("discount")
-        constants, factor = ca.vertcat(graph.p, discount), ca.exp(-discount * graph.t)
-        flows = h * ca.vertcat(graph.dynamics, factor * graph.running, graph.integrands)
-        varying = ca.vertcat(graph.t, h, graph.x, graph.u, graph.d)
-        self.inner = Node(varying, graph.k, constants, ca.vertcat(flows, graph.paths))
+        flows = graph.cached(Flows)
+        constants, varying = (
+            ca.vertcat(graph.p, flows.discount),
+            ca.vertcat(graph.t, flows.width, graph.variables),
+        )
+        self.inner = Node(varying, graph.k, constants, flows.outputs)
         self.final = None
         own = graph.own_paths
         limits = [graph.paths[c] if not graph.mixed[c] else 0 for c in range(own * graph.spec.discrete)]
@@ -62,8 +68,8 @@ class Nodes:
         self.after = None
         if self.stepping:
             self.after = Node(ca.vertcat(graph.t, graph.x), graph.k, constants, graph.paths[self.stepping])
-        ends = ca.vertcat(factor * graph.terminal, graph.terminals, *limits)
-        if ends.numel() > 1 or not graph.terminal.is_zero():
+        if limits or graph.terminals.numel() or not graph.terminal.is_zero():
+            ends = ca.vertcat(flows.factor * graph.terminal, graph.terminals, *limits)
             self.final = Node(ca.vertcat(graph.t, graph.x, graph.d), graph.k, constants, ends)
 
 

@@ -21,16 +21,21 @@ class Sparse:
 
     def add(self, rows: Array | int, columns: Array | int, values: Array | float) -> None:
         """The arguments broadcast. A zero value, or a negative row or column, adds nothing."""
-        if not (np.size(rows) and np.size(columns)):
-            return
-        i, j, v = np.broadcast_arrays(rows, columns, values)
-        keep = (v != 0) & (i >= 0) & (j >= 0)
-        self._blocks.append((i[keep], j[keep], v[keep]))
+        keep = np.not_equal(values, 0) & np.greater_equal(rows, 0) & np.greater_equal(columns, 0)
+        if keep.size:
+            spread = np.zeros(keep.shape, dtype=int)
+            self._blocks.append(((rows + spread)[keep], (columns + spread)[keep], (values + spread)[keep]))
+
+    def joined(self, entries: Entries) -> Sparse:
+        """A copy with these entries too."""
+        other = Sparse()
+        other._blocks = [*self._blocks, entries]
+        return other
 
     @cached_property
     def entries(self) -> Entries:
         empty = (np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0))
-        rows, columns, values = (np.concatenate(part) for part in zip(empty, *self._blocks, strict=True))
+        rows, columns, values = map(np.concatenate, zip(empty, *self._blocks, strict=True))
         return rows, columns, values
 
     def dot(self, vector: Array, size: int) -> Array:

@@ -146,7 +146,7 @@ def _tie(model: Model, tracks: list[Track], reading: Reading) -> None:
                 tied & (owners >= 0), _TIED_REACH * widths[around].max(), _SAME_TIME * widths[piece]
             )
             gaps = np.abs(taken - times[i])
-            gaps[(gaps > reach) | np.isin(taken, times[:i])] = np.inf
+            gaps[(gaps > reach) | (taken[:, None] == times[:i]).any(axis=1)] = np.inf
             if np.isfinite(gaps).any():
                 times[i] = taken[gaps.argmin()]
         taken, owners = np.append(taken, times[1:-1]), np.append(owners, np.full(len(times) - 2, j))

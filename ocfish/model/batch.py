@@ -12,8 +12,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import NotConverged
 
-_CHUNK = 4096
-"""The most points in one call, which bounds the memory of a map."""
+_CHUNKS = (1, 32, 512)
+"""The points in one call. A map is slow to make, and more so the longer it is, so these few serve all."""
+_FEW_POINTS, _MOST_CALLS = 2, 8
+"""So few points need no map, and so many calls of a map cost less than making the next longer one."""
 _HEAVY = 1500
 """With so many instructions a function is called point by point. A map is slow to make, and no faster."""
 
@@ -48,6 +50,25 @@ def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
         raise NotConverged(f"CasADi could not evaluate the function {function.name()!r} (code {code}).")
 
 
+class Bound:
+    """A function of one output, bound to the contiguous arrays that it reads and writes at every call."""
+
+    def __init__(self, function: ca.Function, inputs: Sequence[Array]) -> None:
+        self._function, self.inputs, self._output = function, inputs, np.empty(function.nnz_out(0))
+        self._buffer, self._run = function.buffer()
+        for i, a in enumerate(inputs):
+            if a.size:
+                self._buffer.set_arg(i, a.data)
+        if self._output.size:
+            self._buffer.set_res(0, self._output.data)
+
+    def __call__(self) -> Array:
+        """The output's nonzeros, which the next call overwrites."""
+        self._run()
+        check_return(self._buffer, self._function)
+        return self._output
+
+
 class Batch:
     """Named expressions of column symbols.
 
@@ -58,32 +79,45 @@ class Batch:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Mapping[str, ca.SX]) -> None:
         self._in = _slices([s.numel() for s in inputs])
         self._out = dict(zip(outputs, _slices([e.numel() for e in outputs.values()]), strict=True))
-        stacked = dense(ca.veccat(*outputs.values()))
+        first, *others = outputs.values()
+        stacked = dense(ca.veccat(first, *others) if others else first)
         self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
-        self._width = stacked.numel()
-        self._chunk = 1 if self._function.n_instructions() > _HEAVY else _CHUNK
-        self._maps = {1: self._function}
+        self._width, self._heavy = stacked.numel(), self._function.n_instructions() > _HEAVY
+        self._idle: dict[int, Bound] = {}
+        """By the number of points. A call takes its own out, so that two threads never share one."""
 
     def __call__(self, *inputs: Array) -> dict[str, Array]:
-        n = max((len(a) for a in inputs if a.ndim == 2), default=1)
-        # A few sizes of map serve every number of points; the padding repeats the last one.
-        size = min(self._chunk, 1 << max(n - 1, 0).bit_length())
+        n = max([len(a) for a in inputs if a.ndim == 2], default=1)
+        single, short, long = _CHUNKS
+        size = single if self._heavy or n <= _FEW_POINTS else short if n <= _MOST_CALLS * short else long
         rows = np.empty((-(-n // size) * size, self._in[-1].stop))
         for where, a in zip(self._in, inputs, strict=True):
             rows[:n, where] = a
-        rows[n:] = rows[n - 1 : n]
+        rows[n:] = rows[n - 1 : n]  # the padding repeats the last point
         out = np.empty((len(rows), self._width))
         if out.size:
-            if size not in self._maps:
-                self._maps[size] = self._function.map(size)
-            buffer, run = self._maps[size].buffer()
-            for start in range(0, n, size):
-                if rows.size:
-                    buffer.set_arg(0, rows[start : start + size].data)
-                buffer.set_res(0, out[start : start + size].data)
-                run()
-                check_return(buffer, self._function)
+            run = self._idle.pop(size, None) or Bound(self._function.map(size), [np.empty(rows[:size].size)])
+            chunks = len(rows) // size
+            for given, found in zip(rows.reshape(chunks, -1), out.reshape(chunks, -1), strict=True):
+                run.inputs[0][:] = given
+                found[:] = run()
+            self._idle[size] = run
         return {name: out[:n, where] for name, where in self._out.items()}
+
+
+def times(a: ca.SX, b: ca.SX) -> ca.SX:
+    """a * b, without the search through CasADi's types that makes the operator seven times slower."""
+    return ca.SX.binary(ca.OP_MUL, a, b)
+
+
+def plus(a: ca.SX, b: ca.SX) -> ca.SX:
+    """The same for a + b."""
+    return ca.SX.binary(ca.OP_ADD, a, b)
+
+
+def negated(a: ca.SX) -> ca.SX:
+    """The same for -a."""
+    return ca.SX.unary(ca.OP_NEG, a)
 
 
 def dense(expr: ca.SX) -> ca.SX:

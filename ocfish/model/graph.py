@@ -78,6 +78,11 @@ class Graph:
         return self._cache[build]
 
     @cached_property
+    def variables(self) -> ca.SX:
+        """The states, the controls and the delayed values."""
+        return ca.vertcat(self.x, self.u, self.d)
+
+    @cached_property
     def instant(self) -> ca.SX:
         """All that acts during the horizon: dynamics, running payoff, integrands and paths."""
         return ca.vertcat(self.dynamics, self.running, self.integrands, self.paths)
@@ -115,7 +120,7 @@ class Graph:
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
     parts = list(expressions)
     if len(parts) == 1 and isinstance(parts[0], ca.SX):
-        return ca.SX(parts[0])
+        return parts[0][:, :]  # a copy, and far quicker than the constructor
     return ca.vertcat(ca.SX(0, 1), *parts) if parts else ca.SX(0, 1)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.starts.guess import Start
-from ocfish.starts.stepping import BLOCK, EULER_STEPS, evaluate, rollout
+from ocfish.starts.stepping import EULER_STEPS, evaluate, rollout
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.6, 1, 2, 5])
 """The constants that are tried, in units of the change of a control that matters."""
@@ -19,6 +19,8 @@ _DECADES = 10.0 ** np.arange(-14, 15)
 _MOST_EXPLICIT, _IMPLICIT = 2048, 256
 """Dynamics that need more explicit steps than the first count as stiff, and get the second number of
 implicit ones, unless they depend on time."""
+_FEWEST_STEPS = 16
+"""Even slow dynamics get so many, which show the shape of a guess or of a season."""
 _STEPS_PER_RATE = 2
 """Explicit steps in one time scale of the dynamics. That leaves a heavy control room to stay stable."""
 _OFF_BOUND = 1e-20
@@ -72,7 +74,7 @@ class Trials:
         """
         end = (start and model.free_time and start.final_time) or model.horizon
         levels, reach, rate, linear = control_levels(model, end)
-        steps = end if model.discrete else max(_STEPS_PER_RATE * rate * end, BLOCK)
+        steps = end if model.discrete else max(_STEPS_PER_RATE * rate * end, _FEWEST_STEPS)
         if start and start.table and not model.discrete:
             steps = max(steps, min(2 * len(start.table.values), _MOST_EXPLICIT))
         if stiff := not model.discrete and steps > _MOST_EXPLICIT:

@@ -7,10 +7,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Graph, Model
-from ocfish.model.batch import call
+from ocfish.model.batch import Bound, dense, plus, times
 
-BLOCK = 16
-"""Steps per compiled call."""
 EULER_STEPS = 4
 """So few steps are quicker by Euler's method in NumPy than by compiling a stepper."""
 _RUNAWAY = 1e6
@@ -39,22 +37,23 @@ def rollout(model: Model, t: Array, u: Array, stiff: bool = False) -> tuple[Arra
 
 
 def _runge_kutta(graph: Graph) -> ca.Function:
-    """`BLOCK` steps of the map, or of the classical Runge-Kutta method."""
-    spec, h = graph.spec, ca.SX.sym("h")
-    rest = ca.vertcat(graph.u, graph.k, graph.p)
-    f = ca.Function("f", [graph.t, graph.x, rest], [graph.undelayed(graph.dynamics)])
-    following = slope = f(graph.t, graph.x, rest)
-    if not spec.discrete:
-        following = graph.x + h / 6 * slope
-        for share, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-            slope = f(graph.t + share * h, graph.x + share * h * slope, rest)
-            following += weight * h * slope
-    step = ca.Function("step", [graph.x, ca.vertcat(graph.t, h, rest)], [ca.densify(following)])
-    return step.mapaccum("steps", BLOCK, {"base": BLOCK})
+    """One step of the map, or of the classical Runge-Kutta method."""
+    h, following = (
+        ca.SX.sym("h"),
+        dense(graph.undelayed(graph.dynamics) if graph.d.numel() else graph.dynamics),
+    )
+    if not graph.spec.discrete:
+        point, rates = ca.vertcat(graph.t, graph.x), ca.vertcat(ca.SX(1), following)
+        slope, total = rates, rates
+        for share, weight in ((0.5, 2), (0.5, 2), (1, 1)):
+            slope = ca.substitute(rates, point, plus(point, times(times(ca.SX(share), h), slope)))
+            total = plus(total, times(ca.SX(weight), slope))
+        following = plus(graph.x, times(times(ca.SX(1 / 6), h), total[1:]))
+    return ca.Function("step", [graph.x, ca.vertcat(graph.t, h, graph.u, graph.k, graph.p)], [following])
 
 
 def _linearly_implicit(graph: Graph) -> ca.Function:
-    """`BLOCK` steps of the linearly implicit Euler method, which is stable on stiff dynamics."""
+    """One step of the linearly implicit Euler method, which is stable on stiff dynamics."""
     h, nx, f = ca.SX.sym("h"), graph.x.numel(), graph.undelayed(graph.dynamics)
     data = ca.vertcat(graph.t, h, graph.u, graph.k, graph.p)
     system = ca.Function(
@@ -65,26 +64,28 @@ def _linearly_implicit(graph: Graph) -> ca.Function:
     # A failed factorisation would be reported on the terminal, so NaN goes round it.
     finite = ca.sumsqr(matrix) < np.inf
     matrix = ca.project(ca.if_else(finite, matrix, ca.MX.eye(nx)), matrix.sparsity())
-    step = ca.Function("step", [x, given], [x + ca.solve(matrix, change, "qr", {"eps": 0.0})])
-    return step.mapaccum("steps", BLOCK, {"base": BLOCK})
+    return ca.Function("step", [x, given], [x + ca.solve(matrix, change, "qr", {"eps": 0.0})])
 
 
 def _march(model: Model, t: Array, u: Array, stiff: bool) -> Array:
     trials, steps, nx = len(u), len(t) - 1, len(model.states)
-    blocks = -(-steps // BLOCK)
-    x = np.empty((trials, blocks * BLOCK + 1, nx))
+    x = np.empty((trials, steps + 1, nx))
     x[:, 0] = model.x0
     if steps == EULER_STEPS and not model.discrete:
         for k in range(steps):
             slope = evaluate(model, np.full(trials, t[k]), x[:, k], u[:, k])["dynamics"]
             x[:, k + 1] = x[:, k] + (t[k + 1] - t[k]) * slope
-        return x[:, : steps + 1]
-    shared: Array = np.column_stack([t[:-1], np.diff(t), model.known(t[:-1]), np.tile(model.p, (steps, 1))])
-    shared = np.broadcast_to(shared, (trials, *shared.shape))
-    data = np.concatenate([shared[:, :, :2], u, shared[:, :, 2:]], axis=2)
-    data = data[:, np.minimum(np.arange(blocks * BLOCK), steps - 1)]
-    stepper = model.graph.cached(_linearly_implicit if stiff else _runge_kutta).map(trials)
-    for first in range(0, steps, BLOCK):
-        (found,) = call(stepper, [x[:, first], data[:, first : first + BLOCK]])
-        x[:, first + 1 : first + 1 + BLOCK] = found.reshape(trials, BLOCK, nx)
-    return x[:, : steps + 1]
+        return x
+    data = np.empty((steps, trials, 2 + u.shape[2] + model.graph.k.numel() + len(model.p)))
+    data[:, :, 0], data[:, :, 1] = t[:-1, None], np.diff(t)[:, None]
+    controls, first = slice(2, 2 + u.shape[2]), data.shape[2] - len(model.p)
+    data[:, :, controls], data[:, :, first:] = u.transpose(1, 0, 2), model.p
+    data[:, :, controls.stop : first] = model.known(t[:-1])[:, None]
+    state, given = x[:, 0].copy(), data[0].copy()
+    step = Bound(
+        model.graph.cached(_linearly_implicit if stiff else _runge_kutta).map(trials), [state, given]
+    )
+    for k in range(steps):
+        given[:] = data[k]
+        x[:, k + 1] = state[:] = step().reshape(trials, nx)
+    return x
