@@ -104,7 +104,7 @@ class Path:
     def delayed(self, t: Array) -> Array:
         model = self.model
         late = np.empty((len(t), len(model.lags)))
-        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+        for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):
             then = t - lag
             late[:, j] = self.moves(np.maximum(then, 0))[:, source]
             if (early := then < 0).any():
@@ -123,7 +123,7 @@ class Path:
         found, t = batch(*inputs), inputs[0][:, 0]
         gradient, curvature = found["gradient"][:, : nx + nu], found["curvature"][:, :nu]
         instant = gradient[:, :nx].copy()
-        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+        for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):
             if (felt := t + lag < self.end).any():
                 later = t[felt] + lag
                 ahead = batch(*self.inputs(later, self.primal.piece(later), later))

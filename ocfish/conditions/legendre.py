@@ -8,6 +8,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.sample import Sample
 from ocfish.model import Batch, Graph
+from ocfish.model.batch import negated, plus, times
 
 
 def kelley(sample: Sample, cells: Array, shift: Array | float = 0.0) -> Array:
@@ -29,7 +30,8 @@ def _build(graph: Graph) -> Batch:
     hamiltonian, nx, discount = graph.cached(Hamiltonian), graph.x.numel(), ca.SX.sym("discount")
     costate, price = hamiltonian.inputs[6:8]
     moving = ca.vertcat(graph.t, graph.x, costate, price)
-    flow = ca.vertcat(1, graph.dynamics, discount * costate - hamiltonian.gradient[:nx, 0], discount * price)
+    growth = plus(times(discount, costate), negated(hamiltonian.gradient[:nx, 0]))
+    flow = ca.vertcat(ca.SX(1), graph.dynamics, growth, times(discount, price))
     switching = hamiltonian.gradient[nx : nx + graph.u.numel(), 0]
     second = ca.jtimes(ca.jtimes(switching, moving, flow), moving, flow)
     return Batch([*hamiltonian.inputs, discount], {"matrix": ca.jacobian(second, graph.u)})

@@ -133,25 +133,24 @@ def _responses(sample: Sample, variations: Variations, jacobian: Array, widths: 
         z[:, -2, -1], z[:, -1, -1] = t, widths
     # The midpoint rule would ring on stiff dynamics, where the implicit Euler method does not.
     theta = 0.0 if model.discrete else 1.0 if sample.stiff else 0.5
-    own, forcing = jacobian[:, :, :nx], jacobian[:, :, nx:]
+    step = jacobian[:-1]
     if not model.discrete:
-        inverse = np.linalg.inv(np.eye(nx) - theta * own)
-        own, forcing = np.eye(nx) + inverse @ own, inverse @ forcing
-    x, limit = np.zeros((nx, count)), _GROWTH * sample.scales.states[:, None]
-    shares = [_lag_shares(edges, lag) for lag in model.lags]
+        step = np.linalg.inv(np.eye(nx) - theta * step[:, :, :nx]) @ step
+        step[:, :, :nx] += np.eye(nx)
+    # A cell's states are those at its start until it has been stepped over, and then those of the rule.
+    limit = _GROWTH * sample.scales.states[:, None]
+    lags = [(nx + nu + j, model.sources[j], *_lag_shares(edges, lag)) for j, lag in enumerate(model.lags)]
     for k in range(len(t)):
-        z[k, :nx] = x
-        for j, (source, (first, weights)) in enumerate(zip(model.sources, shares, strict=True)):
-            z[k, nx + nu + j] = weights[k] @ z[first[k] : first[k] + len(weights[k]), source]
-        if k == len(t) - 1:
+        for row, source, first, weights in lags:
+            z[k, row] = weights[k] @ z[first[k] : first[k] + len(weights[k]), source]
+        if k == len(step):
             break
-        following = own[k] @ x + forcing[k] @ z[k, nx:]
-        z[k, :nx] += theta * (following - x)
-        x = following
+        x = z[k + 1, :nx] = step[k] @ z[k]
+        z[k, :nx] += theta * (x - z[k, :nx])
         if k % _RESCALE_EVERY == 0 and (np.abs(x) > limit).any() and np.isfinite(x).all():
             _, gains, directions = np.linalg.svd(x / limit * _GROWTH, full_matrices=False)
             shrink = directions * (1 - 1 / np.maximum(gains, 1))[:, None]
-            z, x, change = (a - a @ directions.T @ shrink for a in (z, x, change))
+            z, change = (a - a @ directions.T @ shrink for a in (z, change))
     return z, change
 
 

@@ -16,6 +16,7 @@ from ocfish.direct.extract import extract
 from ocfish.direct.ipopt import Program
 from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks, without_slivers
 from ocfish.direct.outcome import Outcome
+from ocfish.direct.structure import ArcStructure
 from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
 from ocfish.results.solution import Solution
@@ -59,6 +60,11 @@ class Attempt:
     @cached_property
     def reading(self) -> Reading:
         return read(self.model, self.draft)
+
+    @cached_property
+    def arcs_seen(self) -> tuple[ArcStructure, Array]:
+        """The structure that a fixed mesh shows, and which pieces are too coarse to be believed."""
+        return ArcStructure.of(self.model, self.reading)
 
     @cached_property
     def measured(self) -> Measurement:

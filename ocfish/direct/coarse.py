@@ -25,7 +25,7 @@ from ocfish.direct.mesh import (
 )
 from ocfish.direct.runner import Runner
 from ocfish.direct.scaling import Scaling, find_scaling
-from ocfish.direct.structure import ArcStructure, has_structure
+from ocfish.direct.structure import has_structure
 from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
@@ -96,7 +96,7 @@ def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
                 bisections + 1,
             )
             runner.grading = subdivide(current.mesh.edges, counts)
-        elif zooms < _MOST_ZOOMS and (unclear := ArcStructure.of(model, current.reading)[1]).any():
+        elif zooms < _MOST_ZOOMS and (unclear := current.arcs_seen[1]).any():
             counts, zooms = np.where(unclear, _ZOOM_PARTS, 1), zooms + 1
         else:
             break

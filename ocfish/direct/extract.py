@@ -109,14 +109,14 @@ def extract(model: Model, transcription: Transcription, outcome: Outcome) -> Ext
     ends = model.graph.cached(Ends).batch(edges[-1:], at_edges[-1], known[-1], model.p)["slope"]
     final = np.append(1 / growth[-1], -terminals) @ ends.reshape(len(terminals) + 1, -1)[:, :-1]
     following = np.vstack([-(scheme.slope[:, 0] @ weighted)[1:], final])
-    middles = (edges[:-1] + edges[1:]) / 2
-    early, late = inside(edges, np.append(0, middles)), inside(edges, np.append(middles, edges[-1]))
-    drops = [
-        _drop(model, t, at_edges, u, known, m)
-        for t, m in ((early, atoms - after), (early, before), (late, after))
-    ]
-    drops[0] += drops[2] + _drop(model, late, at_edges, u, model.known(late), begun)
     costates = of_costate @ (weighted / scheme.weights[:, None])
+    drops = np.zeros((3, *at_edges.shape))
+    if atoms.any() or begun.any():
+        middles = (edges[:-1] + edges[1:]) / 2
+        early, late = inside(edges, np.append(0, middles)), inside(edges, np.append(middles, edges[-1]))
+        for k, (t, m) in enumerate(((early, atoms - after), (early, before), (late, after))):
+            drops[k] = _drop(model, t, at_edges, u, known, m)
+        drops[0] += drops[2] + _drop(model, late, at_edges, u, model.known(late), begun)
     costates += join * (following - drops[0][1:] - costates[:, -1])[:, None]
     costates += points[:, None] * drops[1][1:, None] - (1 - points[:, None]) * drops[2][:-1, None]
     t = edges[:-1, None] + np.diff(edges)[:, None] * points

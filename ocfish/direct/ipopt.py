@@ -1,4 +1,4 @@
-"""Run IPOPT on a transcription."""
+"""Solve a transcription: by IPOPT, unless it is small enough for dense steps or is nearly all states."""
 
 from __future__ import annotations
 
@@ -150,7 +150,7 @@ class Program:
         if self._condensable and (found := self._condensed(model, start, (unknowns, rows), budget)):
             return found
         start = start if again else _inside(start, unknowns, startup.barrier)
-        verbose = _log.isEnabledFor(logging.DEBUG)
+        verbose = _log.isEnabledFor(logging.DEBUG)  # then IPOPT takes the same steps, and prints them
         small = self._dense_work <= (_MOST_DENSE_COLD if startup.line_search else _MOST_DENSE_NEAR)
         if small and not verbose and (found := self._dense(model, start, (unknowns, rows), startup, budget)):
             return found
@@ -186,7 +186,10 @@ class Program:
     def _dense(
         self, model: Model, start: Point, limits: tuple[Array, Array], startup: Startup, budget: Budget
     ) -> Outcome | None:
-        """The solution by dense steps, if IPOPT's regular iteration reaches it."""
+        """The solution by dense steps, if IPOPT's regular iteration reaches it.
+
+        Steps that give way are not charged to the budget, since IPOPT repeats them.
+        """
         t, (program, dynamics) = self.transcription, self._matrices
         program.give(t.given(model))
         method = DenseBarrier(program, dynamics, limits)

@@ -6,7 +6,7 @@ controls through a few earlier states, so its factors are applied to those and n
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -57,7 +57,7 @@ class PiecewiseLU:
         return x.reshape(rhs.shape)
 
 
-Factors = PiecewiseLU | SuperLU
+Factors: TypeAlias = PiecewiseLU | SuperLU
 
 
 def factorise(matrix: csr_array, stages: int, states: int) -> Factors:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import casadi as ca
@@ -47,6 +48,8 @@ _MOST_MODIFIED = 8
 """Steps with such a Hessian. More point to a linear or a singular problem, which suits IPOPT better."""
 _MOST_WATCHED = 4
 """Bounds of states in the quadratic program, for each free unknown. With more it is no longer small."""
+_BANDS = 8
+"""The Hessian is condensed in so many stretches of time. More skip few further zeros."""
 _QP_TOL = 1e-11
 """Of the quadratic program's constraints, as tight as `_DEFECT`."""
 _NO_LIMIT = 1e30
@@ -197,7 +200,7 @@ class ReducedSqp:
         responses[self._free] = np.eye(len(self._free))
         responses[self._states] = -factors.solve(jacobian[self._dynamics][:, self._free].toarray())
         upper = self._matrix("hess_lag", w, np.ones(1), on_rows)
-        half = responses.T @ ((upper - diags_array(upper.diagonal() / 2)) @ responses)
+        half = _causal_product((upper - diags_array(upper.diagonal() / 2)).T.tocsr(), responses)
         rows = jacobian[self._others] @ responses
         held = (on_bounds != 0) & (np.minimum(w - self._bounds[0], self._bounds[1] - w) < _LAST_STEP)
         blocked = np.vstack([responses[held], rows[on_rows[self._others] != 0]])
@@ -246,6 +249,18 @@ class ReducedSqp:
 def _pattern(function: ca.Function) -> tuple[Array, Array, tuple[int, int]]:
     sparsity = function.sparsity_out(function.n_out() - 1)
     return np.array(sparsity.row()), np.array(sparsity.colind()), sparsity.shape
+
+
+def _causal_product(lower: csr_array, responses: Array) -> Array:
+    """R' L R for a lower triangular L. States come in the order of time, and do not feel later controls."""
+    total, felt = np.zeros((responses.shape[1],) * 2), np.zeros(responses.shape[1], dtype=bool)
+    for start, stop in pairwise(np.linspace(0, len(responses), _BANDS + 1).astype(int).tolist()):
+        felt |= responses[start:stop].any(axis=0)
+        band, columns = lower[start:stop], np.flatnonzero(felt)
+        first = min(band.indices.min(initial=start), start)
+        part = responses[first:stop].take(columns, axis=1)
+        total[np.ix_(columns, columns)] += part[start - first :].T @ (band[:, first:stop] @ part)
+    return total
 
 
 def _convex(hessian: Array, blocked: Array) -> tuple[Array, bool]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import TINY, Ends, scales_of
 from ocfish.direct.initial_point import Trajectory
@@ -63,9 +63,10 @@ def find_scaling(model: Model, start: Start | None, unstable: bool = False) -> S
     if start and start.solution and start.solution.final_time == initial.end:
         initial = Trajectory.of(start.solution)
     seen = np.abs(x[best]).max(axis=0)
-    usual = np.median(np.abs(x).max(axis=1), axis=0)
+    if not (seen > 0).all():
+        seen = np.where(seen > 0, seen, np.median(np.abs(x).max(axis=1), axis=0))
     sizes = Sizes(
-        _positive(np.where(seen > 0, seen, usual)),
+        _positive(seen),
         _positive(np.maximum(np.abs(u[best]).max(axis=0), trials.reach / 2)),
         _positive(scales.integrands),
         _positive(scales.terminals),
@@ -98,7 +99,9 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
     """Each trial's objective, from -1 to 0, less its violations; and the step at which it should stop."""
     t, x, u, good = simulated.t, simulated.x, simulated.u, simulated.good
     trials, steps = u.shape[:2]
-    at = evaluate(model, np.tile(t[:-1], trials), x[:, :-1].reshape(trials * steps, -1), np.vstack(list(u)))
+    at = evaluate(
+        model, np.tile(t[:-1], trials), x[:, :-1].reshape(trials * steps, -1), u.reshape(trials * steps, -1)
+    )
     at = {name: a.reshape(trials, steps, a.shape[1]) for name, a in at.items()}
     stops = np.array([steps])
     if choose_end:
@@ -137,8 +140,10 @@ def _merit(model: Model, simulated: Trials, choose_end: bool) -> tuple[Array, Ar
 
 def _missed(values: Array, limits: Bounds, largest: Array | float = np.inf) -> Array:
     """The worst violation along the last axis, relative to the mean size or to `largest` if that is less."""
+    if not values.size:
+        return np.zeros(values.shape[:-1])
     outside = np.maximum(np.maximum(values - limits.upper, limits.lower - values), 0)
-    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).reshape(int(np.prod(values.shape[:-1])), -1)
+    sizes = magnitude(values).reshape(-1, values.shape[-1])
     relative = outside / (np.minimum(sizes.mean(axis=0), largest) + TINY)
     return np.minimum(relative, _MOST_MISSED).max(axis=-1, initial=0)
 

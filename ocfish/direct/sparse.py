@@ -21,8 +21,8 @@ class Sparse:
 
     def add(self, rows: Array | int, columns: Array | int, values: Array | float) -> None:
         """The arguments broadcast. A zero value, or a negative row or column, adds nothing."""
-        keep = np.not_equal(values, 0) & np.greater_equal(rows, 0) & np.greater_equal(columns, 0)
-        if keep.size:
+        if np.size(rows) and np.size(columns):
+            keep = np.not_equal(values, 0) & np.greater_equal(rows, 0) & np.greater_equal(columns, 0)
             spread = np.zeros(keep.shape, dtype=int)
             self._blocks.append(((rows + spread)[keep], (columns + spread)[keep], (values + spread)[keep]))
 

@@ -17,7 +17,7 @@ from ocfish.direct.ipopt import HOT, NEAR
 from ocfish.direct.junctions import touches
 from ocfish.direct.mesh import PIECES_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner
-from ocfish.direct.structure import ArcStructure, has_structure, with_orders
+from ocfish.direct.structure import has_structure, with_orders
 from ocfish.direct.structure_update import updated_structure
 from ocfish.direct.subdivision import arc_parts, multiplier_errors
 from ocfish.model import Model
@@ -60,7 +60,7 @@ def optimise_switching_times(runner: Runner, coarse: Attempt) -> Attempt:
         return _iterate(runner, coarse)
     if not has_structure(runner.model, coarse.reading):
         return coarse
-    structure, unclear = ArcStructure.of(runner.model, coarse.reading)
+    structure, unclear = coarse.arcs_seen
     if (
         np.count_nonzero(np.diff(unclear.astype(int)) > 0)
         > _FEW_UNCLEAR + len(structure.times) / _PHASES_PER_UNCLEAR

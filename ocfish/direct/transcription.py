@@ -62,8 +62,9 @@ class Transcription:
 
     def _new_rows(self, wanted: Array) -> Array:
         """A row for each true entry, and -1 elsewhere."""
-        rows = np.where(wanted, self.rows + np.cumsum(wanted).reshape(wanted.shape) - 1, -1)
-        self.rows += int(wanted.sum())
+        rows, count = np.full(wanted.shape, -1), int(np.count_nonzero(wanted))
+        rows[wanted] = np.arange(self.rows, self.rows + count)
+        self.rows += count
         return rows
 
     def _gather(self, model: Model) -> None:
@@ -261,17 +262,17 @@ class Transcription:
         mesh, layout, sizes = self.mesh, self.layout, self.sizes
         free = np.array([-np.inf, np.inf])
         # One spare column takes what is written to index -1.
-        unknowns, rows = np.tile(free[:, None], layout.size + 1), np.zeros((2, self.rows + 1))
+        unknowns, rows = free[:, None].repeat(layout.size + 1, axis=1), np.zeros((2, self.rows + 1))
 
-        limits = np.stack([model.paths.lower, model.paths.upper])[:, None, None]
+        limits = np.array([model.paths.lower, model.paths.upper])[:, None, None]
         limits = np.where(self.sides == FREE, limits, np.where(self.sides == LOWER, *limits))
         rows[:, self.paths] = limits[..., : self.own] / sizes.paths[: self.own]
         rows[:, self.last_paths] = limits[:, -1, -1, : self.own] / sizes.paths[: self.own]
         rows[:, self.integrals] = (
-            np.stack([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
+            np.array([model.integrals.lower, model.integrals.upper]) / self.integral_sizes
         )
-        rows[:, self.terminals] = np.stack([model.terminals.lower, model.terminals.upper]) / sizes.terminals
-        after = np.stack([model.paths.lower, model.paths.upper]) / sizes.paths
+        rows[:, self.terminals] = np.array([model.terminals.lower, model.terminals.upper]) / sizes.terminals
+        after = np.array([model.paths.lower, model.paths.upper]) / sizes.paths
         rows[:, self.moments] = after[:, None, :, None]
         rows[:, self.after] = after[:, None, self.stepping]
         rows[:, self.phases] = [[SHORTEST - 1], [np.inf]]
@@ -285,7 +286,7 @@ class Transcription:
         scaled = np.where(keep, limits, free[:, None, None, None]) / sizes.states[self.bounded]
         unknowns[:, layout.states[:, 1:, self.bounded]] = scaled
         unknowns[:, layout.all_states[0]] = model.x0 / sizes.states
-        controls = np.stack([model.controls.lower, model.controls.upper]) / sizes.controls
+        controls = np.array([model.controls.lower, model.controls.upper]) / sizes.controls
         unknowns[:, layout.controls] = controls[:, None, :, None]
         if mesh.pinched is not None:
             unknowns[:, layout.controls[0, mesh.pinched, 0]] = free[:, None]

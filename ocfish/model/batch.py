@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -34,14 +35,18 @@ def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] |
     for i, a in enumerate(results):
         if a.size:
             buffer.set_res(i, a.data)
+    _evaluate(run, buffer, function)
+    if stats is not None:
+        stats.update(buffer.stats())
+    return results
+
+
+def _evaluate(run: Callable[[], None], buffer: ca.FunctionBuffer, function: ca.Function) -> None:
     try:
         run()
     except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
         raise error.__cause__ or error from None
     check_return(buffer, function)
-    if stats is not None:
-        stats.update(buffer.stats())
-    return results
 
 
 def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
@@ -64,8 +69,7 @@ class Bound:
 
     def __call__(self) -> Array:
         """The output's nonzeros, which the next call overwrites."""
-        self._run()
-        check_return(self._buffer, self._function)
+        _evaluate(self._run, self._buffer, self._function)
         return self._output
 
 
@@ -82,25 +86,27 @@ class Batch:
         first, *others = outputs.values()
         stacked = dense(ca.veccat(first, *others) if others else first)
         self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
-        self._width, self._heavy = stacked.numel(), self._function.n_instructions() > _HEAVY
+        self._width, load = stacked.numel(), self._function.n_instructions() / _HEAVY
+        self._few = math.inf if load > 1 else max(_FEW_POINTS, _CHUNKS[1] * load / (1 + load))
+        """Up to so many points, a call for each costs less than a map and its padding."""
         self._idle: dict[int, Bound] = {}
         """By the number of points. A call takes its own out, so that two threads never share one."""
 
     def __call__(self, *inputs: Array) -> dict[str, Array]:
         n = max([len(a) for a in inputs if a.ndim == 2], default=1)
         single, short, long = _CHUNKS
-        size = single if self._heavy or n <= _FEW_POINTS else short if n <= _MOST_CALLS * short else long
-        rows = np.empty((-(-n // size) * size, self._in[-1].stop))
+        size = single if n <= self._few else short if n <= _MOST_CALLS * short else long
+        padded = -(-n // size) * size
+        rows, out = np.empty((padded, self._in[-1].stop)), np.empty((padded, self._width))
         for where, a in zip(self._in, inputs, strict=True):
-            rows[:n, where] = a
+            if a.size:
+                rows[:n, where] = a
         rows[n:] = rows[n - 1 : n]  # the padding repeats the last point
-        out = np.empty((len(rows), self._width))
         if out.size:
-            run = self._idle.pop(size, None) or Bound(self._function.map(size), [np.empty(rows[:size].size)])
-            chunks = len(rows) // size
-            for given, found in zip(rows.reshape(chunks, -1), out.reshape(chunks, -1), strict=True):
-                run.inputs[0][:] = given
-                found[:] = run()
+            run = self._idle.pop(size, None) or Bound(self._function.map(size), [np.empty_like(rows[:size])])
+            for start in range(0, n, size):
+                run.inputs[0][:] = rows[start : start + size]
+                out[start : start + size] = run().reshape(size, -1)
             self._idle[size] = run
         return {name: out[:n, where] for name, where in self._out.items()}
 

@@ -54,7 +54,7 @@ class Integrals(Bounds):
         """The row that each integrand adds to at each time: shape (times, integrands)."""
         found, first = np.empty((len(t), len(self.edges)), dtype=int), 0
         for j, edges in enumerate(self.edges):
-            found[:, j] = first + np.searchsorted(edges[1:-1], t, side="right")
+            found[:, j] = first + edges[1:-1].searchsorted(t, "right")
             first += len(edges) - 1
         return found
 
@@ -166,7 +166,9 @@ class Model:
         The model may jump there, so evaluate it at `inside` times, never at a break itself.
         With a free final time the grid stretches, so it cannot hold the events and they are left out.
         """
-        return self._changes if self.free_time else np.union1d(self._changes, self.events)
+        if self.free_time or not self.events.size:
+            return self._changes
+        return np.union1d(self._changes, self.events)
 
     @cached_property
     def events(self) -> Array:
@@ -200,7 +202,7 @@ def distinct(times: Array, horizon: float) -> Array:
     """The sorted times strictly inside (0, horizon), without those that differ only by rounding."""
     close = 1e-11 * horizon
     times = np.sort(times[(times > close) & (times < horizon - close)])
-    return times[np.diff(times, prepend=0.0) > close]
+    return np.concatenate([times[:1], times[1:][times[1:] - times[:-1] > close]])
 
 
 def _count(horizon: float, period: float, what: str) -> int:

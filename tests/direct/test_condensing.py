@@ -3,9 +3,11 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import ocfish as oc
 from ocfish.direct import condensed, ipopt
+from ocfish.direct.piecewise_lu import factorise
 
 CLASSES = 20
 
@@ -86,3 +88,15 @@ def test_a_program_that_condensing_cannot_solve_goes_to_ipopt(monkeypatch):
     found = oc.solve(stock("floor"), search="local")
     assert "Condensing" not in outcomes(found)
     assert_same(found, expected)
+
+
+def test_piecewise_factors_solve_a_causal_system_with_a_delay():
+    rng, piece = np.random.default_rng(0), np.arange(48) // 6
+    apart = piece[:, None] - piece
+    read = (apart == 0) | (np.isin(apart, [1, 3]) & (np.arange(48) % 6 == 5))
+    matrix = rng.normal(size=(48, 48)) * read + 6 * np.eye(48)
+    rhs = rng.normal(size=(48, 16)) * (piece[:, None] == np.arange(16) % 8)
+    factors = factorise(csr_array(matrix), 3, 2)
+    assert np.allclose(matrix @ factors.solve(rhs), rhs)
+    assert np.allclose(matrix @ factors.solve(rhs[:, 0]), rhs[:, 0])
+    assert np.allclose(matrix.T @ factors.solve(rhs[:, 7], "T"), rhs[:, 7])
