@@ -137,9 +137,8 @@ class Program:
     @cached_property
     def _matrices(self) -> tuple[DenseProgram, DenseDynamics]:
         t, size = self.transcription, self.transcription.layout.size
-        return DenseProgram(t.blocks, t.linear, t.rows, size), DenseDynamics(
-            t.layout.states, t.dynamics, size
-        )
+        program = DenseProgram(t.blocks, t.linear, t.rows, size)
+        return program, DenseDynamics(t.layout.states, t.dynamics, size)
 
     def solve(
         self, model: Model, start: Point, startup: Startup, budget: Budget, again: bool = False

@@ -56,10 +56,8 @@ class Nodes:
 
     def __init__(self, graph: Graph) -> None:
         flows = graph.cached(Flows)
-        constants, varying = (
-            ca.vertcat(graph.p, flows.discount),
-            ca.vertcat(graph.t, flows.width, graph.variables),
-        )
+        constants = ca.vertcat(graph.p, flows.discount)
+        varying = ca.vertcat(graph.t, flows.width, graph.variables)
         self.inner = Node(varying, graph.k, constants, flows.outputs)
         self.final = None
         own = graph.own_paths

@@ -78,14 +78,14 @@ class Graph:
         return self._cache[build]
 
     @cached_property
-    def variables(self) -> ca.SX:
-        """The states, the controls and the delayed values."""
-        return ca.vertcat(self.x, self.u, self.d)
-
-    @cached_property
     def instant(self) -> ca.SX:
         """All that acts during the horizon: dynamics, running payoff, integrands and paths."""
         return ca.vertcat(self.dynamics, self.running, self.integrands, self.paths)
+
+    @cached_property
+    def variables(self) -> ca.SX:
+        """The states, the controls and the delayed values."""
+        return ca.vertcat(self.x, self.u, self.d)
 
     @cached_property
     def values(self) -> Batch:
