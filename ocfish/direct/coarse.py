@@ -75,7 +75,7 @@ _FEW_EDGES = 2 * _LEAST_PIECES
 def coarse_solve(runner: Runner, start: Start | None) -> Attempt:
     model = runner.model
     with runner.budget.stage("scaling"):
-        scaling = find_scaling(model, start)
+        scaling = runner.unguided if start is None else find_scaling(model, start)
     barrier = COLD if start is None else GUIDED if start.solution is None else WARM
     guarded = np.count_nonzero(np.isfinite(model.states.lower))
     barrier = barrier._replace(barrier=barrier.barrier / max(1, guarded / _FEW_GUARDED))

@@ -17,6 +17,7 @@ from ocfish.direct.attempt import ERROR_MARGIN, LEAST_ERROR
 from ocfish.direct.explore import shoot
 from ocfish.direct.ipopt import is_mostly_coupled_states, iteration_work
 from ocfish.direct.mesh import STAGES
+from ocfish.direct.runner import Runner
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
 from ocfish.results.records import Stats
@@ -33,16 +34,20 @@ _MARGIN = 30
 """Shooting measures root mean squares and the certificate the worst step, so it aims this much lower."""
 
 
-def condensed_solve(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution | None:
+def condensed_solve(runner: Runner, start: Start | None) -> Solution | None:
     """What shooting reaches, with a certificate only if that accepts it. None where it would not pay."""
+    model, tol, budget = runner.model, runner.tol, runner.budget
     if not is_mostly_coupled_states(model, _MANY_STATES):
         return None
+    scaling = runner.unguided if start is None else None
     if model.discrete:
         work = _ALL_ITERATIONS * iteration_work(model, model.horizon, 1)
-        found = shoot(model, tol, [start], None, work, budget, goal(tol) / _MARGIN)
+        found = shoot(model, tol, [start], None, work, budget, goal(tol) / _MARGIN, scaling)
         return _certified(model, found[0], budget) if found else None
     work = _SAVED_ITERATIONS * iteration_work(model, *_USUAL_MESH)
-    found = None if start and start.solution else shoot(model, tol, [start], None, work, budget)
+    if start and start.solution:
+        return None
+    found = shoot(model, tol, [start], None, work, budget, scaling=scaling)
     return found[0] if found else None
 
 

@@ -65,18 +65,20 @@ def shoot(
     work: float,
     budget: Budget,
     gradient: float = _STATIONARY,
+    scaling: Scaling | None = None,
 ) -> list[Solution] | None:
     """The distinct points that the starts lead to, other than `known`; None if shooting does not apply.
 
     It does not with delays, or where the dynamics are too stiff for this much `work`. A run that has not
     converged has an infinite `error_estimate`. `None` stands for the best constant control. A run on which
-    no constraint binds goes on to a projected gradient of `gradient`.
+    no constraint binds goes on to a projected gradient of `gradient`. `scaling` is for a caller
+    that has found it already.
     """
     if len(model.lags):
         return None
     from_known = None if known is None else Start(model, known, {})
     # A free final time is scaled by where the starts end, unless an optimum shows better.
-    scaling = find_scaling(model, from_known or (starts[0] if model.free_time else None))
+    scaling = scaling or find_scaling(model, from_known or (starts[0] if model.free_time else None))
     edges = _edges(model, scaling)
     stretch = min(model.horizon / edges[-1], _MOST_STRETCH) if len(starts) > 1 else 1
     substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else scaling.rate) / _STEP_RATE).clip(

@@ -16,6 +16,8 @@ from ocfish.arrays import Array
 
 _PIVOT_THRESHOLD = 0.01
 """A diagonal pivot of this share of the largest will do. That keeps the factors sparse."""
+_RELAXATION, _PANEL = 1, 4
+"""By default SuperLU pads small supernodes with zeros, which can double the factors of a piece."""
 
 
 class _Piece(NamedTuple):
@@ -33,28 +35,40 @@ class PiecewiseLU:
     def __init__(self, matrix: csr_array, block: int) -> None:
         self._pieces: list[_Piece] = []
         for start in range(0, matrix.shape[0], block):
-            rows = matrix[own := slice(start, start + block)]
-            earlier = np.unique(rows.indices[rows.indices < start])
-            factors = splu(rows[:, own].tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD)
-            self._pieces.append(_Piece(own, factors, earlier, rows[:, earlier]))
+            first = matrix.indptr[start : start + block + 1]
+            entries, first = slice(first[0], first[-1]), first - first[0]
+            columns, values = matrix.indices[entries] - start, matrix.data[entries]
+            own, before = np.flatnonzero((columns >= 0) & (columns < block)), np.flatnonzero(columns < 0)
+            diagonal = csr_array((values[own], columns[own], own.searchsorted(first)), (block, block))
+            factors = splu(diagonal.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, _RELAXATION, _PANEL)
+            earlier, index = np.unique(columns[before] + start, return_inverse=True)
+            coupling = csr_array((values[before], index, before.searchsorted(first)), (block, len(earlier)))
+            self._pieces.append(_Piece(slice(start, start + block), factors, earlier, coupling))
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
-        x = np.array(rhs.reshape(len(rhs), -1), order="C")
+        """Only a vector may be solved for with the transpose."""
+        if rhs.ndim == 2:
+            return self._responses(rhs)
+        x = rhs.copy()
         if trans == "T":
             for own, factors, earlier, coupling in reversed(self._pieces):
                 x[own] = factors.solve(x[own], "T")
                 x[earlier] -= coupling.T @ x[own]
-            return x.reshape(rhs.shape)
+        else:
+            for own, factors, earlier, coupling in self._pieces:
+                x[own] = factors.solve(x[own] - coupling @ x[earlier])
+        return x
+
+    def _responses(self, rhs: Array) -> Array:
+        x = np.zeros(rhs.shape)
         for own, factors, earlier, coupling in self._pieces:
-            before, forced = x[earlier], np.flatnonzero(x[own].any(axis=0))
-            live = np.union1d(forced, np.flatnonzero(before.any(axis=0)))
-            if len(earlier) + len(forced) < len(live):
-                direct = factors.solve(x[own, forced])
-                x[own] = factors.solve(coupling.toarray()) @ -before
-                x[own, forced] += direct
+            before, forced = x[earlier], np.flatnonzero(rhs[own].any(axis=0))
+            if (felt := np.flatnonzero(before.any(axis=0))).size > len(earlier):
+                np.matmul(factors.solve(coupling.toarray()), -before, x[own])
             else:
-                x[own, live] = factors.solve(x[own, live] - coupling @ before[:, live])
-        return x.reshape(rhs.shape)
+                x[own, felt] = factors.solve(coupling @ -before[:, felt])
+            x[own, forced] += factors.solve(rhs[own, forced])
+        return x
 
 
 Factors: TypeAlias = PiecewiseLU | SuperLU

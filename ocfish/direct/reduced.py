@@ -115,7 +115,7 @@ class ReducedSqp:
         kept: _Quadratic | None = None
         while True:
             check()
-            jacobian, gradient = self._matrix("jac_g", w), self._call("grad_f", w)[1]
+            jacobian, gradient = self._matrix("jac_g", w).tocsr(), self._call("grad_f", w)[1]
             factors = self._factorise(jacobian)
             on_rows[self._dynamics] = 0
             slope = gradient + jacobian.T @ on_rows + on_bounds
@@ -156,11 +156,11 @@ class ReducedSqp:
     def _call(self, name: str, w: Array, *more: Array) -> list[Array]:
         return call(self._functions[name], [w, self._given, *more])
 
-    def _matrix(self, name: str, w: Array, *more: Array) -> csr_array:
+    def _matrix(self, name: str, w: Array, *more: Array) -> csc_array:
         rows, starts, shape = self._patterns[name]
         if not np.isfinite(values := self._call(name, w, *more)[-1]).all():
             raise Unsuited("the derivatives are not finite")
-        return csc_array((values, rows, starts), shape).tocsr()
+        return csc_array((values, rows, starts), shape)
 
     def _factorise(self, jacobian: csr_array) -> Factors:
         try:
@@ -178,7 +178,7 @@ class ReducedSqp:
             if defect < _DEFECT:
                 return w, float(objective[0]), values[self._others]
             if factors is None or defect > _CONTRACTION * last:
-                factors = self._factorise(self._matrix("jac_g", w))
+                factors = self._factorise(self._matrix("jac_g", w).tocsr())
             w[self._states] -= factors.solve(values[self._dynamics])
             last = defect
         raise Unsuited("the dynamics have no solution near the start")
@@ -198,9 +198,9 @@ class ReducedSqp:
     ) -> _Quadratic:
         responses = np.zeros((len(w), len(self._free)))
         responses[self._free] = np.eye(len(self._free))
-        responses[self._states] = -factors.solve(jacobian[self._dynamics][:, self._free].toarray())
+        responses[self._states] = factors.solve((-jacobian[self._dynamics][:, self._free]).toarray())
         upper = self._matrix("hess_lag", w, np.ones(1), on_rows)
-        half = _causal_product((upper - diags_array(upper.diagonal() / 2)).T.tocsr(), responses)
+        half = _causal_product((upper - diags_array(upper.diagonal() / 2)).T, responses)
         rows = jacobian[self._others] @ responses
         held = (on_bounds != 0) & (np.minimum(w - self._bounds[0], self._bounds[1] - w) < _LAST_STEP)
         blocked = np.vstack([responses[held], rows[on_rows[self._others] != 0]])
@@ -248,7 +248,7 @@ class ReducedSqp:
 
 def _pattern(function: ca.Function) -> tuple[Array, Array, tuple[int, int]]:
     sparsity = function.sparsity_out(function.n_out() - 1)
-    return np.array(sparsity.row()), np.array(sparsity.colind()), sparsity.shape
+    return np.fromiter(sparsity.row(), np.int32), np.fromiter(sparsity.colind(), np.int32), sparsity.shape
 
 
 def _causal_product(lower: csr_array, responses: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
@@ -16,6 +17,7 @@ from ocfish.direct.ipopt import HOT, LAST, Program, Startup, iteration_work, ope
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.outcome import Point
+from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.transcription import Transcription
 from ocfish.errors import LimitReached
 from ocfish.limits import MAX_UNKNOWNS
@@ -64,6 +66,11 @@ class Runner:
     history: list[tuple[float, float]] = field(default_factory=list)
     _bounds_bind: bool = False
     _resumed: tuple[Program, str] | None = None
+
+    @cached_property
+    def unguided(self) -> Scaling:
+        """What constant controls show. Shooting and the coarse solve both begin with it."""
+        return find_scaling(self.model, None)
 
     def after(self, stage: str, last: Attempt, mesh: Mesh, startup: Startup) -> Attempt | None:
         """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""

@@ -26,7 +26,7 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
     try:
         attempt = _warm_start(runner, start)
         if attempt is None:
-            if shot := condensed_solve(model, tol, start, budget):
+            if shot := condensed_solve(runner, start):
                 if shot.certificate:
                     return shot
                 start = Start(model, shot, {})
