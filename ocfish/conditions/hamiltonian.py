@@ -13,6 +13,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.guards import compounded
 from ocfish.model import Batch, Graph, Model
+from ocfish.model.batch import negated
 from ocfish.model.frozen import inside
 from ocfish.results.curves import Curves
 
@@ -28,12 +29,12 @@ class Hamiltonian:
         price = ca.SX.sym("price", graph.integrands.numel())
         density = ca.SX.sym("density", graph.paths.numel())
         self.inputs = [*graph.inputs, self.costate, price, density]
-        self.expr = ca.dot(ca.vertcat(self.costate, 1, -price, -density), graph.instant)
+        self.expr = ca.dot(ca.vertcat(self.costate, ca.SX(1), *map(negated, (price, density))), graph.instant)
         nx, nu = graph.x.numel(), graph.u.numel()
-        z = ca.vertcat(graph.x, graph.u, graph.d)
+        z = graph.variables
         self.gradient = ca.gradient(self.expr, z)
         hessian = ca.jacobian(self.gradient[nx:, 0], z[nx:, 0]) if nu else ca.SX(0, 0)
-        self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if nu else ca.SX(0, 1)
+        self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if hessian.numel() > 1 else hessian
         self.batch = Batch(
             self.inputs,
             {
@@ -103,7 +104,7 @@ class Path:
     def delayed(self, t: Array) -> Array:
         model = self.model
         late = np.empty((len(t), len(model.lags)))
-        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+        for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):
             then = t - lag
             late[:, j] = self.moves(np.maximum(then, 0))[:, source]
             if (early := then < 0).any():
@@ -122,7 +123,7 @@ class Path:
         found, t = batch(*inputs), inputs[0][:, 0]
         gradient, curvature = found["gradient"][:, : nx + nu], found["curvature"][:, :nu]
         instant = gradient[:, :nx].copy()
-        for j, (lag, source) in enumerate(zip(model.lags, model.sources, strict=True)):
+        for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):
             if (felt := t + lag < self.end).any():
                 later = t[felt] + lag
                 ahead = batch(*self.inputs(later, self.primal.piece(later), later))

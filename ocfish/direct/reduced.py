@@ -10,14 +10,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
-from scipy.sparse.linalg import SuperLU, splu
 
 from ocfish.arrays import Array
+from ocfish.direct.outcome import Unsuited
+from ocfish.direct.piecewise_lu import Factors, factorise
 from ocfish.model.batch import call
 
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-4
@@ -46,8 +48,8 @@ _MOST_MODIFIED = 8
 """Steps with such a Hessian. More point to a linear or a singular problem, which suits IPOPT better."""
 _MOST_WATCHED = 4
 """Bounds of states in the quadratic program, for each free unknown. With more it is no longer small."""
-_PIVOT_THRESHOLD = 0.01
-"""A diagonal pivot of this share of the largest will do. That keeps the factors sparse."""
+_BANDS = 8
+"""The Hessian is condensed in so many stretches of time. More skip few further zeros."""
 _QP_TOL = 1e-11
 """Of the quadratic program's constraints, as tight as `_DEFECT`."""
 _NO_LIMIT = 1e30
@@ -61,10 +63,6 @@ class Answer(NamedTuple):
     objective: float
     on_bounds: Array
     on_rows: Array
-
-
-class Unsuited(Exception):
-    """The method cannot go on, and says why."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +92,7 @@ class ReducedSqp:
 
         Those have the shape (pieces, stages, states).
         """
-        # With one stage the matrix is triangular as it stands.
-        self._ordering = "NATURAL" if dynamics.shape[1] == 1 else "MMD_AT_PLUS_A"
+        self._block = dynamics.shape[1:]
         self._functions, self._given = functions, given
         self._states, self._dynamics = states.ravel(), dynamics.ravel()
         self._bounds, rows = limits
@@ -118,7 +115,7 @@ class ReducedSqp:
         kept: _Quadratic | None = None
         while True:
             check()
-            jacobian, gradient = self._matrix("jac_g", w), self._call("grad_f", w)[1]
+            jacobian, gradient = self._matrix("jac_g", w).tocsr(), self._call("grad_f", w)[1]
             factors = self._factorise(jacobian)
             on_rows[self._dynamics] = 0
             slope = gradient + jacobian.T @ on_rows + on_bounds
@@ -159,20 +156,19 @@ class ReducedSqp:
     def _call(self, name: str, w: Array, *more: Array) -> list[Array]:
         return call(self._functions[name], [w, self._given, *more])
 
-    def _matrix(self, name: str, w: Array, *more: Array) -> csr_array:
+    def _matrix(self, name: str, w: Array, *more: Array) -> csc_array:
         rows, starts, shape = self._patterns[name]
         if not np.isfinite(values := self._call(name, w, *more)[-1]).all():
             raise Unsuited("the derivatives are not finite")
-        return csc_array((values, rows, starts), shape).tocsr()
+        return csc_array((values, rows, starts), shape)
 
-    def _factorise(self, jacobian: csr_array) -> SuperLU:
+    def _factorise(self, jacobian: csr_array) -> Factors:
         try:
-            matrix = jacobian[self._dynamics][:, self._states].tocsc()
-            return splu(matrix, self._ordering, _PIVOT_THRESHOLD)
+            return factorise(jacobian[self._dynamics][:, self._states], *self._block)
         except RuntimeError:
             raise Unsuited("the dynamics do not determine the states") from None
 
-    def _on_dynamics(self, w: Array, factors: SuperLU | None) -> tuple[Array, float, Array]:
+    def _on_dynamics(self, w: Array, factors: Factors | None) -> tuple[Array, float, Array]:
         """The point with the states that its controls lead to, its objective and its other constraints."""
         w, last = w.copy(), np.inf
         for _ in range(_MOST_CORRECTIONS):
@@ -182,7 +178,7 @@ class ReducedSqp:
             if defect < _DEFECT:
                 return w, float(objective[0]), values[self._others]
             if factors is None or defect > _CONTRACTION * last:
-                factors = self._factorise(self._matrix("jac_g", w))
+                factors = self._factorise(self._matrix("jac_g", w).tocsr())
             w[self._states] -= factors.solve(values[self._dynamics])
             last = defect
         raise Unsuited("the dynamics have no solution near the start")
@@ -196,15 +192,15 @@ class ReducedSqp:
         w: Array,
         jacobian: csr_array,
         gradient: Array,
-        factors: SuperLU,
+        factors: Factors,
         on_bounds: Array,
         on_rows: Array,
     ) -> _Quadratic:
         responses = np.zeros((len(w), len(self._free)))
         responses[self._free] = np.eye(len(self._free))
-        responses[self._states] = -factors.solve(jacobian[self._dynamics][:, self._free].toarray("F"))
+        responses[self._states] = factors.solve((-jacobian[self._dynamics][:, self._free]).toarray())
         upper = self._matrix("hess_lag", w, np.ones(1), on_rows)
-        half = responses.T @ ((upper - diags_array(upper.diagonal() / 2)) @ responses)
+        half = _causal_product((upper - diags_array(upper.diagonal() / 2)).T, responses)
         rows = jacobian[self._others] @ responses
         held = (on_bounds != 0) & (np.minimum(w - self._bounds[0], self._bounds[1] - w) < _LAST_STEP)
         blocked = np.vstack([responses[held], rows[on_rows[self._others] != 0]])
@@ -235,7 +231,7 @@ class ReducedSqp:
         model: _Quadratic,
         w: Array,
         step: Array,
-        factors: SuperLU,
+        factors: Factors,
         objective: float,
         violation: float,
         penalty: float,
@@ -252,7 +248,19 @@ class ReducedSqp:
 
 def _pattern(function: ca.Function) -> tuple[Array, Array, tuple[int, int]]:
     sparsity = function.sparsity_out(function.n_out() - 1)
-    return np.array(sparsity.row()), np.array(sparsity.colind()), sparsity.shape
+    return np.fromiter(sparsity.row(), np.int32), np.fromiter(sparsity.colind(), np.int32), sparsity.shape
+
+
+def _causal_product(lower: csr_array, responses: Array) -> Array:
+    """R' L R for a lower triangular L. States come in the order of time, and do not feel later controls."""
+    total, felt = np.zeros((responses.shape[1],) * 2), np.zeros(responses.shape[1], dtype=bool)
+    for start, stop in pairwise(np.linspace(0, len(responses), _BANDS + 1).astype(int).tolist()):
+        felt |= responses[start:stop].any(axis=0)
+        band, columns = lower[start:stop], np.flatnonzero(felt)
+        first = min(band.indices.min(initial=start), start)
+        part = responses[first:stop].take(columns, axis=1)
+        total[np.ix_(columns, columns)] += part[start - first :].T @ (band[:, first:stop] @ part)
+    return total
 
 
 def _convex(hessian: Array, blocked: Array) -> tuple[Array, bool]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import NotConverged
 
-_CHUNK = 4096
-"""The most points in one call, which bounds the memory of a map."""
+_CHUNKS = (1, 32, 512)
+"""The points in one call. A map is slow to make, and more so the longer it is, so these few serve all."""
+_FEW_POINTS, _MOST_CALLS = 2, 8
+"""So few points need no map, and so many calls of a map cost less than making the next longer one."""
 _HEAVY = 1500
 """With so many instructions a function is called point by point. A map is slow to make, and no faster."""
 
@@ -32,20 +35,42 @@ def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] |
     for i, a in enumerate(results):
         if a.size:
             buffer.set_res(i, a.data)
+    _evaluate(run, buffer, function)
+    if stats is not None:
+        stats.update(buffer.stats())
+    return results
+
+
+def _evaluate(run: Callable[[], None], buffer: ca.FunctionBuffer, function: ca.Function) -> None:
     try:
         run()
     except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
         raise error.__cause__ or error from None
     check_return(buffer, function)
-    if stats is not None:
-        stats.update(buffer.stats())
-    return results
 
 
 def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
     """Raise if the buffer's last evaluation failed: CasADi does not, and leaves the outputs unwritten."""
     if code := buffer.ret():
         raise NotConverged(f"CasADi could not evaluate the function {function.name()!r} (code {code}).")
+
+
+class Bound:
+    """A function of one output, bound to the contiguous arrays that it reads and writes at every call."""
+
+    def __init__(self, function: ca.Function, inputs: Sequence[Array]) -> None:
+        self._function, self.inputs, self._output = function, inputs, np.empty(function.nnz_out(0))
+        self._buffer, self._run = function.buffer()
+        for i, a in enumerate(inputs):
+            if a.size:
+                self._buffer.set_arg(i, a.data)
+        if self._output.size:
+            self._buffer.set_res(0, self._output.data)
+
+    def __call__(self) -> Array:
+        """The output's nonzeros, which the next call overwrites."""
+        _evaluate(self._run, self._buffer, self._function)
+        return self._output
 
 
 class Batch:
@@ -58,32 +83,47 @@ class Batch:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Mapping[str, ca.SX]) -> None:
         self._in = _slices([s.numel() for s in inputs])
         self._out = dict(zip(outputs, _slices([e.numel() for e in outputs.values()]), strict=True))
-        stacked = dense(ca.veccat(*outputs.values()))
+        first, *others = outputs.values()
+        stacked = dense(ca.veccat(first, *others) if others else first)
         self._function = ca.Function("batch", [ca.vertcat(*inputs)], [stacked])
-        self._width = stacked.numel()
-        self._chunk = 1 if self._function.n_instructions() > _HEAVY else _CHUNK
-        self._maps = {1: self._function}
+        self._width, load = stacked.numel(), self._function.n_instructions() / _HEAVY
+        self._few = math.inf if load > 1 else max(_FEW_POINTS, _CHUNKS[1] * load / (1 + load))
+        """Up to so many points, a call for each costs less than a map and its padding."""
+        self._idle: dict[int, Bound] = {}
+        """By the number of points. A call takes its own out, so that two threads never share one."""
 
     def __call__(self, *inputs: Array) -> dict[str, Array]:
-        n = max((len(a) for a in inputs if a.ndim == 2), default=1)
-        # A few sizes of map serve every number of points; the padding repeats the last one.
-        size = min(self._chunk, 1 << max(n - 1, 0).bit_length())
-        rows = np.empty((-(-n // size) * size, self._in[-1].stop))
+        n = max([len(a) for a in inputs if a.ndim == 2], default=1)
+        single, short, long = _CHUNKS
+        size = single if n <= self._few else short if n <= _MOST_CALLS * short else long
+        padded = -(-n // size) * size
+        rows, out = np.empty((padded, self._in[-1].stop)), np.empty((padded, self._width))
         for where, a in zip(self._in, inputs, strict=True):
-            rows[:n, where] = a
-        rows[n:] = rows[n - 1 : n]
-        out = np.empty((len(rows), self._width))
+            if a.size:
+                rows[:n, where] = a
+        rows[n:] = rows[n - 1 : n]  # the padding repeats the last point
         if out.size:
-            if size not in self._maps:
-                self._maps[size] = self._function.map(size)
-            buffer, run = self._maps[size].buffer()
+            run = self._idle.pop(size, None) or Bound(self._function.map(size), [np.empty_like(rows[:size])])
             for start in range(0, n, size):
-                if rows.size:
-                    buffer.set_arg(0, rows[start : start + size].data)
-                buffer.set_res(0, out[start : start + size].data)
-                run()
-                check_return(buffer, self._function)
+                run.inputs[0][:] = rows[start : start + size]
+                out[start : start + size] = run().reshape(size, -1)
+            self._idle[size] = run
         return {name: out[:n, where] for name, where in self._out.items()}
+
+
+def times(a: ca.SX, b: ca.SX) -> ca.SX:
+    """a * b, without the search through CasADi's types that makes the operator seven times slower."""
+    return ca.SX.binary(ca.OP_MUL, a, b)
+
+
+def plus(a: ca.SX, b: ca.SX) -> ca.SX:
+    """The same for a + b."""
+    return ca.SX.binary(ca.OP_ADD, a, b)
+
+
+def negated(a: ca.SX) -> ca.SX:
+    """The same for -a."""
+    return ca.SX.unary(ca.OP_NEG, a)
 
 
 def dense(expr: ca.SX) -> ca.SX:

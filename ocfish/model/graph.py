@@ -93,6 +93,11 @@ class Graph:
         return ca.vertcat(self.dynamics, self.running, self.integrands, self.paths)
 
     @cached_property
+    def variables(self) -> ca.SX:
+        """The states, the controls and the delayed values."""
+        return ca.vertcat(self.x, self.u, self.d)
+
+    @cached_property
     def values(self) -> Batch:
         """Of `inputs`: dynamics, running, integrands, paths and outputs."""
         names = ("dynamics", "running", "integrands", "paths", "outputs")
@@ -127,7 +132,7 @@ class Graph:
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
     parts = list(expressions)
     if len(parts) == 1 and isinstance(parts[0], ca.SX):
-        return ca.SX(parts[0])
+        return parts[0][:, :]  # a copy, and far quicker than the constructor
     return ca.vertcat(ca.SX(0, 1), *parts) if parts else ca.SX(0, 1)
 
 
