@@ -1,11 +1,10 @@
-"""Solve a transcription: by IPOPT, unless it is small enough for dense steps or is nearly all states."""
+"""Run IPOPT on a transcription."""
 
 from __future__ import annotations
 
 import io
 import logging
 from contextlib import nullcontext, redirect_stdout
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,13 +13,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.budget import OPERATIONS_PER_UNIT, Budget
 from ocfish.conditions.hamiltonian import Hamiltonian
-from ocfish.direct.dense_barrier import BARRIER_MARGIN, DenseBarrier
-from ocfish.direct.dense_dynamics import DenseDynamics
-from ocfish.direct.dense_program import DenseProgram
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import COARSE_STAGES, Mesh
 from ocfish.direct.nlp import functions
-from ocfish.direct.outcome import CONDENSED, DENSE, Outcome, Point, Unsuited
+from ocfish.direct.outcome import CONDENSED, Outcome, Point, Unsuited
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Graph, Model
 from ocfish.model.batch import call
@@ -33,6 +29,8 @@ _COARSE_LOOSENESS = 1e3
 """The factor on the tolerances of a coarse solve, which only has to tell which bounds bind."""
 _FINAL_BARRIER, _LEAST_BARRIER = 1e-10, 1e-15
 """The complementarity asked for in current value, and the least that rounding allows in present value."""
+_BARRIER_MARGIN = 11
+"""IPOPT's own last barrier parameter is the tolerance over `barrier_tol_factor` + 1, which is this."""
 _TOL = 1e-9
 """Of the scaled optimality conditions. They enter the objective at second order."""
 _VIOLATION_TOL = 1e-10
@@ -84,11 +82,6 @@ _MOST_FREE, _MOST_RESPONSES = 600, 1e7
 """Unknowns other than states, whose cube condensing costs; and the entries of the responses to them."""
 _MOST_CONDENSED, _CONDENSED_COST = 30, 0.3
 """The most iterations of condensing, and what each costs beside one of IPOPT."""
-_MOST_DENSE_COLD, _MOST_DENSE_NEAR = 1.2e6, 3.5e6
-"""The size of a program squared, times its part that is not states. Beyond, dense steps cost more than
-setting up IPOPT does. From near the answer, with no line search, there are fewer of them."""
-_MOST_DENSE_ITERATIONS = 50
-"""A run that needs more is left to IPOPT, which can settle for an acceptable point."""
 
 
 class _Stop(ca.Callback):
@@ -114,6 +107,9 @@ class Program:
 
     def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
         self.transcription = t = Transcription(model, mesh, sizes)
+        self._program, self._derivatives = functions(
+            t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target
+        )
         self._solver: ca.Function | None = None
         self.work = max(t.layout.size, operations(model, t.mesh.pieces, t.mesh.stages) / OPERATIONS_PER_UNIT)
         """Of one iteration."""
@@ -125,20 +121,6 @@ class Program:
             and free <= min(_MOST_FREE, _MOST_RESPONSES / t.layout.size)
             and not t.penalty_target.size
         )
-        size = t.layout.size + t.rows - t.dynamics.size
-        # Dense steps know neither delays nor the penalties that come with those.
-        self._dense_work = np.inf if len(model.lags) else size**2 * (size - t.dynamics.size)
-
-    @cached_property
-    def _graphs(self) -> tuple[dict[str, ca.MX], dict[str, Any]]:
-        t = self.transcription
-        return functions(t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target)
-
-    @cached_property
-    def _matrices(self) -> tuple[DenseProgram, DenseDynamics]:
-        t, size = self.transcription, self.transcription.layout.size
-        program = DenseProgram(t.blocks, t.linear, t.rows, size)
-        return program, DenseDynamics(t.layout.states, t.dynamics, size)
 
     def solve(
         self, model: Model, start: Point, startup: Startup, budget: Budget, again: bool = False
@@ -148,14 +130,10 @@ class Program:
         unknowns, rows = transcription.bounds(model)
         if self._condensable and (found := self._condensed(model, start, (unknowns, rows), budget)):
             return found
-        start = start if again else _inside(start, unknowns, startup.barrier)
-        verbose = _log.isEnabledFor(logging.DEBUG)  # then IPOPT takes the same steps, and prints them
-        small = self._dense_work <= (_MOST_DENSE_COLD if startup.line_search else _MOST_DENSE_NEAR)
-        if small and not verbose and (found := self._dense(model, start, (unknowns, rows), startup, budget)):
-            return found
         # Any solver will do for that, but one made for a rough start takes two more iterations, which
         # costs about as much as making another. So it is replaced only when it is wanted a second time.
         mismatched, self._reused = self._reused and self._startup != startup, again
+        verbose = _log.isEnabledFor(logging.DEBUG)
         stoppable = budget.watched and self.work * startup.iterations > _BRIEF_WORK
         single_use = stoppable or verbose or budget.iterations_left(self.work) < startup.iterations
         if solver is None or not again or mismatched or single_use:
@@ -163,10 +141,11 @@ class Program:
             options = _options(transcription, startup._replace(iterations=affordable), model.discount)
             if stoppable:
                 options["iteration_callback"] = self._stop = _Stop(budget)  # it must outlive the call
-            solver = ca.nlpsol("ipopt", "ipopt", self._graphs[0], self._graphs[1] | options)
+            solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
             self._solver, self._startup = None if single_use else solver, startup
+        w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
         stats: dict[str, Any] = {}
-        inputs = [start.w, transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
+        inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
         with redirect_stdout(io.StringIO()) if verbose else nullcontext() as printed:
             w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
         if printed:
@@ -182,36 +161,16 @@ class Program:
             Point(w, on_bounds, on_rows), value, stats["return_status"], stats.get("iter_count", 0), residual
         )
 
-    def _dense(
-        self, model: Model, start: Point, limits: tuple[Array, Array], startup: Startup, budget: Budget
-    ) -> Outcome | None:
-        """The solution by dense steps, if IPOPT's regular iteration reaches it.
-
-        Steps that give way are not charged to the budget, since IPOPT repeats them.
-        """
-        t, (program, dynamics) = self.transcription, self._matrices
-        program.give(t.given(model))
-        method = DenseBarrier(program, dynamics, limits)
-        most = int(min(startup.iterations, _MOST_DENSE_ITERATIONS, budget.iterations_left(self.work)))
-        options = _options(t, startup._replace(iterations=most), model.discount)["ipopt"]
-        try:
-            with np.errstate(all="ignore"):
-                point, objective, residual = method.solve(start, options)
-        except (Unsuited, np.linalg.LinAlgError) as reason:
-            _log.info("Dense steps give way to IPOPT after %d iterations: %s.", method.iterations, reason)
-            return None
-        return Outcome(point, objective * t.factor + 0.0, DENSE, method.iterations, residual)
-
     def _condensed(
         self, model: Model, start: Point, limits: tuple[Array, Array], budget: Budget
     ) -> Outcome | None:
         """The solution by condensing. Once that has proved unsuited, the program is left to IPOPT."""
         from ocfish.direct.reduced import ReducedSqp  # small models need not import SciPy
 
-        t, (program, derivatives) = self.transcription, self._graphs
+        t, program = self.transcription, self._program
         values = ca.Function("values", [program["x"], program["p"]], [program["f"], program["g"]])
         states, dynamics = t.layout.states[:, 1:], t.dynamics
-        sqp = ReducedSqp(derivatives | {"values": values}, t.given(model), limits, states, dynamics)
+        sqp = ReducedSqp(self._derivatives | {"values": values}, t.given(model), limits, states, dynamics)
         try:
             with np.errstate(all="ignore"):
                 found = sqp.solve(start.w, start.on_bounds, start.on_rows, _MOST_CONDENSED, budget.check)
@@ -251,10 +210,10 @@ def iteration_work(model: Model, pieces: float, stages: int) -> float:
     return max(unknowns, operations(model, pieces, stages) / OPERATIONS_PER_UNIT)
 
 
-def _inside(start: Point, bounds: Array, barrier: float) -> Point:
+def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
     """The start, moved off its bounds by as much as suits the barrier."""
     margin = min(_MOST_MARGIN, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
-    return Point(np.clip(start.w, bounds[0] + margin, bounds[1] - margin), start.on_bounds, start.on_rows)
+    return np.clip(start.w, bounds[0] + margin, bounds[1] - margin), start.on_bounds
 
 
 def _options(transcription: Transcription, startup: Startup, discount: float) -> dict[str, Any]:
@@ -262,7 +221,7 @@ def _options(transcription: Transcription, startup: Startup, discount: float) ->
     looseness = _COARSE_LOOSENESS if mesh.stages == COARSE_STAGES else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
     final = max(_FINAL_BARRIER * looseness * float(np.exp(-discount * mesh.edges[-1])), _LEAST_BARRIER)
-    first = startup.barrier or final / BARRIER_MARGIN
+    first = startup.barrier or final / _BARRIER_MARGIN
     ipopt = {
         "print_level": 5 if _log.isEnabledFor(logging.DEBUG) else 0,
         "sb": "yes",

@@ -8,7 +8,7 @@ is A + B diag(F') S and the Hessian is S' diag(F'') S, whatever the mesh, the de
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate
 from operator import add
 from typing import Any
@@ -35,13 +35,9 @@ class Node:
         hessian = ca.jacobian(gradient, varying, {"symmetric": True})
         self.width, self.data, self.height = varying.numel(), data.numel(), outputs.numel()
         self.value = ca.Function("value", inputs, [outputs])
-        self._weighted = [*inputs, weights], [gradient]
+        self.gradient = ca.Function("gradient", [*inputs, weights], [gradient])
         self.jacobian = ca.Function("jacobian", inputs, [jacobian])
         self.hessian = ca.Function("hessian", [*inputs, weights], [hessian])
-
-    @cached_property
-    def gradient(self) -> ca.Function:
-        return ca.Function("gradient", *self._weighted)
 
 
 class Nodes:

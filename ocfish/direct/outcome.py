@@ -6,18 +6,12 @@ from dataclasses import dataclass
 
 from ocfish.arrays import Array
 
-CONDENSED, DENSE = "Solved_By_Condensing", "Solved_By_Dense_Steps"
-_SOLVED = (
-    CONDENSED,
-    DENSE,
-    "Solve_Succeeded",
-    "Solved_To_Acceptable_Level",
-    "Search_Direction_Becomes_Too_Small",
-)
+CONDENSED = "Solved_By_Condensing"
+_SOLVED = (CONDENSED, "Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
 class Unsuited(Exception):
-    """A solver for special programs cannot go on, and says why. IPOPT then takes the program."""
+    """Condensing cannot go on, and says why. IPOPT then takes the program."""
 
 
 @dataclass(frozen=True, eq=False)

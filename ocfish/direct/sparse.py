@@ -26,12 +26,6 @@ class Sparse:
             spread = np.zeros(keep.shape, dtype=int)
             self._blocks.append(((rows + spread)[keep], (columns + spread)[keep], (values + spread)[keep]))
 
-    def joined(self, entries: Entries) -> Sparse:
-        """A copy with these entries too."""
-        other = Sparse()
-        other._blocks = [*self._blocks, entries]
-        return other
-
     @cached_property
     def entries(self) -> Entries:
         empty = (np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0))
