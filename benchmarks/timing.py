@@ -1,4 +1,4 @@
-"""The one way in which times and memory are taken. It needs only the standard library, so the peers share it."""
+"""How times and memory are taken. It needs only the standard library, so the peers share it."""
 
 from __future__ import annotations
 

@@ -79,7 +79,7 @@ def feedback(
 def _ranges(model: Model, cover: Any) -> dict[int, tuple[float, float]]:
     if not isinstance(cover, Mapping | None):
         raise ModelError(f"cover must be a dict by state, such as {{'x': (0.1, 5)}}, not {cover!r}.")
-    found = {}
+    found: dict[int, tuple[float, float]] = {}
     for name, ends in (cover or {}).items():
         where = place(name, model.states.names, "state in cover:")
         if not isinstance(ends, tuple | list) or len(ends) != 2:

@@ -52,7 +52,8 @@ def in_words(policy: Policy) -> str:
     bands = policy.snapshots[0].bands
     rules = [[_rule(policy, band, j) for j in range(len(policy.problem.controls))] for band in bands]
     if len(rules[0]) == 1 and any(rule.startswith("take all") for (rule,) in rules):
-        nothing = f"{policy.problem.controls[0].name} = 0"
+        (control,) = policy.problem.controls
+        nothing = f"{control.name} = {amount(0, control.unit)}"
         rules = [["no catch" if rule == nothing else rule] for (rule,) in rules]
     parts = []
     for i, (band, own) in enumerate(zip(bands[:_MOST_BANDS], rules, strict=False)):
@@ -67,7 +68,7 @@ def in_words(policy: Policy) -> str:
 def _rule(policy: Policy, band: Band, j: int) -> str:
     state, control = policy.problem.states[0], policy.problem.controls[j]
     x = np.linspace(band.start, band.end, 35)[1:-1]
-    u = policy.at(**{state.name: x})[control.name]
+    u = policy.at(0, **{state.name: x})[control.name]
     near = _SAME * np.abs(u).max()
     if np.ptp(u) <= near:
         return f"{control.name} = {amount(float(np.median(u)), control.unit, _DIGITS)}"

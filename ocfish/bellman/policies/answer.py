@@ -40,7 +40,7 @@ def control_tolerance(tol: float, states: int) -> float:
 def out_of_reach(errors: Mapping[str, float], tol: float) -> NotConverged:
     total, source = sum(errors.values()), max(errors, key=errors.__getitem__)
     if source == "range":
-        cause = "The states leave every range that was tried, so the value may be infinite: check the discount rate."
+        cause = "The states leave every range tried, so the value may be infinite: check the discount rate."
     else:
         cause = f"The {source} cannot be made finer. {looser(total)}"
     return NotConverged(

@@ -55,7 +55,7 @@ def ascend(
         trials += centre[:, None]
         gains = objective(np.repeat(rows[live], len(first)), trials.reshape(-1, m)).reshape(len(live), -1)
         gains -= value[live, None]
-        defined = np.isfinite(gains).all(axis=1)
+        defined = np.asarray(np.isfinite(gains).all(axis=1))
         gradient, hessian = _differences(np.where(defined[:, None], gains, 0.0), inward == 0, sign)
 
         unit = np.where(width > 0, width, 1.0)

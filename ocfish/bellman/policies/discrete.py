@@ -83,12 +83,12 @@ def _backward(
     for t in reversed(range(1 if model.horizon == math.inf else int(model.horizon))):
         later = stages[-1] if stages else None
         guess = before[t] if before else later
-        axes = (
-            later and _lighter(later, accuracy, t, coarsest) or (before[t].value.axes if same else coarsest)
-        )
+        axes = _lighter(later, accuracy, t, coarsest) if later else before[t].value.axes if same else coarsest
         axes = tuple(replace(axis, straight=()) for axis in axes)
         levels = max((s.step.levels for s in (guess, later) if s), default=(0,) * len(law.means))
-        step = Step(law, domain, budget, float(t), Quadrature(model, t), levels, later and later.value)
+        step = Step(
+            law, domain, budget, float(t), Quadrature(model, t), levels, later.value if later else None
+        )
         stages.append(settle(step, axes, guess, accuracy))
         if model.horizon < math.inf:
             budget.report(f"step {t} of {model.horizon:.0f}, on {len(stages[-1].value.values):,} nodes")
@@ -161,7 +161,7 @@ def _fault(stages: Sequence[Stage], chain: Chain) -> OcfishError:
 
 
 def _answer(stages: Sequence[Stage], chain: Chain, errors: Array, tol: float, budget: Budget) -> Answer:
-    """A stage shares the table of the one before it where their controls agree, as far from a horizon's end."""
+    """A stage shares the table of the one before if their controls agree, as they do far from the end."""
     domain, sense = stages[0].step.domain, stages[0].step.law.model.sense
     snapshots, worst, tolerance = list[Snapshot](), 0.0, control_tolerance(tol, len(domain))
     tabulated = stages[0]

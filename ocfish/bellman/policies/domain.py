@@ -65,7 +65,7 @@ class Span:
         return replace(self, covered=(low, high), grid=(min(least, self.grid[0]), max(most, self.grid[1])))
 
     def following(self, low: float, high: float, count: int, share: float = 0.5) -> Span:
-        """Covering the states that the policy leads to. It is this span if they have `share` of their spare room."""
+        """Covering the states that the policy leads to. Unchanged if they have `share` of the spare room."""
         spare = _SPARE[count]
         least, most = self.widened((low, high), (spare * share, spare * share))
         if self.covered[0] <= max(least, self.walls[0]) and min(most, self.walls[1]) <= self.covered[1]:
@@ -147,7 +147,9 @@ def first_domain(law: Law, cover: Mapping[int, tuple[float, float]]) -> Domain:
     spans = []
     for i in range(count):
         top = _ABOVE[dimensions] * max(size[i], reach[i])
-        ends = np.clip([size[i] / _BELOW[dimensions] if positive[i] else -top, top], law.lower[i], law.upper[i])
+        ends = np.clip(
+            [size[i] / _BELOW[dimensions] if positive[i] else -top, top], law.lower[i], law.upper[i]
+        )
         low, high = cover.get(i, (x0[i], x0[i]))
         if low < law.lower[i] or high > law.upper[i] or (singular[i] and low <= 0):
             raise ModelError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -93,7 +93,7 @@ class Law:
                 f"the constraint {row.name!r}."
             )
 
-    def _inputs(self, t: Any, x: Sequence[Any], u: Sequence[Any], shocks: Sequence[Any]) -> list[Any]:
+    def _inputs(self, t: Any, x: Iterable[Any], u: Iterable[Any], shocks: Iterable[Any]) -> list[Any]:
         model, known = self.model, []
         if model.graph.spec.series:
             last = model.horizon - model.discrete
@@ -101,7 +101,7 @@ class Law:
             known = [part.reshape(np.shape(t)) for at in times for part in model.known(at).T]
         return [np.float64(t), *known, *model.p, *x, *u, *shocks]
 
-    def step(self, t: Any, x: Sequence[Any], u: Sequence[Any], shocks: Sequence[Any]) -> list[Any]:
+    def step(self, t: Any, x: Iterable[Any], u: Iterable[Any], shocks: Iterable[Any]) -> list[Any]:
         """For one array per symbol: the payoff to maximise, each state's dynamics, and its diffusion."""
         return self._step(self._inputs(t, x, u, shocks))
 
@@ -110,7 +110,7 @@ class Law:
         found = np.stack(np.broadcast_arrays(x[:, 0], *self.step(t, x.T, u.T, self.means))[1:], axis=1)
         return found[:, 0], found[:, 1 : 1 + x.shape[1]], found[:, 1 + x.shape[1] :]
 
-    def final(self, x: Sequence[Any]) -> Any:
+    def final(self, x: Iterable[Any]) -> Any:
         """The terminal payoff to maximise, for one array per state."""
         unused = [0.0] * (len(self.model.controls) + len(self.means))
         return self._final(self._inputs(self.model.horizon, x, unused, []))[0]
@@ -139,10 +139,10 @@ class Law:
         for j in np.flatnonzero(np.isinf(size).any(axis=0)).tolist():
             own = self._size(t, x, lower, upper, j, telling) if known is None else known[:, j]
             size[:, j] = np.where(np.isinf(size[:, j]), own, size[:, j])
-        return Box(lower, upper, size), admitted
+        return Box(lower, upper, size), np.asarray(admitted)
 
     def _size(self, t: Any, x: Array, lower: Array, upper: Array, j: int, telling: Array) -> Array:
-        """The least move of control j that tells on a state, by bisection over the rungs; or 1 if none does."""
+        """The least move of control j that tells on a state, by bisection; or 1 if none does."""
         rest = np.where(np.isfinite(upper - lower), (lower + upper) / 2, np.clip(0, lower, upper))
         move = np.eye(rest.shape[1])[j] * np.where(np.isinf(upper[:, [j]]), 1.0, -1.0)
         before = self.usual_step(t, x, rest + _RUNGS[0] * move)[1]
@@ -168,7 +168,7 @@ class Law:
 
     @property
     def limits(self) -> list[tuple[str, int, float, float]]:
-        """For each column of `gaps`: its name, its column of `extremes`, its limit, and 1 if that is upper."""
+        """For each column of `gaps`: its name, its column of `extremes`, its limit, and its side."""
         states = zip(self.model.states.names, self.lower.tolist(), self.upper.tolist(), strict=True)
         sides = [(f"the limit on {name!r}", low, high) for name, low, high in states]
         sides += [(f"the constraint {row.name!r}", row.lower, row.upper) for row in self.rows]

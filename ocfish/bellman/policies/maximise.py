@@ -107,7 +107,7 @@ class Choice:
 
     def maximise(self, start: Array | None, search: bool) -> Maximum:
         """From `start`. With `search`, or where that gives nothing, also from the peaks on the grid."""
-        count, m = self.box.lower.shape
+        count = len(self.precision)
         rows = np.arange(count)
         if start is None:
             best = Maximum(self.box.levels()[:, :, 0], np.full(count, -np.inf), rows < 0, rows < 0)
@@ -207,7 +207,7 @@ class Choice:
             if not (live := live[error > _MET]).size:
                 break
         value, breach = self.objective(rows, u), (gaps(rows, u) / scales).max(axis=1)
-        held = (multipliers > _FEASIBLE).any(axis=1)
+        held = np.asarray((multipliers > _FEASIBLE).any(axis=1))
         return Maximum(u, value, held, np.isfinite(value) & (breach <= _FEASIBLE))
 
     def _variations(self, gaps: Objective, rows: Array, u: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import brentq
 
 from ocfish.arrays import Array
@@ -76,7 +77,9 @@ def _kinks(x: Array, value: Array) -> Array:
     own, apart = rises[_APART:-_APART], np.maximum(np.abs(rises[: -2 * _APART]), np.abs(rises[2 * _APART :]))
     usual = np.median(np.abs(slopes))
     peak = (own >= rises[_APART - 1 : -_APART - 1]) & (own > rises[_APART + 1 : 1 - _APART])
-    found = np.flatnonzero(peak & (own > _SPIKE * apart) & (own > _LEAST_KINK * np.maximum(np.abs(slopes[1:-1]), usual)))
+    found = np.flatnonzero(
+        peak & (own > _SPIKE * apart) & (own > _LEAST_KINK * np.maximum(np.abs(slopes[1:-1]), usual))
+    )
     return np.asarray((x[found + 1] + x[found + 2]) / 2)
 
 
@@ -96,14 +99,16 @@ def control_points(profile: Profile, nodes: Array) -> Array:
     return np.union1d(nodes, np.concatenate([kinks - sliver, kinks + sliver]))
 
 
-def best_controls(hamiltonian: Hamiltonian, t: float, profile: Profile, upwind: Array) -> Samples:
-    """Those that maximise the Hamiltonian at the profile's slope. `upwind` are the finest grid's own.
+def best_controls(
+    hamiltonian: Hamiltonian, t: float, profile: Profile, value: Table, upwind: Array
+) -> Samples:
+    """Those that maximise the Hamiltonian at the slope of `value`, which smooths the profile's noise.
 
     Beside a singular point the switching function is too flat for its sign to be read off the profile. There
-    the grid's controls are kept, which switch in the right cell.
+    `upwind` are kept, the finest grid's own controls, which switch in the right cell.
     """
     x = hamiltonian.x[:, 0]
-    choice = hamiltonian.choice(t, profile(x), profile(x, 1), profile(x, 2))
+    choice = hamiltonian.choice(t, profile(x), value(x[:, None], 0)[:, 0], profile(x, 2))
     best = choice.maximise(upwind, True)
     found, rows = Samples.of_controls(choice.box, best), np.arange(len(x))
     upwind = np.clip(upwind, choice.box.lower, choice.box.upper)
@@ -115,7 +120,7 @@ def best_controls(hamiltonian: Hamiltonian, t: float, profile: Profile, upwind: 
     return Samples.of_controls(choice.box, best._replace(u=np.where(tied[:, None], upwind, best.u)))
 
 
-def jumps(x: Array, samples: Samples) -> Array:
+def _jumps(samples: Samples) -> Array:
     """For each cell, whether the controls change there far more than they do a few cells away."""
     steps = np.abs(np.diff(samples.values, axis=0))
     apart = np.pad(steps, ((_APART, _APART), (0, 0)), mode="edge")
@@ -123,9 +128,16 @@ def jumps(x: Array, samples: Samples) -> Array:
     return np.asarray(((steps > JUMP * samples.scales[1:]) & (steps > _SPIKE * around)).any(axis=1))
 
 
-def bands(x: Array, samples: Samples, narrowest: float) -> tuple[Band, ...]:
+def control_change(controls: Samples, other: Samples) -> float:
+    """The largest relative difference away from the jumps, which the two may put in different cells."""
+    near = maximum_filter1d(np.append(_jumps(controls) | _jumps(other), False), _APART**2)
+    changes = np.abs(controls.values - other.values) / np.where(controls.scales > 0, controls.scales, np.inf)
+    return float(changes[~near].max(initial=0))
+
+
+def bands(x: Array, samples: Samples) -> tuple[Band, ...]:
     """A singular point is a threshold, and no band of its own."""
-    jumping, pinned = jumps(x, samples), (samples.scales == 0).any(axis=1)
+    jumping, pinned = _jumps(samples), (samples.scales == 0).any(axis=1)
     cuts = np.flatnonzero(((np.diff(samples.kinds, axis=0) != 0).any(axis=1) | jumping) & ~pinned[:-1])
     ends = [x[0], *((x[cuts] + x[cuts + 1]) / 2), x[-1]]
     lasts, leaps = [*cuts, len(x) - 1], [False, *jumping[cuts]]
@@ -133,7 +145,7 @@ def bands(x: Array, samples: Samples, narrowest: float) -> tuple[Band, ...]:
         Band(float(start), float(end), tuple(KINDS[kind] for kind in samples.kinds[last]), bool(jump))
         for (start, end), last, jump in zip(pairwise(ends), lasts, leaps, strict=True)
     ]
-    return joined(found, np.diff([-1, *lasts]) <= narrowest)
+    return joined(found, np.diff([-1, *lasts]) <= _CLEARANCE)
 
 
 def thinned(x: Array, samples: Samples, tolerance: float) -> Table:

@@ -23,7 +23,7 @@ _NARROWEST = 1e-12
 _TOWARD_ZERO = 8.0
 """A panel that starts at 0 is cut in this ratio, since a power of the state needs a geometric grading."""
 _ROUGH = 5e-3
-"""The last two Chebyshev coefficients of a kink or a jump are more than this share of the panel's variation."""
+"""At a kink or a jump, the last two Chebyshev coefficients exceed this share of a panel's variation."""
 
 Axes = tuple[Axis, ...]
 

@@ -78,7 +78,7 @@ class Stage:
 
 
 def scales_of(value: Table, domain: Domain, x: Array) -> Array:
-    """The same at these states. Where the value is nearly a jump, an error may be one of the state instead."""
+    """What errors at these states are relative to. Where the value nearly jumps, that is its slope."""
     scale = value_scale(value, domain, value.values[covers(domain, nodes_of(value.axes))])(value(x)[:, 0])
     if len(domain) > 1:
         return scale
@@ -88,7 +88,7 @@ def scales_of(value: Table, domain: Domain, x: Array) -> Array:
 
 def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> Stage:
     """`guess` is a stage on any grid, whose value and controls serve as a start."""
-    known = guess and (guess.value, guess.controls)
+    known = (guess.value, guess.controls) if guess else None
     solve = _iterate if step.law.model.horizon == math.inf else _maximise
     while True:
         x, between = nodes_of(axes), np.concatenate(check_points(axes))
@@ -160,8 +160,7 @@ def _iterate(
     """Howard's policy iteration. The whole control set is searched at the start and again at the end."""
     x, sweeps = nodes_of(axes), iter(() if known else _COLD_SWEEPS)
     if known is None:
-        nothing = replace(step, later=Table(axes, np.zeros((len(x), 1))))
-        _, value, best = _maximise(nothing, axes, box, None, accuracy)
+        _, value, best = _maximise(replace(step, later=None), axes, box, None, accuracy)
         u, search = best.u, True
     else:
         value, u, search = Table(axes, known[0](x)), known[1](x), False

@@ -47,7 +47,7 @@ class Step:
         """Its payoff is -inf where the model is not defined, and there the states stay as they are."""
         found = Transition(self.law, self.t, x, u, self.rules if rules is None else rules)
         if self.later is None:
-            found.payoff += self.factor * found.final()
+            found.payoff += self.factor * found.final() + 0 * sum(s.sum(axis=(1, 2)) for s in found.following)
         else:
             for i, (span, state) in enumerate(zip(self.domain, found.following, strict=True)):
                 lowest = state.min(axis=(1, 2))

@@ -103,7 +103,7 @@ def _measure(function: Function, axes: Axes) -> tuple[Table, list[Array], Array,
 
 
 def _changes(samples: Samples) -> tuple[Array, Array]:
-    """Between neighbours along the second last axis: whether a kind changes, and the largest relative step."""
+    """Between neighbouring points: whether a kind changes, and the largest relative step."""
     values, scales, kinds = samples
     larger = np.maximum(scales[..., 1:, :], scales[..., :-1, :])
     steps = np.abs(np.diff(values, axis=-2)) / np.where(larger > 0, larger, np.inf)
@@ -119,8 +119,8 @@ def _thresholds(
     slopes = np.pad(np.abs(np.diff(samples.values, axis=0)) / np.diff(x)[:, None], ((1, 1), (0, 0)))
     steep = (slopes[1:-1] > 2 * np.maximum(slopes[:-2], slopes[2:])).any(axis=1)
     suspect = switches | (failing & steep & (steps > JUMP))
-    for low, high, _ in known:
-        suspect &= (x[1:] < low) | (x[:-1] > high)
+    for start, end, _ in known:
+        suspect &= (x[1:] < start) | (x[:-1] > end)
     if not suspect.any():
         return []
     low, high, switches = x[:-1][suspect], x[1:][suspect], switches[suspect]
@@ -129,7 +129,7 @@ def _thresholds(
         points = np.linspace(low, high, _SECTIONS + 1, axis=1)
         parts = function(points.reshape(-1, 1), bool(steps.max() > JUMP))
         changed, sizes = _changes(Samples(*(part.reshape(len(low), _SECTIONS + 1, -1) for part in parts)))
-        switches = changed.any(axis=1)
+        switches = np.asarray(changed.any(axis=1))
         gap = np.where(switches, changed.argmax(axis=1), sizes.argmax(axis=1))
         low, high, steps = points[each, gap], points[each, gap + 1], sizes[each, gap]
     kept = (switches | (steps > JUMP)) & (high - low > 1e3 * np.spacing(np.abs(high)))

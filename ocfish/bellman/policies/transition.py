@@ -37,7 +37,7 @@ def shock_users(graph: Graph) -> Array:
 
 
 class Transition:
-    """`following[i]` is state i after the step, of shape (points, nodes of shared shocks, nodes of its own)."""
+    """`following[i]` is state i after the step: shape (points, nodes of shared shocks, nodes of its own)."""
 
     def __init__(self, law: Law, t: float, x: Array, u: Array, rules: Sequence[Rule]) -> None:
         self._law, self._rules, self.count = law, rules, len(x)
@@ -92,7 +92,8 @@ class Kernel:
     def __init__(self, transition: Transition, axes: Sequence[Axis]) -> None:
         self._count, self._shared = transition.count, transition.shared
         self._size = math.prod(map(len, axes))
-        self._factors, self._matrix = [], None
+        self._factors: list[Array] = []
+        self._matrix: Any = None
         if transition.has_own_shocks:
             parts = zip(axes, transition.following, transition.own, strict=True)
             self._factors = [_expected_basis(*part) for part in parts]

@@ -151,8 +151,10 @@ class Upwind:
         down = np.append(0, (np.maximum(-drift, 0) + spread)[1:] / h)
         return Generator(down, up, payoff, mixed[:, 3:], faults, best.u)
 
-    def _unmix(self, t: float, choice: Choice, rows: Array, mixed: Array, sides: Array, curvature: Array) -> None:
-        """Use the mean of two controls itself where that earns more than alternating, as under concavity."""
+    def _unmix(
+        self, t: float, choice: Choice, rows: Array, mixed: Array, sides: Array, curvature: Array
+    ) -> None:
+        """Use the mean of two controls where that earns more than alternating, as under concavity."""
         payoff, drift, diffusion = np.broadcast_arrays(rows, *self._both.terms(t, rows, mixed[rows, 3:]))[1:]
         own = np.column_stack([payoff, drift, diffusion**2])
         slope = np.where(drift > 0, sides[rows], sides[rows + len(self.nodes)])
@@ -163,7 +165,7 @@ class Upwind:
         mixed[rows[better], :3] = own[better]
 
     def _close_ends(self, t: float, choice: Choice, mixed: Array, faults: Array) -> None:
-        """A state that would leave the grid rests at its end. If it cannot, only a true limit makes a fault."""
+        """A state that would leave the grid rests at its end. If it cannot, a true limit makes a fault."""
         for node, outward, limit in zip((0, len(self.nodes) - 1), (-1, 1), self.span.limits, strict=True):
             true_limit = self.nodes[node] == limit
             if outward * mixed[node, 1] > 0:
@@ -201,7 +203,7 @@ class Upwind:
         )
         return own.maximise(None, True)
 
-    def stationary(self, value: Array, start: Array | None, enough: Array) -> tuple[Array, Generator]:
+    def stationary(self, value: Array, start: Array | None, enough: float) -> tuple[Array, Generator]:
         """Policy iteration from a value, until no node changes by more than `enough` of its size."""
         discount, search = self.law.model.discount, start is None
         for _ in range(_MOST_ITERATIONS):
