@@ -137,3 +137,9 @@ def test_what_simple_rules_lose(tutorial):
 def test_the_page_on_rules(tmp_path):
     found = run(DOCS / "rules.md", tmp_path)
     assert "hockey stick" in found.printed and (tmp_path / "rules.html").exists()
+
+
+def test_the_page_on_feedback(tmp_path):
+    found = run(DOCS / "feedback.md", tmp_path)
+    assert "no catch below 0.383, then take all above it" in found.printed
+    assert oc.load(tmp_path / "reed.json").thresholds == found.policy.thresholds

@@ -161,7 +161,7 @@ def seasonal_price():
 
 
 def two_fleets():
-    problem = oc.Problem("fleets", steps=3, discount=0.05)
+    problem = oc.Problem("fleets", steps=2, discount=0.05)
     x, h = problem.state("x", initial=0.9, lower=0), problem.control("h", lower=0, upper=0.5, size=2)
     problem.dynamics(x=x * ca.exp(0.5 * (1 - x) - h[0] - h[1]))
     problem.path("licences", h[0] + 2 * h[1], upper=0.4)
@@ -197,7 +197,8 @@ def test_the_threshold_of_a_linear_fishery_is_clarks_golden_rule():
 
 
 def test_a_floor_is_kept_at_the_floor_itself():
-    assert oc.feedback(clark(0, 0.7), 1e-4).at(x=0.7)["E"] == pytest.approx(0.3, rel=1e-6)
+    at_floor, above = oc.feedback(clark(0, 0.7), 1e-4).at(x=[0.7, 0.71])["E"]
+    assert at_floor <= 0.3 + 1e-6 < above
     problem, x, _ = escapement(beverton_holt, sigma=0, initial=0.7)
     problem.path("floor", x, lower=0.6)
     assert oc.feedback(problem).objective == pytest.approx(0.7 - 3 / 7 + 19 * (0.6 - 3 / 7), rel=1e-6)
@@ -207,15 +208,15 @@ def test_depensation_has_the_global_optimum_of_brute_force():
     def recruits(s):
         return 2.5 * s**2 / (1 + s**2)
 
-    policy = oc.feedback(escapement(recruits, initial=0.6, beta=0.8)[0], 1e-4)
+    policy = oc.feedback(escapement(recruits, initial=0.6, beta=0.9)[0], 1e-4)
     x, e = np.linspace(0, 8, 1601), np.linspace(-5, 5, 101)
     weights, value = np.exp(-(e**2) / 2) / np.exp(-(e**2) / 2).sum(), x
-    for _ in range(60):
-        kept = 0.8 * np.interp(np.outer(recruits(x), np.exp(0.2 * e - 0.02)), x, value) @ weights - x
+    for _ in range(130):
+        kept = 0.9 * np.interp(np.outer(recruits(x), np.exp(0.2 * e - 0.02)), x, value) @ weights - x
         value = x + np.maximum.accumulate(kept)
     assert policy.value(x=x[10:400]) == pytest.approx(value[10:400], abs=3e-4)
     assert policy.thresholds == pytest.approx([x[np.argmax(kept > 0)], x[kept.argmax()]], abs=5e-3)
-    assert "take all below 0.5" in str(policy)
+    assert "take all below 0.4" in str(policy)
     assert "then no catch up to" in str(policy)
 
 

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.features import is_kinked
-from ocfish.bellman.policies.maximise import Box
 from ocfish.errors import Unsupported
 from ocfish.model import Model
 from ocfish.model.broadcast import Broadcast

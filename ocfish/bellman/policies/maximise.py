@@ -3,23 +3,15 @@ an augmented Lagrangian for the constraints that are not bounds."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.ascent import Objective, ascend
+from ocfish.bellman.policies.box import Box, narrowed
 
-_SHARES = {1: 21, 2: 9, 3: 5, 4: 4}
-"""Evenly spaced values of each bounded control, by the number of controls."""
-MOST_CONTROLS = max(_SHARES)
-_NEAR_ENDS = np.array([1e-6, 1e-4, 2e-3, 2e-2])
-"""Further shares from each end for a single control, whose bounds may be far wider than its values."""
-_DECADES = {1: 4.0, 2: 2.0, 3: 1.5, 4: 1.0}
-"""A control with no bound is tried over this many decades on each side of its size."""
-_FARTHEST = 1e9
-"""Such a control is confined to this many times its size, so that every ascent ends."""
 _PEAKS = 2
 """Of the grid are climbed, so that the better one wins where two are nearly tied."""
 _PENALTY, _ROUNDS = 1e3, 8
@@ -30,57 +22,6 @@ _PROBE = 1e-2
 """Of each control's size, over which the objective and the constraints are scaled."""
 _CYCLES = 20
 """Of ascents along one control at a time, which follow a kink that Newton's method stalls on."""
-
-
-class Box(NamedTuple):
-    """Each has a row per point and a column per control. A missing bound is infinite."""
-
-    lower: Array
-    upper: Array
-    size: Array
-
-    def levels(self) -> Array:
-        """The values of each control on the grid, in order: shape (points, controls, levels)."""
-        m = self.lower.shape[1]
-        shares = np.linspace(0, 1, _SHARES[m])
-        if m == 1:
-            shares = np.sort(np.concatenate([shares, _NEAR_ENDS, 1 - _NEAR_ENDS]))
-        lower, upper, size = (part[:, :, None] for part in self)
-        levels = lower * (1 - shares) + upper * shares
-        if not np.isfinite(levels).all():
-            count, decades = len(shares), _DECADES[m]
-            ladder = np.append(0, np.logspace(-decades, decades, count - 1))
-            half = np.logspace(-decades, decades, count // 2)
-            both = np.concatenate([-half[::-1], [0.0] * (count % 2), half])
-            unbounded = np.where(
-                np.isfinite(lower),
-                lower + size * ladder,
-                np.where(np.isfinite(upper), upper - size * ladder[::-1], size * both),
-            )
-            levels = np.where(np.isfinite(upper - lower), levels, unbounded)
-        return np.clip(levels, lower, upper)
-
-    def grid(self) -> Array:
-        """Every combination of the levels: shape (points, combinations, controls)."""
-        levels = self.levels()
-        m, count = levels.shape[1:]
-        return levels[:, np.arange(m), np.indices((count,) * m).reshape(m, -1).T]
-
-    def confined(self) -> Box:
-        anchor = np.clip(0, self.lower, self.upper)
-        lower = np.where(np.isfinite(self.lower), self.lower, anchor - _FARTHEST * self.size)
-        return Box(
-            lower, np.where(np.isfinite(self.upper), self.upper, anchor + _FARTHEST * self.size), self.size
-        )
-
-    def runaway(self, u: Array) -> Array:
-        """Which points have a control that went nearly as far as it was let."""
-        return np.asarray(
-            (np.isinf(self.upper - self.lower) & (np.abs(u) >= _FARTHEST * self.size / 10)).any(axis=1)
-        )
-
-    def take(self, rows: Array) -> Box:
-        return Box(self.lower[rows], self.upper[rows], self.size[rows])
 
 
 class Maximum(NamedTuple):
@@ -107,6 +48,17 @@ class Choice:
 
     def maximise(self, start: Array | None, search: bool) -> Maximum:
         """From `start`. With `search`, or where that gives nothing, also from the peaks on the grid."""
+        if not self.gaps or self.box.lower.shape[1] > 1:
+            return self._maximise(start, search)
+        box = narrowed(self.box, self.gaps)
+        best = replace(self, box=box)._maximise(start, search)
+        low, high = (
+            (box.lower > self.box.lower) & (best.u <= box.lower),
+            (box.upper < self.box.upper) & (best.u >= box.upper),
+        )
+        return best._replace(held=best.held | (low | high)[:, 0])
+
+    def _maximise(self, start: Array | None, search: bool) -> Maximum:
         count = len(self.precision)
         rows = np.arange(count)
         if start is None:
@@ -156,13 +108,11 @@ class Choice:
         """Within the bounds alone, and then with the other constraints where that breaks one."""
         u, value = self._ascend(self.objective, rows, start)
         found = Maximum(u, value, np.zeros(len(rows), dtype=bool), np.isfinite(value))
-        if (
-            self.gaps
-            and (broken := np.flatnonzero(found.feasible & (self.gaps(rows, u) > 0).any(axis=1))).size
-        ):
-            for kept, part in zip(
-                found, self._constrained(self.gaps, rows[broken], start[broken]), strict=True
-            ):
+        if not self.gaps:
+            return found
+        if (broken := np.flatnonzero(found.feasible & (self.gaps(rows, u) > 0).any(axis=1))).size:
+            constrained = self._constrained(self.gaps, rows[broken], start[broken])
+            for kept, part in zip(found, constrained, strict=True):
                 kept[broken] = part
         return found
 
@@ -202,13 +152,18 @@ class Choice:
             change = np.maximum(gaps(rows[live], u[live]) / scales[live], -multipliers[live] / penalty[live])
             multipliers[live] += penalty[live] * change
             error = np.abs(change).max(axis=1)
+            resolved = np.sqrt(self.precision[rows[live]] / (worth[live] * penalty[live, 0]))
             penalty[live[error > errors[live] / 10]] *= 10
             errors[live] = error
-            if not (live := live[error > _MET]).size:
+            movable = (self.box.upper > self.box.lower)[rows[live]].any(axis=1)
+            if not (live := live[movable & (error > np.clip(resolved, _MET, _FEASIBLE / 10))]).size:
                 break
-        value, breach = self.objective(rows, u), (gaps(rows, u) / scales).max(axis=1)
+        value, breaches = self.objective(rows, u), gaps(rows, u) / scales
+        feasible = np.isfinite(value) & (breaches.max(axis=1) <= _FEASIBLE)
+        # What is left of a breach, or of a slack, is worth its multiplier.
+        value -= np.where(feasible, worth * np.nansum(multipliers * breaches, axis=1), 0)
         held = np.asarray((multipliers > _FEASIBLE).any(axis=1))
-        return Maximum(u, value, held, np.isfinite(value) & (breach <= _FEASIBLE))
+        return Maximum(u, value, held, feasible)
 
     def _variations(self, gaps: Objective, rows: Array, u: Array) -> tuple[Array, Array]:
         """How much the objective and each constraint change over the controls' sizes, at the slopes here."""

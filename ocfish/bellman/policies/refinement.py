@@ -95,14 +95,16 @@ def by_panel(axes: Axes, errors: Array) -> list[Array]:
     return [part.reshape(len(axis.edges) - 1, -1).max(axis=1) for axis, part in parts]
 
 
-def refined(axes: Axes, errors: Sequence[Array], target: float, most_nodes: int) -> Axes | None:
+def refined(
+    axes: Axes, errors: Sequence[Array], target: float, most_nodes: int, narrowest: float = _NARROWEST
+) -> Axes | None:
     """With the panels cut whose error is above the target, worst first. None if there is no room for any."""
     single = len(axes) == 1
     least = target if single else max(target, max(part.max() for part in errors) / _WORST_FIRST)
     marked = [(part[j], i, j) for i, part in enumerate(errors) for j in np.flatnonzero(part > least).tolist()]
     cuts: list[list[float]] = [[] for _ in axes]
     for error, i, j in sorted(marked, reverse=True):
-        new = _cuts(axes[i], j, 4 if single and error > _QUARTER * target else 2)
+        new = _cuts(axes[i], j, 4 if single and error > _QUARTER * target else 2, narrowest)
         counts = [len(a) + a.degree * (len(cuts[k]) + len(new) * (k == i)) for k, a in enumerate(axes)]
         if math.prod(counts) > most_nodes:
             break
@@ -112,9 +114,9 @@ def refined(axes: Axes, errors: Sequence[Array], target: float, most_nodes: int)
     return tuple(Axis(np.union1d(a.edges, new), a.shift, a.degree) for a, new in zip(axes, cuts, strict=True))
 
 
-def _cuts(axis: Axis, panel: int, pieces: int) -> list[float]:
+def _cuts(axis: Axis, panel: int, pieces: int, narrowest: float) -> list[float]:
     low, high = axis.edges[panel : panel + 2].tolist()
-    if high - low <= _NARROWEST * max(abs(low), abs(high), axis.shift or 0):
+    if high - low <= narrowest * max(abs(low), abs(high), axis.shift or 0):
         return []
     if axis.edges[0] < 0:
         return list(np.linspace(low, high, pieces + 1)[1:-1])

@@ -13,8 +13,9 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.answer import nowhere_defined
+from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.domain import Domain, covers, value_scale
-from ocfish.bellman.policies.maximise import Box, Maximum
+from ocfish.bellman.policies.maximise import Maximum
 from ocfish.bellman.policies.quadrature import EVEN, HIGHEST
 from ocfish.bellman.policies.refinement import (
     Axes,

@@ -10,9 +10,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED
+from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.domain import Domain, sizes
 from ocfish.bellman.policies.law import TAIL, Law
-from ocfish.bellman.policies.maximise import Box, Choice, Maximum
+from ocfish.bellman.policies.maximise import Choice, Maximum
 from ocfish.bellman.policies.quadrature import EVEN, Quadrature, Rule
 from ocfish.bellman.policies.transition import Transition, shock_users
 from ocfish.budget import Budget

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.maximise import Box, Maximum
+from ocfish.bellman.policies.box import Box
+from ocfish.bellman.policies.maximise import Maximum
 from ocfish.bellman.policies.refinement import Axes, by_panel, check_points, nodes_of, refined
 from ocfish.results.panels import Table
 from ocfish.results.policy import KINDS, Band
@@ -58,7 +59,10 @@ def fit(function: Function, axes: Axes, tolerance: float) -> tuple[Table, float]
 def fit_with_thresholds(
     function: Function, axes: Axes, tolerance: float
 ) -> tuple[Table, float, tuple[Band, ...]]:
-    """The same for one state, with a panel's edge at each threshold. A jump has a sliver of its own."""
+    """The same for one state, with a panel's edge at each threshold. A jump has a sliver of its own.
+
+    A kink needs no panel narrower than a hundred times the tolerance, so none is cut further.
+    """
     found: list[tuple[float, float, bool]] = []
     failing = []
     while True:
@@ -80,7 +84,9 @@ def fit_with_thresholds(
             axes = (
                 replace(axis, edges=np.union1d(axis.edges[~inside], [end for n in new for end in n[:2]])),
             )
-        elif not _noisy(failing) and (finer := refined(axes, [errors], tolerance, _MOST_NODES[1])):
+        elif not _noisy(failing) and (
+            finer := refined(axes, [errors], tolerance, _MOST_NODES[1], 100 * tolerance)
+        ):
             axes = finer
         else:
             return table, float(errors.max()), _bands(x, samples.kinds, found)

@@ -17,9 +17,10 @@ from scipy.linalg.lapack import dgtsv
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED, nowhere_defined
+from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.domain import Span
 from ocfish.bellman.policies.law import Law
-from ocfish.bellman.policies.maximise import Box, Choice, Maximum
+from ocfish.bellman.policies.maximise import Choice, Maximum
 from ocfish.budget import Budget
 from ocfish.errors import NotConverged
 from ocfish.model.expressions import used
