@@ -65,7 +65,12 @@ def title(model: Model, name: str) -> str:
     """A name with its unit."""
     spec = model.graph.spec
     units = {q.name: q.unit for q in (*spec.states, *spec.controls)} | {q.name: q.unit for q in spec.outputs}
-    return f"{name} ({units[name]})" if units.get(name) else name
+    return with_unit(name, units.get(name, ""))
+
+
+def with_unit(name: str, unit: str) -> str:
+    """In square brackets, since "x (t)" would read as a function of time and not as tonnes."""
+    return f"{name} [{unit}]" if unit else name
 
 
 def curve(ax: Axes, x: Array, y: Array, stable: Sequence[bool]) -> None:

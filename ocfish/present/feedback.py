@@ -59,10 +59,19 @@ def in_words(policy: Policy) -> str:
     for i, (band, own) in enumerate(zip(bands[:_MOST_BANDS], rules, strict=False)):
         phrase = " and ".join(own).replace(f"above {number(band.start, _DIGITS)}", "above it")
         end = "" if band is bands[-1] else f" {'up to' if i else 'below'} {number(band.end, _DIGITS)}"
-        curved = any(kind in ("interior", "boundary") for kind in band.kinds)
-        parts.append(f"{'a jump to ' * (band.jump and curved)}{phrase}{end}")
+        if band.jump and {"interior", "boundary"} & {*band.kinds, *bands[i - 1].kinds}:
+            parts.append(_jump(policy, bands[i - 1], band))
+        parts.append(f"{phrase}{end}")
     rest = [f"{len(bands) - _MOST_BANDS} more changes"] * (len(bands) > _MOST_BANDS)
     return ", then ".join([*parts, *rest])
+
+
+def _jump(policy: Policy, before: Band, after: Band) -> str:
+    """Of the control that jumps most."""
+    x = after.start + _SAME * np.array([before.start - before.end, after.end - after.start])
+    sides = policy.at(0, **{policy.problem.states[0].name: x})
+    name = max(sides, key=lambda name: np.ptp(sides[name]) / (np.abs(sides[name]).max() or 1))
+    return f"{name} jumps from {number(sides[name][0], 2)} to {number(sides[name][1], 2)}"
 
 
 def _rule(policy: Policy, band: Band, j: int) -> str:

@@ -57,7 +57,7 @@ class Panel:
             return name
         unit = "share of largest" if self.mixed else unit
         gap = " " if len(name) + len(unit) < 20 else "\n"
-        return f"{name}{gap}[{unit}]"  # "x (t)" would read as a function of time, not as tonnes
+        return f"{name}{gap}[{unit}]"
 
     def values(self, solutions: Sequence[Solution]) -> list[Array]:
         """For each solution, shape (times, quantities); NaN where there is nothing to draw."""

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model.expressions import real
-from ocfish.present.canvas import BLUE, FONT, RED, blank, canvas, draw_key, dress, plain
+from ocfish.present.canvas import BLUE, FONT, RED, blank, canvas, draw_key, dress, plain, with_unit
 from ocfish.present.dates import moment
 from ocfish.present.text import number
 from ocfish.results.panels import grid_points
@@ -55,7 +55,7 @@ def policy_figure(
 
 
 def labelled(quantity: Quantity) -> str:
-    return f"{quantity.name} ({quantity.unit})" if quantity.unit else quantity.name
+    return with_unit(quantity.name, quantity.unit)
 
 
 def _columns(policy: Policy, t: float, x: Array) -> Array:

@@ -42,6 +42,7 @@ def test_known_values_controls_and_thresholds(name):
     value, control = noisy.KNOWN[name].errors(policy)
     assert value <= policy.error_estimate <= 1e-6
     assert control <= 1e-4
+    assert ("load jumps from 0.092 to 0.2" in str(policy)) == ("lake" in name)
 
 
 def test_the_closed_forms_are_the_published_ones():
