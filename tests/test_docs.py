@@ -45,14 +45,42 @@ def tutorial(tmp_path_factory):
 
 
 def test_readme_model(tmp_path):
-    best = run(README, tmp_path).best
+    found = run(README, tmp_path)
+    best, text = found.best, README.read_text(encoding="utf-8")
     assert [arc.kind for arc in best.arcs("E")] == ["lower", "singular", "upper"]
     assert (tmp_path / "sardinella.png").exists()
+
+    singular = best.arcs("E")[1]
+    threshold = re.search(r"E = 0 trips below ([\d,]+)", found.printed)[1]
+    risks = re.findall(r"(?:plan|constant) +[\d.]+% +([\d.]+%) +[\d.]+%", found.printed)
+    assert f"# {best.optimality}: no fishing until t = {singular.start:.2f}" in text
+    assert f"from t = {singular.end:.2f}" in text
+    assert f"floor: {' and '.join(risks)}\n" in text
+    for phrase, value in ("held at", best.at(5)["x"]), ("fishing below", int(threshold.replace(",", ""))):
+        quoted = re.search(rf"{phrase} ([\d,]+) t", text)[1]
+        assert int(quoted.replace(",", "")) == pytest.approx(value, rel=1e-4)
 
 
 def test_readme_lists_every_page():
     linked = set(re.findall(r"\]\((docs/[^)#]+\.md)", README.read_text(encoding="utf-8")))
     assert linked == {page.relative_to(ROOT).as_posix() for page in DOCS.rglob("*.md")}
+
+
+def test_links_lead_somewhere():
+    def prose(page):
+        return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.S | re.M)
+
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in [README, *DOCS.rglob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, path, anchor))
+    assert broken == []
 
 
 def test_tables_are_as_printed(tutorial):
@@ -103,7 +131,7 @@ def test_warming_sea(tutorial):
     assert along["u"] == pytest.approx((along["beta"] - 0.05) / 2, rel=0.02)
     assert_says(
         f"falls from {warm['beta'][0]:.2f} to {warm['beta'][-1]:.2f}",
-        f"until t = {singular.end:.0f} the",
+        f"until {2025 + singular.end:.0f} the",
         f"Stock in 2065 | {steady.at(40)['u']:.3f} | {warm.at(40)['u']:.3f}",
         f"Catch in 2065 | {steady.at(40)['catch']:.3f} | {warm.at(40)['catch']:.3f}",
         f"profit | {steady.objective:.4f} | {warm.objective:.4f}",
