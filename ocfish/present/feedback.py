@@ -49,7 +49,7 @@ def policy_document(policy: Policy) -> Document:
 
 def in_words(policy: Policy) -> str:
     """For one state, such as "no catch below 0.383, then take all above it"."""
-    bands = policy.snapshots[0].bands
+    bands, unit = policy.snapshots[0].bands, policy.problem.states[0].unit
     rules = [[_rule(policy, band, j) for j in range(len(policy.problem.controls))] for band in bands]
     if len(rules[0]) == 1 and any(rule.startswith("take all") for (rule,) in rules):
         (control,) = policy.problem.controls
@@ -58,7 +58,7 @@ def in_words(policy: Policy) -> str:
     parts = []
     for i, (band, own) in enumerate(zip(bands[:_MOST_BANDS], rules, strict=False)):
         phrase = " and ".join(own).replace(f"above {number(band.start, _DIGITS)}", "above it")
-        end = "" if band is bands[-1] else f" {'up to' if i else 'below'} {number(band.end, _DIGITS)}"
+        end = "" if band is bands[-1] else f" {'up to' if i else 'below'} {amount(band.end, unit, _DIGITS)}"
         if band.jump and {"interior", "boundary"} & {*band.kinds, *bands[i - 1].kinds}:
             parts.append(_jump(policy, bands[i - 1], band))
         parts.append(f"{phrase}{end}")
@@ -83,7 +83,7 @@ def _rule(policy: Policy, band: Band, j: int) -> str:
         return f"{control.name} = {amount(float(np.median(u)), control.unit, _DIGITS)}"
     if np.ptp(x - u) <= _SAME * min(np.ptp(x), max(np.abs(x - u).max(), _SAME * x[0])):
         left = float(np.median(x - u))
-        return "take all" if abs(left) <= near else f"take all above {number(left, _DIGITS)}"
+        return "take all" if abs(left) <= _SAME * abs(x[0]) else f"take all above {number(left, _DIGITS)}"
     share = float(u @ x / (x @ x))
     if (np.abs(u - share * x) <= _SAME * np.abs(u) + _SAME * near).all():
         return f"{control.name} = {number(share, _DIGITS)} {state.name}"

@@ -29,13 +29,15 @@ class Axis:
     """Panels between `edges`, each a polynomial in log(x + shift), or in x itself if `shift` is None.
 
     Degree 1 is constant beyond the ends, so that its weights are never negative. An even degree goes on
-    along the last panel's secant. The panels listed in `straight` are linear in x between their nodes.
+    along the last panel's secant, or its parabola if `parabolic`. The panels listed in `straight`
+    are linear in x between their nodes.
     """
 
     edges: Array
     shift: float | None
     degree: int
     straight: tuple[int, ...] = ()
+    parabolic: bool = False
 
     def __len__(self) -> int:
         return (len(self.edges) - 1) * self.degree + 1
@@ -104,7 +106,8 @@ class Axis:
 
     def continued(self, s: Array) -> Array:
         """The weights of an end panel's nodes at local coordinates beyond it."""
-        bend, weights = np.minimum(s * s, _BEND**2) - 1, np.zeros((len(s), self.degree + 1))
+        bend = (s * s if self.parabolic else np.minimum(s * s, _BEND**2)) - 1
+        weights = np.zeros((len(s), self.degree + 1))
         weights[:, 0], weights[:, -1] = (1 - s + bend) / 2, (1 + s + bend) / 2
         weights[:, self.degree // 2] = -bend
         return weights

@@ -167,12 +167,12 @@ class Policy:
 
     def _controls(self, t: float, x: Array) -> Array:
         """For states of shape (points, states), the controls of shape (points, controls)."""
-        x, limits = self._within(x), self.problem.controls
+        x, limits = self._within(x, self._least), self.problem.controls
         found = sum(weight * snapshot.controls(x) for snapshot, weight in self._around(t, 2))
         return np.clip(found, [q.lower for q in limits], [q.upper for q in limits])
 
     def _value(self, t: float, x: Array, slope: int | None = None) -> Array:
-        x = self._within(x)
+        x = self._within(x, self.lower)
         return np.asarray(sum(weight * shot.value(x, slope)[:, 0] for shot, weight in self._around(t, 4)))
 
     def _around(self, t: Any, count: int) -> list[tuple[Snapshot, float]]:
@@ -191,8 +191,8 @@ class Policy:
         weights = [math.prod((t - b) / (a - b) for b in near if b != a) for a in near]
         return list(zip(self.snapshots[first:], weights, strict=False))
 
-    def _within(self, x: Array) -> Array:
-        lower, upper = np.array(self.lower), np.array(self.upper)
+    def _within(self, x: Array, least: tuple[float, ...]) -> Array:
+        lower, upper = np.array(least), np.array(self.upper)
         nearest = np.clip(x, lower, upper)
         outside = ~(np.abs(x - nearest) <= _ROUNDING * np.where(nearest, np.abs(nearest), upper - lower))
         if outside.any():
@@ -226,6 +226,11 @@ class Policy:
             shapes = " and ".join(str(column.shape) for column in columns.values())
             raise ModelError(f"The states have the shapes {shapes}, which do not fit together.") from None
         return x.reshape(-1, x.shape[-1]), x.shape[:-1]
+
+    @cached_property
+    def _least(self) -> tuple[float, ...]:
+        """The least states that have controls. For a single stock that may be 0, below its range."""
+        return tuple(float(axis.edges[0]) for axis in self.snapshots[0].controls.axes)
 
     @cached_property
     def _states(self) -> list[str]:

@@ -42,6 +42,10 @@ def status_ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Arr
     free, spec = copy.copy(problem), model.graph.spec
     free._change(states=(_unlimited(spec.states[0]),), controls=(_unlimited(spec.controls[0]),))
     msy = reference_points(free, catch, effort).msy
+    if msy is None:  # beyond its bounds the control may have no meaning, as a harvested share above 1
+        free._change(controls=spec.controls)
+        msy = reference_points(free, catch, effort).msy
+        msy = msy if msy and msy.effort < model.controls.upper[0] else None
     if msy is None or msy.state[stock] <= 0:
         raise ModelError(f"Problem {model.name!r} has no maximum sustainable yield to measure the stock by.")
     biomass = solution[stock] / msy.state[stock]

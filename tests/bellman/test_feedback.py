@@ -313,3 +313,38 @@ def test_cover_takes_in_further_states():
     policy = oc.feedback(noisy.reed(), cover={"x": (1e-4, 500)})
     assert policy.value(x=500) == pytest.approx(500 + noisy.REED_LEVEL, rel=1e-6)
     assert policy.at(x=1e-4) == {"h": 0}
+
+
+@pytest.mark.parametrize("sigma", [1e-7, 1e5])
+def test_a_state_that_starts_at_zero_takes_its_size_from_the_noise(sigma):
+    model = noisy.LinearQuadratic([[1.05]], [[0.5]], [sigma], [0])
+    policy = oc.feedback(model.problem)
+    assert policy.objective == pytest.approx(model.constant, rel=1e-6)
+    assert policy.thresholds == ()
+
+
+def test_a_double_integrator_which_leaves_every_box():
+    model = noisy.LinearQuadratic([[1, 1], [0, 1]], [[0], [1]], [0.1, 0.1], [1, 0])
+    policy = oc.feedback(model.problem)
+    x = spread_over(policy)
+    assert policy.value(x=x) == pytest.approx(model.value(x), rel=1e-6)
+
+
+def test_a_payoff_that_is_infinite_only_where_an_empty_stock_forces_it():
+    """With -1 / h the stock appears in no payoff, but at 0 its limit allows no catch."""
+    problem = oc.Problem("no cost", horizon=math.inf, discount=0.05)
+    x, h = problem.state("x", initial=0.5, lower=0), problem.control("h", lower=0)
+    problem.dynamics(x=0.5 * x * (1 - x) - h)
+    problem.diffusion(x=0.2 * x)
+    problem.maximize(-1 / h)
+    exact = noisy.StochasticLogistic(sigma=0.2, c=0).value(0.5)
+    assert oc.feedback(problem, 1e-4).objective == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_manager_who_overestimates_the_stock_can_empty_it():
+    policy = oc.feedback(noisy.reed(), 1e-4)
+    assert policy.at(x=[0, 1e-9, 1e-3])["h"] == pytest.approx(0, abs=1e-12)
+    with pytest.raises(oc.ModelError, match="outside the range"):
+        policy.value(x=1e-9)
+    blurred = oc.evaluate(noisy.reed(steps=30), {"best": policy}, replicates=200, observation_error=0.5)
+    assert blurred["best"].quantiles("x")[-1, 0] == 0

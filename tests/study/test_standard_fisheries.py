@@ -12,6 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ocfish as oc
+from ocfish.study.status import status_ratios
 
 matplotlib.use("Agg")
 SARDINELLA = {"r": 1.42, "K": 1e6, "q": 1.8e-6, "price": 600, "cost": 195}
@@ -92,3 +93,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert list(tmp_path.glob("*.png"))
+
+
+def test_status_of_a_harvested_share_that_means_nothing_above_one():
+    problem = oc.Problem("share", steps=10)
+    x, h = problem.state("x", initial=2 - 2**0.5, lower=0), problem.control("h", lower=0, upper=0.9)
+    left = x - problem.output("catch", h * x)
+    problem.dynamics(x=2 * left / (1 + left))
+    _, biomass, mortality = status_ratios(problem, oc.simulate(problem, {"h": 1 - 0.5**0.5}), "catch")
+    assert [*biomass, *mortality[:-1]] == pytest.approx([1] * 21, rel=1e-6)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.answer import RARE, SELDOM, SHARE, Answer, control_tolerance, fault, out_of_reach
-from ocfish.bellman.policies.domain import Domain, covers
+from ocfish.bellman.policies.domain import Domain, covers, reaches_zero
 from ocfish.bellman.policies.law import Law
 from ocfish.bellman.policies.propagation import (
     FAULTS,
@@ -63,7 +63,8 @@ def solve_discrete(law: Law, domain: Domain, tol: float, budget: Budget) -> Answ
                 return _answer(stages, chain, errors, tol, budget)
             budget.errors.append(errors.sum())
             reached = max(stage.residual for stage in stages)
-            if (reached > 2 * accuracy.residual and not surveying) or errors[FAULTS:].sum() > tol:
+            stalled = len(budget.errors) > 1 and budget.errors[-1] > budget.errors[-2] / 2
+            if (stalled and reached > 2 * accuracy.residual) or errors[FAULTS:].sum() > tol:
                 break
             # The error is taken to fall with the residual, of which it is a discounted sum.
             needed = min(reached, accuracy.residual) * tol / (2 * errors.sum())
@@ -197,6 +198,11 @@ def _tabulated(stage: Stage, tolerance: float) -> tuple[Table, float, tuple[Band
     """The controls are polynomials in the states themselves, so that "take all above S" is held exactly."""
     domain, controls = stage.step.domain, partial(_best_controls, stage)
     axes = tuple(Axis(span.edges(span.covered, _PANEL[len(domain)]), None, DEGREE) for span in domain)
-    if len(domain) == 1:
-        return fit_with_thresholds(controls, axes, tolerance)
-    return *fit(controls, axes, tolerance), ()
+    if len(domain) > 1:
+        return *fit(controls, axes, tolerance), ()
+    table, error, bands = fit_with_thresholds(controls, axes, tolerance)
+    if reaches_zero(domain):
+        low = Axis(np.array([0, domain[0].covered[0]]), None, DEGREE)
+        values = np.vstack([controls(low.nodes[:-1, None], True).values, table.values])
+        table = Table((Axis(np.append(0, table.axes[0].edges), None, DEGREE, straight=(0,)),), values)
+    return table, error, bands

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocfish.arrays import Array
+from ocfish.arrays import Array, magnitude
 from ocfish.bellman.policies.law import Law
 from ocfish.errors import ModelError
 from ocfish.results.panels import Axis, grid_points
@@ -24,7 +24,9 @@ _SHIFT = 10.0
 _ENDLESS = 1e3
 """A state that can grow by more than this factor has no ceiling to cover."""
 _GROWTH_STEPS = 100
-_NEARBY, _ZERO = 0.01, 1e-9
+_USUAL_SHOCK = 2.0
+"""In standard deviations."""
+_NEARBY, _ZERO = 1e-3, 1e-9
 """The least scale is this share of the value an e-fold away, unless that is this small against the rest."""
 _FURTHEST, _WIDEST = 28.0, 140.0
 """In e-folds from a state's size: no policy follows it beyond 12 decades, and no grid goes beyond 60."""
@@ -43,6 +45,8 @@ class Span:
     grid: tuple[float, float]
     walls: tuple[float, float] = (-math.inf, math.inf)
     """The policy covers nothing beyond these, since the model fails there."""
+    steady: tuple[float, ...] = ()
+    """In continuous time, the states that the policy steers to. The grid is finer around them."""
 
     def distance(self, x: Array | float) -> Array:
         return np.arcsinh(x / self.size) if self.shift is None else np.log((x + self.shift) / self.size)
@@ -107,6 +111,14 @@ def covers(domain: Domain, x: Array) -> Array:
     return np.asarray(((x >= lower) & (x <= upper)).all(axis=1))
 
 
+def reaches_zero(domain: Domain) -> bool:
+    """Whether the controls of a single stock go below its covered range, down to 0.
+
+    A manager who overestimates the stock can take all of it, although the optimal policy never does.
+    """
+    return len(domain) == 1 and bool(domain[0].shift) and domain[0].walls[0] < 0 < domain[0].covered[0]
+
+
 def sizes(domain: Domain, x: Array) -> Array:
     return np.column_stack([span.sizes(column) for span, column in zip(domain, x.T, strict=True)])
 
@@ -138,9 +150,11 @@ def first_domain(law: Law, cover: Mapping[int, tuple[float, float]]) -> Domain:
             f"State {law.model.states.names[i]!r} starts at {x0[i]:g}, and its constraints leave it no room "
             f"there: they ask for {law.lower[i]:g} to {law.upper[i]:g}."
         )
-    reach = _ceiling(law)
-    size = np.where(x0 != 0, np.abs(x0), np.where(reach > 0, reach, np.abs(x0).max() or 1.0))
+    reach, scatter = _ceiling(law), _scatter(law)
+    size = np.where(x0 != 0, np.abs(x0), np.maximum(reach, scatter))
+    size = np.where(size > 0, size, size.max() or 1.0)
     positive, singular = _signs(law, size)
+    size = np.where(positive, size, np.maximum(size, scatter))
     law.lower[positive] = np.maximum(law.lower[positive], 0)
     # A finite horizon in continuous time has time as a second dimension of its grid.
     dimensions = count + (not law.model.discrete and law.model.horizon < math.inf)
@@ -174,6 +188,21 @@ def _options(law: Law, x: Array, size: Array, bounded_only: bool = False) -> tup
     if bounded_only:
         grid = np.where(np.isfinite(box.upper - box.lower)[:, None], grid, np.clip(0, *box[:2])[:, None])
     return np.repeat(x, grid.shape[1], axis=0), grid.reshape(-1, grid.shape[2])
+
+
+def _scatter(law: Law) -> Array:
+    """How far noise carries each state in the short run, with the controls at rest."""
+    model, x = law.model, law.model.x0[None]
+    if not model.discrete:
+        time = 1 / (model.discount + 1 / model.horizon)
+        _, _, diffusion = law.usual_step(0.0, x, np.clip(0, *law.bounds(0.0, x)))
+        return magnitude(diffusion[0]) * math.sqrt(time)
+    found = np.zeros(x.shape[1])
+    for _ in range(x.shape[1]):  # so many steps pass a shock on to every state that it reaches
+        moved = np.vstack([x, x + found])
+        least, most = law.extremes(0.0, moved, np.clip(0, *law.bounds(0.0, moved)), _USUAL_SHOCK)
+        found = magnitude((most[1] - least[1]) / 2)[: len(found)] + magnitude(most[1] - most[0])[: len(found)]
+    return found
 
 
 def _ceiling(law: Law) -> Array:
@@ -213,6 +242,7 @@ def _signs(law: Law, size: Array) -> tuple[Array, Array]:
             defined &= (following[:, singular] > 0).all(axis=1)
         else:
             least = np.where(x == 0, np.where(diffusion == 0, following, -1.0), 0.0)
+        defined &= ~((x == 0) & (law.lower >= 0) & (following < 0)).any(axis=1)  # these break the limit
         zeros = corners[~defined.reshape(len(corners), -1).any(axis=1)] == 0
         fewest = zeros[zeros.sum(axis=1) == zeros.sum(axis=1).min(initial=count)]
         found = singular | (fewest.any(axis=0) & (model.x0 > 0))

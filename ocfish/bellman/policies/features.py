@@ -15,7 +15,6 @@ MOST_STATES, MOST_SHOCKS = 3, 6
 MOST_STEPS = 2_000
 """Of a finite horizon in discrete time, each of which has a grid of its own."""
 KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
-_OTHERWISE = "Compare rules with ocfish.evaluate, or solve problem.without_noise()."
 
 
 def check_features(model: Model) -> None:
@@ -24,6 +23,9 @@ def check_features(model: Model) -> None:
         raise ModelError(f"Problem {model.name!r} has no control to choose. Declare one, or simulate it.")
     if spec.objective is None:
         raise ModelError(f"Problem {model.name!r} has no objective. Call maximize() or minimize().")
+    otherwise = (
+        f"Compare rules with ocfish.evaluate, or call ocfish.solve{' without the noise' * spec.noisy}."
+    )
     most, time = (MOST_STATES, "discrete") if model.discrete else (1, "continuous")
     for count, limit, what in [
         (len(model.states), most, f"state{'s' * (most > 1)} in {time} time"),
@@ -33,7 +35,7 @@ def check_features(model: Model) -> None:
     ]:
         if count > limit:
             raise Unsupported(
-                f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}. {_OTHERWISE}"
+                f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}. {otherwise}"
             )
     held = [c.name for c, hold in zip(spec.controls, model.holds, strict=True) if hold > model.discrete]
     for names, what, advice in [
@@ -48,9 +50,9 @@ def check_features(model: Model) -> None:
         (model.terminals.names, "terminal constraint", "Reward the final state in the terminal payoff."),
     ]:
         if names:
-            raise Unsupported(f"feedback cannot take the {what} {names[0]!r}. {advice} {_OTHERWISE}")
+            raise Unsupported(f"feedback cannot take the {what} {names[0]!r}. {advice} {otherwise}")
     if model.free_time:
-        raise Unsupported(f"feedback cannot take a free final time. Fix the horizon. {_OTHERWISE}")
+        raise Unsupported(f"feedback cannot take a free final time. Fix the horizon. {otherwise}")
     if model.horizon == math.inf and not model.discount:
         raise ModelError("An infinite horizon needs a positive discount rate, for the value to be finite.")
     if model.horizon == math.inf and not graph.autonomous:

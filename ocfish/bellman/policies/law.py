@@ -19,8 +19,8 @@ from ocfish.model.graph import column
 
 TAIL = 6.5
 """A normal shock is beyond this with probability 1e-10. Constraints are imposed out to it."""
-_RUNGS = 10.0 ** np.arange(-18.0, 18.1, 0.5)
-"""The sizes that are tried for a control with no bound. They span any choice of units."""
+_RUNGS = 10.0 ** np.arange(-90.0, 90.1, 0.5)
+"""The sizes that are tried for a control with no bound. They span any units, over the widest grid."""
 _TELLING = 0.3
 """A control's size is the one that changes a state by this share of its own."""
 _ROUNDING = 1e-12

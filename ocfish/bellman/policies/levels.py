@@ -19,6 +19,8 @@ from ocfish.results.curves import subdivide
 _CELL, _GROWTH, _WIDEST_CELL = 0.12, 1.3, 0.7
 """Cells of the coarsest grid, in e-folds: over the covered range, and their growth and limit beyond it."""
 _FEWEST_CELLS, _MOST_CELLS, _MOST_OUTER_CELLS = 32, 120, 450
+_CLOSER = 3
+"""Further halvings around a steady state. How far it lies from a node is an error with no pattern."""
 _STEPS = 16
 """Time steps of the coarsest grid."""
 KEPT_HALVINGS = 3
@@ -51,7 +53,10 @@ def grid_nodes(span: Span, halvings: int) -> Array:
     )
     below, above = low - outward[outward < low - first - _CELL], high + outward[outward < last - high - _CELL]
     z = np.unique(np.concatenate([[first], below, z, above, [last]]))
-    nodes = span.state(subdivide(z, np.full(len(z) - 1, 2**halvings)))
+    cuts = np.zeros(len(z) - 1, dtype=int)
+    for place in np.searchsorted(z, span.distance(np.array(span.steady))) - 1:
+        cuts = np.maximum(cuts, np.minimum(_CLOSER + 1 - np.abs(np.arange(len(cuts)) - place), _CLOSER))
+    nodes = span.state(subdivide(z, 2 ** (cuts + halvings)))
     for exact in (*span.covered, *span.grid):
         nodes[np.abs(nodes - exact).argmin()] = exact
     return nodes

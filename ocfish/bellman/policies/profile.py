@@ -29,8 +29,8 @@ _FEWEST = 4
 """Nodes of a branch, for a cubic."""
 _SLIVER = 1e-9
 """The relative width over which the controls jump at a kink."""
-_TIE = 1e7
-"""Controls whose Hamiltonians differ by less than this many times their precision cannot be told apart."""
+_OPPOSED = 0.25
+"""Controls that differ by this share of their size lie on different sides of a switch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ def best_controls(
 ) -> Samples:
     """Those that maximise the Hamiltonian at the slope of `value`, which smooths the profile's noise.
 
-    Beside a singular point the switching function is too flat for its sign to be read off the profile. There
+    Beside a switch the switching function can be too flat for its sign to be read off the profile. There
     `upwind` are kept, the finest grid's own controls, which switch in the right cell.
     """
     x = hamiltonian.x[:, 0]
@@ -112,12 +112,11 @@ def best_controls(
     best = choice.maximise(upwind, True)
     found, rows = Samples.of_controls(choice.box, best), np.arange(len(x))
     upwind = np.clip(upwind, choice.box.lower, choice.box.upper)
-    tied = best.value - choice.objective(rows, upwind) <= _TIE * choice.precision
-    tied &= (np.abs(best.u - upwind) > JUMP * found.scales).any(axis=1)
+    kept = (np.abs(best.u - upwind) > _OPPOSED * found.scales).any(axis=1)
     for kink in profile.kinks:
-        tied &= np.abs(rows - np.searchsorted(x, kink)) > _APART**2
-    tied |= np.isin(x, hamiltonian.span.limits)  # only the grid's control keeps the state from crossing
-    return Samples.of_controls(choice.box, best._replace(u=np.where(tied[:, None], upwind, best.u)))
+        kept &= np.abs(rows - np.searchsorted(x, kink)) > _APART**2
+    kept |= np.isin(x, hamiltonian.span.limits)  # only the grid's control keeps the state from crossing
+    return Samples.of_controls(choice.box, best._replace(u=np.where(kept[:, None], upwind, best.u)))
 
 
 def _jumps(samples: Samples) -> Array:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.domain import Domain, covers
+from ocfish.bellman.policies.domain import Domain, covers, reaches_zero
 from ocfish.bellman.policies.refinement import linear, nodes_of
 from ocfish.bellman.policies.stage import Stage
 from ocfish.bellman.policies.transition import Kernel, Transition
@@ -21,6 +21,8 @@ from ocfish.results.panels import Table, stencils
 
 GRID, QUADRATURE, FAULTS, RANGE = 0, 1, 2, 3
 """Columns of the errors. From the last on come the lower and the upper end of each axis."""
+_LOW = 1e-3
+"""The weight of a residual just below the covered range, where only the controls are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +142,12 @@ def weights_from(
         for i, span in enumerate(domain):
             inside = (x[:, i] >= span.covered[0]) & (x[:, i] <= span.covered[1])
             found = np.minimum(found, np.where(inside, 1.0, np.interp(x[:, i], *tails[i]) if tails else 0.0))
+        if reaches_zero(domain):  # the controls go down to 0, and matter in proportion to the stock
+            found = np.where(
+                x[:, 0] < domain[0].covered[0],
+                np.maximum(found, _LOW * x[:, 0] / domain[0].covered[0]),
+                found,
+            )
         return found
 
     return weights

@@ -42,16 +42,23 @@ def limited(table: Table, negligible: Array) -> Table:
 
     There it would overshoot, and the maximisation would steer to the overshoot. With several states that is
     done only next to 0, from where a value may rise like a small power: any other panel spans a whole slab.
+
+    A value that is concave at both ends of a signed state goes on as a parabola. A straight line would make
+    leaving the grid look cheap.
     """
     axes = []
-    for axis in table.axes:
+    for i, axis in enumerate(table.axes):
         rough = np.arange(1 if axis.shift else 0)
         if len(table.axes) == 1:
             own = np.lib.stride_tricks.sliding_window_view(table.values[:, 0], DEGREE + 1)[::DEGREE]
             tail = np.abs(own @ _last_coefficients()).sum(axis=1)
             rough = np.flatnonzero(tail > np.maximum(_ROUGH * np.ptp(own, axis=1), negligible[::DEGREE][:-1]))
         straight = tuple(sorted({*axis.straight, *rough.tolist()}))
-        axes.append(axis if straight == axis.straight else replace(axis, straight=straight))
+        lines, half = np.moveaxis(table.values.reshape(table.shape), i, 0), DEGREE // 2
+        ends = lines[[0, -1]] + lines[[DEGREE, -1 - DEGREE]] - 2 * lines[[half, -1 - half]]
+        parabolic = axis.shift is None and bool((ends < 0).all())
+        same = (straight, parabolic) == (axis.straight, axis.parabolic)
+        axes.append(axis if same else replace(axis, straight=straight, parabolic=parabolic))
     return Table(tuple(axes), table.values)
 
 

@@ -17,7 +17,7 @@ from ocfish.bellman.policies.propagation import quantiles
 from ocfish.budget import Budget
 
 _HALVINGS = 1
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _MOST_STEADY = 12, 3
 
 
 class Survey(NamedTuple):
@@ -45,9 +45,22 @@ def survey(law: Law, span: Span, tol: float, budget: Budget) -> Survey:
         if (following := _walled(law, span, level, visits, SHARE * tol)) == span:
             following = span.following(*_reach(span, level, visits, RARE), 1 + (len(level.times) > 1))
         if following == span and change <= SHARE * tol:
-            return Survey(wider, level, change, _reach(span, level, visits, SELDOM))
+            return Survey(
+                replace(wider, steady=_steady(span, level)),
+                level,
+                change,
+                _reach(span, level, visits, SELDOM),
+            )
         span = following if following != span else wider
     raise out_of_reach({"range": change}, tol)
+
+
+def _steady(span: Span, level: Level) -> tuple[float, ...]:
+    """Where the drift at time 0 turns from up to down."""
+    widths, chain = np.diff(level.nodes), level.chains[0]
+    drift = chain.up[1:-1] * widths[1:] - chain.down[1:-1] * widths[:-1]
+    turns = level.nodes[2:-1][(drift[:-1] > 0) & (drift[1:] <= 0)]
+    return tuple(inside(span, turns)[-_MOST_STEADY:].tolist())
 
 
 def _visits(law: Law, span: Span, level: Level) -> list[Array]:

@@ -153,7 +153,10 @@ def _bands(x: Array, kinds: Array, gaps: list[tuple[float, float, bool]]) -> tup
         Band(start, end, tuple(KINDS[kind] for kind in kinds[middle]), jump)
         for ((start, jump), (end, _)), middle in zip(pairwise(ends), middles, strict=True)
     ]
-    return joined(found, [band.end - band.start <= _FLICKER * abs(band.end) for band in found])
+    return joined(
+        found,
+        [band.end - band.start <= max(_FLICKER * abs(band.end), _FLICKER**2 * np.ptp(x)) for band in found],
+    )
 
 
 def joined(bands: list[Band], narrow: Iterable[bool]) -> tuple[Band, ...]:
