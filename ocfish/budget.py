@@ -80,8 +80,8 @@ class Budget(Clock):
             raise LimitReached(self.expiry)
         if (seconds := operations / OPERATIONS_PER_SECOND) > self.left:
             raise LimitReached(
-                f"The time limit of {self.limit:g} s leaves {self.left:.1f} s, and one iteration on the next "
-                f"grid would take about {seconds:.1f} s."
+                f"The time limit of {self.limit:g} s leaves {self.left:.2g} s, and one iteration on the next "
+                f"grid would take about {seconds:.3g} s."
             )
         if unknowns is not None and self.iterations_left(unknowns) < 1:
             self.exhausted = self._allowance <= self._ceiling
