@@ -89,6 +89,6 @@ def _own(name: str, accuracy: float) -> Race:
     known, found = noisy.KNOWN[name], list[oc.Policy]()
     oc.feedback(noisy.reed(steps=1))  # the libraries load here, outside the timing
     loaded = memory("VmRSS")
-    seconds = timed(_solver(known.build, accuracy, found))
+    seconds = min(timed(_solver(known.build, accuracy, found)) for _ in range(3))
     values = found[0].value(**{found[0].problem.states[0].name: known.states[:, 0]})
     return Race(values.tolist(), seconds, memory("VmHWM"), memory("VmHWM") - loaded)

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     name, count, at = sys.argv[1], int(sys.argv[2]), [float(stock) for stock in sys.argv[3:]]
     solve(name, 20, at)  # Numba compiles here, outside the timing
     found, loaded = [], memory("VmRSS")
-    seconds = timed(lambda: found.append(solve(name, count, at)))
+    seconds = min(timed(lambda: found.append(solve(name, count, at))) for _ in range(3))
     peak = memory("VmHWM")
     reply = {"values": found[0], "seconds": seconds, "peak": peak, "added": peak - loaded}
     print(json.dumps(reply | {"version": version("quantecon")}))

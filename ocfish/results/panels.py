@@ -67,7 +67,7 @@ class Axis:
         """The panel of each state, and its place there: from -1 to 1, or further beyond an end."""
         (inner, centres, factors), y = self._frames, self.coordinate(x)
         panel = np.searchsorted(inner, y, side="right")
-        return panel, (y - centres[panel]) * factors[panel]
+        return panel, (y - centres.take(panel)) * factors.take(panel)
 
     def basis(self, x: Array, slope: bool = False) -> tuple[Array, Array]:
         """For a flat array of states: the first node that each rests on, and the weights from there on."""
@@ -98,7 +98,8 @@ class Axis:
         """Which located states lie in a straight panel. Below 0, where a shifted axis ends, all do."""
         if not self.straight:
             return np.empty(0, dtype=int)
-        return np.flatnonzero(self._is_straight[panel] & ((np.abs(s) <= 1) | (bool(self.shift) & (s < 0))))
+        found = np.flatnonzero(self._is_straight.take(panel))
+        return found[(s[found] <= 1) & ((s[found] >= -1) | bool(self.shift))]
 
     @cached_property
     def _is_straight(self) -> Array:
@@ -152,10 +153,10 @@ class Table:
         """The first column of a table of one state, at a flat array of them: quicker, by Horner's rule."""
         (axis,), (own, coefficients) = self.axes, self._panels
         panel, s = axis.locate(x)
-        found = coefficients[-1][panel]
+        found = coefficients[-1].take(panel)
         for row in coefficients[-2::-1]:
             found *= s
-            found += row[panel]
+            found += row.take(panel)
         if (beyond := np.flatnonzero(np.abs(s) > 1)).size:
             found[beyond] = np.einsum("pn,pn->p", axis.continued(s[beyond]), own[panel[beyond]])
         if (plain := axis.on_straight(panel, s)).size:

@@ -44,7 +44,7 @@ def out_of_reach(errors: Mapping[str, float], tol: float) -> NotConverged:
     else:
         cause = f"The {source} cannot be made finer. {looser(total)}"
     return NotConverged(
-        f"The estimated error of the value is {total:.1e}, above tol = {tol:g}. {cause}".strip()
+        f"The estimated error of the value is {total:.2e}, above tol = {tol:g}. {cause}".strip()
     )
 
 

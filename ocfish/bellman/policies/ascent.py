@@ -25,8 +25,8 @@ _FIRST_STENCIL, _WIDEST_STENCIL, _NARROWEST_STENCIL = 1e-5, 1e-2, 1e-14
 _FIRST_RADIUS = 0.1
 _AGREEMENT, _SHRINKING = 0.25, 4.0
 """A step that gains less than this share of what was predicted shrinks the trust region by this factor."""
-_LOST = 1e-2
-"""A second difference below this share of the precision is mostly rounding error, so its stencil widens."""
+_LOST, _ROUNDING = 1e-2, 1e-13
+"""A second difference below these shares of the precision and of the value is mostly rounding error."""
 _FLATTEST = 1e-10
 """The least eigenvalue of a Hessian, relative to the greatest or to the gradient."""
 
@@ -65,7 +65,9 @@ def ascend(
         new = np.where(
             step <= (low - centre) / unit, low, np.where(step >= (high - centre) / unit, high, new)
         )
-        gain = objective(rows[live], new) - value[live]
+        gain = np.zeros(len(live))
+        if (moved := np.flatnonzero((new != centre).any(axis=1))).size:
+            gain[moved] = objective(rows[live[moved]], new[moved]) - value[live[moved]]
 
         best = gains.argmax(axis=1)
         each = np.arange(len(live))
@@ -79,7 +81,9 @@ def ascend(
         agreed = gain >= _AGREEMENT * predicted - eps
         reach = reach * np.where(agreed, np.where(taken > 0.99, _SHRINKING, 1), taken / _SHRINKING)[:, None]
         radius[live] = reach
-        stencil[live] = _next_stencil(width, bends, predicted, defined, eps, reach, size[live])
+        noise = np.clip(_ROUNDING * np.abs(value[live]), _LOST**2 * eps, _LOST * eps)
+        factor = np.where(defined[:, None], _stencil_factor(bends, predicted, eps, noise), _LOST)
+        stencil[live] = np.minimum(width * factor, np.minimum(reach, _WIDEST_STENCIL * size[live]))
         done = defined & (np.maximum(predicted, probed) <= eps) & (bends.max(axis=1) <= 4 * eps)
         # A stencil that sees only rounding error has shown nothing, unless the control is on its bound.
         inner = (u[live] > low) & (u[live] < high)
@@ -138,12 +142,8 @@ def _model_step(gradient: Array, hessian: Array, least: Array, most: Array) -> t
     return step, np.einsum("pi,pi->p", step, gradient - np.einsum("pij,pj->pi", curvature, step) / 2)
 
 
-def _next_stencil(
-    width: Array, bends: Array, predicted: Array, defined: Array, eps: Array, radius: Array, size: Array
-) -> Array:
+def _stencil_factor(bends: Array, predicted: Array, eps: Array, noise: Array) -> Array:
     """Narrow enough near the maximum to pass the test of the second differences, and clear of rounding."""
     eps = eps[:, None]
     narrower = (bends > 4 * eps) & (predicted[:, None] <= np.maximum(bends.max(axis=1, keepdims=True), eps))
-    factor = np.where(narrower, np.sqrt(eps / bends), np.where(bends < _LOST * eps, _LOST**-0.5, 1.0))
-    factor = np.where(defined[:, None], factor, _LOST)
-    return np.minimum(width * factor, np.minimum(radius, _WIDEST_STENCIL * size))
+    return np.where(narrower, np.sqrt(eps / bends), np.where(bends < noise[:, None], _LOST**-0.5, 1.0))

@@ -87,16 +87,15 @@ def narrowed(box: Box, gaps: Objective) -> Box:
     breaches = breach(rows, levels)
     met, ends = breaches <= 0, np.column_stack([box.lower, box.upper])
     inner = np.column_stack([met.argmax(axis=1), last - met[:, ::-1].argmax(axis=1)])
-    point, side = np.nonzero(met.any(axis=1)[:, None] & (inner != [0, last]))
+    possible = np.asarray(met.any(axis=1))
+    point, side = np.nonzero(possible[:, None] & (inner != [0, last]))
     good, bad = levels[point, inner[point, side]], levels[point, inner[point, side] + 2 * side - 1]
     for _ in range(_ROUNDS if point.size else 0):
         between = np.linspace(good, bad, _SECTIONS + 1, axis=1)
         broken = np.column_stack([breach(point, between[:, 1:-1]) > 0, np.ones(len(point), dtype=bool)])
         good, bad = (between[np.arange(len(point)), broken.argmax(axis=1) + i] for i in (0, 1))
     ends[point, side] = good
-    for side, level in enumerate((0, last)):
-        hopeless = (
-            ~met.any(axis=1) & (breaches[:, level] <= breaches.min(axis=1)) & np.isfinite(ends[:, side])
-        )
-        ends[hopeless] = ends[hopeless, side, None]
+    for end, level in enumerate((0, last)):
+        hopeless = ~possible & (breaches[:, level] <= breaches.min(axis=1)) & np.isfinite(ends[:, end])
+        ends[hopeless] = ends[hopeless, end, None]
     return Box(ends[:, :1], ends[:, 1:], box.size)

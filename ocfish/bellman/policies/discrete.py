@@ -38,6 +38,8 @@ _PANEL = {1: 1.5, 2: 2.5, 3: 6.0}
 _SURVEY = 1e-3
 """The residual that is enough while the range is being found."""
 _MOST_ROUNDS = 20
+_MOSTLY, _MOST_LOST = 0.5, 5
+"""If this share of the value still lies beyond the grid after so many widenings, it has no limit."""
 _SLACK, _ROUNDING = 1e-3, 1e-12
 """Each maximum is found to this share of the residual that is aimed at, but not beyond rounding error."""
 
@@ -48,7 +50,7 @@ def solve_discrete(law: Law, domain: Domain, tol: float, budget: Budget) -> Answ
     duration = (1 - factor**steps) / (1 - factor) if factor < 1 else steps
     precision = max(_SLACK * tol / duration, _ROUNDING)
     accuracy = Accuracy(max(_SURVEY, tol / 2), precision, weights_from(domain))
-    stages: list[Stage] = []
+    stages, lost = list[Stage](), 0
     for _ in range(_MOST_ROUNDS):
         with budget.stage("value function") as record:
             stages = _backward(law, domain, budget, accuracy, stages)
@@ -57,6 +59,8 @@ def solve_discrete(law: Law, domain: Domain, tol: float, budget: Budget) -> Answ
             record.size = max(len(stage.value.values) for stage in stages)
             record.outcome = f"estimated error {errors.sum():.1e}"
         budget.report(f"value function on {record.size:,} nodes: {record.outcome}")
+        if (lost := lost + 1 if errors[RANGE:].sum() > _MOSTLY else 0) == _MOST_LOST:
+            break
         surveying = accuracy.residual > tol
         if (wider := _adjusted(domain, stages, chain, errors, tol, surveying)) == domain:
             if errors.sum() <= tol:

@@ -31,6 +31,8 @@ class Maximum(NamedTuple):
     held: Array
     """Whether a constraint that is not a bound is active."""
     feasible: Array
+    contested: bool = False
+    """Whether a search met more than one peak at any point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +68,23 @@ class Choice:
         else:
             best = self._climb(rows, np.clip(start, *self.box.confined()[:2]))
         rows = rows if search else rows[~np.isfinite(best.value)]
-        for among, peaks in self._peaks(rows, best) if rows.size else ():
+        starts, contested = self._peaks(rows, best) if rows.size else ([], False)
+        for among, peaks in starts:
             other = self._climb(among, peaks)
             better = np.where(
                 other.feasible == best.feasible[among],
                 other.value > best.value[among] + self.precision[among],
                 other.feasible,
             )
-            for kept, found in zip(best, other, strict=True):
+            for kept, found in zip(best[:-1], other[:-1], strict=True):
                 kept[among[better]] = found[better]
-        return best
+        return best._replace(contested=contested)
 
-    def _peaks(self, rows: Array, best: Maximum) -> list[tuple[Array, Array]]:
-        """The rows and controls of the highest peaks on the grid, except those next to the known maximum."""
+    def _peaks(self, rows: Array, best: Maximum) -> tuple[list[tuple[Array, Array]], bool]:
+        """The rows and controls of the highest peaks on the grid, except those next to the known maximum.
+
+        Also whether any point has several.
+        """
         box = self.box.take(rows)
         levels, grid = box.levels(), box.grid()
         (m, count), flat = levels.shape[1:], (np.repeat(rows, grid.shape[1]), grid.reshape(-1, grid.shape[2]))
@@ -102,7 +108,7 @@ class Choice:
             if (new := np.flatnonzero(np.isfinite(heights[each, top]) & ~known)).size:
                 found.append((rows[new], grid[new, top[new]]))
             heights[each, top] = -np.inf
-        return found
+        return found, bool((peak.sum(axis=1) > 1).any())
 
     def _climb(self, rows: Array, start: Array) -> Maximum:
         """Within the bounds alone, and then with the other constraints where that breaks one."""
@@ -112,7 +118,7 @@ class Choice:
             return found
         if (broken := np.flatnonzero(found.feasible & (self.gaps(rows, u) > 0).any(axis=1))).size:
             constrained = self._constrained(self.gaps, rows[broken], start[broken])
-            for kept, part in zip(found, constrained, strict=True):
+            for kept, part in zip(found[:-1], constrained[:-1], strict=True):
                 kept[broken] = part
         return found
 

@@ -26,8 +26,8 @@ _GAUSS = (3, 5, 9)
 """Nodes at the first levels."""
 EVEN = len(_GAUSS)
 """The first level whose nodes cover the whole range."""
-HIGHEST = EVEN + 6
-"""About 2,000 nodes."""
+HIGHEST = EVEN + 7
+"""About 3,500 nodes."""
 _SPACING, _WIDENING = 0.6, 0.25
 """Of normal scores at that level; and how much further into the tails each next one goes."""
 _PANELS, _PANEL_NODES = 6, 4

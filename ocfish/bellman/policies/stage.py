@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,8 @@ _GAIN_PER_LEVEL = 8.0
 """Of a quadrature across a jump in the value's second derivative."""
 _AHEAD = 300.0
 """About what two rounds of refinement gain on the grid."""
+_LAST_CUT = 10.0
+"""One more round of cuts should remove an error of this many times the target."""
 _STEEP = 0.1
 """An error is also small if moving the state by this share of the tolerance would make up for it."""
 _SMALL = 0.01
@@ -74,6 +77,8 @@ class Stage:
     faults: Array
     scales: Array
     """What an error at each node is relative to."""
+    contested: bool
+    """Whether the controls have rival maxima at any node."""
     residual: float
     """The largest weighted one, which is above the one asked for if there was no room to refine."""
 
@@ -83,23 +88,28 @@ def scales_of(value: Table, domain: Domain, x: Array) -> Array:
     scale = value_scale(value, domain, value.values[covers(domain, nodes_of(value.axes))])(value(x)[:, 0])
     if len(domain) > 1:
         return scale
-    slope = Table(linear(value.axes), value.values)(x, 0)[:, 0]
+    nodes = value.axes[0].nodes
+    slope = (np.diff(value.values[:, 0]) / np.diff(nodes))[np.searchsorted(nodes[1:-1], x[:, 0], "right")]
     return np.maximum(scale, _STEEP * np.abs(slope) * domain[0].sizes(x[:, 0]))
 
 
 def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> Stage:
     """`guess` is a stage on any grid, whose value and controls serve as a start."""
     known = (guess.value, guess.controls) if guess else None
-    solve = _iterate if step.law.model.horizon == math.inf else _maximise
+    # With a single peak everywhere, policy iteration searches only on a grid that may be the last.
+    endless = step.law.model.horizon == math.inf
+    thorough = not endless or guess is None or guess.contested
     while True:
         x, between = nodes_of(axes), np.concatenate(check_points(axes))
         box, admitted = step.box(x)
+        solve = partial(_iterate, thorough=thorough) if endless else _maximise
         step, value, best = solve(step, axes, box, known, accuracy)
         known, defined = (value, Table(linear(axes), best.u)), np.isfinite(best.value)
         scales, scales_between = (scales_of(value, step.domain, points) for points in (x, between))
 
         precision = accuracy.precision * scales_between
-        there = step.best(between, step.box(between)[0], known[1](between), precision, len(axes) == 1).value
+        search = thorough and len(axes) == 1
+        there = step.best(between, step.box(between)[0], known[1](between), precision, search).value
         misfit = np.where(np.isfinite(there), np.abs(there - value(between)[:, 0]), 0.0) / scales_between
         by_panels = by_panel(axes, misfit * accuracy.weights(between))
         by_shock = np.abs(_finer_quadratures(step, x[defined], best.u[defined]) - best.value[defined])
@@ -109,13 +119,16 @@ def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> S
         # The quadrature stays just ahead of the grid, which is not to follow its errors.
         levels = _raised(step, worst / max(accuracy.residual, largest / _AHEAD), len(x))
         finer = refined(axes, by_panels, max(accuracy.residual, 2 * worst.sum()), MOST_NODES[len(axes)])
-        if finer is None and (levels := _raised(step, worst / accuracy.residual, len(x))) == step.levels:
+        levels = levels if finer else _raised(step, worst / accuracy.residual, len(x))
+        if finer is None and levels == step.levels and thorough:
             residuals = np.zeros((len(x), 2))
             residuals[:, 0] = (on_nodes(axes, misfit) + accuracy.precision) * scales
             unsettled = np.abs(best.value - value.values[:, 0])[defined]
             residuals[defined] += np.column_stack([unsettled, by_shock.sum(axis=0)])
             faults = step.faults(x, box, admitted, best)
-            return Stage(step, *known, residuals, faults, scales, max([largest, *worst]))
+            return Stage(step, *known, residuals, faults, scales, best.contested, max([largest, *worst]))
+        final = finer is None and levels == step.levels
+        thorough |= final or max(largest, worst.sum()) < _LAST_CUT * accuracy.residual
         step, axes = replace(step, levels=levels), finer or axes
 
 
@@ -156,9 +169,9 @@ def _maximise(
 
 
 def _iterate(
-    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy
+    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy, thorough: bool
 ) -> tuple[Step, Table, Maximum]:
-    """Howard's policy iteration. The whole control set is searched at the start and again at the end."""
+    """Howard's policy iteration. The whole control set is searched at first, and if `thorough` at the end."""
     x, sweeps = nodes_of(axes), iter(() if known else _COLD_SWEEPS)
     if known is None:
         _, value, best = _maximise(replace(step, later=None), axes, box, None, accuracy)
@@ -174,7 +187,7 @@ def _iterate(
         change = _filled(step, best.value - nodal, 0.0)
         count = next(sweeps, 0)
         settled = not count and (np.abs(change) * weights / scale).max() <= accuracy.residual / 10
-        if (settled and search) or not left:
+        if (settled and (search or not thorough)) or not left:
             break
         u, search = best.u, settled or bool(count)
         transition = step.transition(x, u)

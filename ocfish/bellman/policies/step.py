@@ -51,8 +51,8 @@ class Step:
             found.payoff += self.factor * found.final() + 0 * sum(s.sum(axis=(1, 2)) for s in found.following)
         else:
             for i, (span, state) in enumerate(zip(self.domain, found.following, strict=True)):
-                lowest = state.min(axis=(1, 2))
-                if (lost := ~np.isfinite(state.sum(axis=(1, 2))) | ((span.shift == 0) & (lowest <= 0))).any():
+                if not (good := np.isfinite(state) & (span.shift != 0 or state > 0)).all():
+                    lost = ~good.all(axis=(1, 2))
                     found.payoff[lost] = -np.inf
                     found.following[i] = np.where(lost[:, None, None], x[:, i, None, None], state)
         found.payoff[~np.isfinite(found.payoff)] = -np.inf

@@ -53,7 +53,8 @@ class Transition:
             own = [j for j in np.flatnonzero(uses).tolist() if j not in shared]
             shape = [len(rule.nodes) if j in shared + own else 1 for j, rule in enumerate(rules)]
             order = shared + own + [j for j in range(k) if j not in shared + own]
-            full = np.broadcast_to(state, (len(x), *shape)).transpose(0, *(j + 1 for j in order))
+            full = state if np.shape(state) == (len(x), *shape) else np.broadcast_to(state, (len(x), *shape))
+            full = full.transpose(0, *(j + 1 for j in order))
             self.following.append(full.reshape(len(x), len(self.shared), -1))
             self.own.append(self._weights(own))
 
@@ -65,7 +66,7 @@ class Transition:
         values = values.reshape((1,) * (1 + len(self._rules) - values.ndim) + values.shape)
         for rule in reversed(self._rules):
             values = values @ rule.weights if values.shape[-1] > 1 else values[..., 0]
-        return np.broadcast_to(values, self.count).copy()
+        return np.asarray(values + np.zeros(self.count))
 
     def final(self) -> Array:
         """The expected terminal payoff."""
