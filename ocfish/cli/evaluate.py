@@ -10,8 +10,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import ocfish
-from ocfish.cli.feedback import RuleFolder, add_feedback, optimal_policy
-from ocfish.cli.options import add_target, parse_number
+from ocfish.cli.feedback import add_feedback, optimal_policy
+from ocfish.cli.folder import Folder
+from ocfish.cli.options import add_target, parse_headings, parse_number
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import target_of
 from ocfish.errors import Infeasible, ModelError, Unsupported, unknown_name
@@ -53,7 +54,13 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--period", type=number, metavar="TIME", help="between observations in continuous time (default: 1)")
     add("--draws", metavar="FILE", help="a CSV or .xlsx file: a column per parameter, a row per draw")
-    add("--columns", type=_headings, action="extend", metavar="A,B", help="the columns of the draws to use")
+    add(
+        "--columns",
+        type=parse_headings,
+        action="extend",
+        metavar="A,B",
+        help="the columns of the draws to use",
+    )
     add("--sheet", metavar="NAME", help="the sheet of the draws, if their workbook has several")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of the draws: '.' or ','")
     add("--encoding", metavar="NAME", help="the encoding of the draws, such as cp1251")
@@ -63,7 +70,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Outcome:
     from ocfish.present.evaluation import evaluation_data
 
-    (problem, defined), folder = target_of(args), RuleFolder(args.out)
+    (problem, defined), folder = target_of(args), Folder(args.out)
     options = {name: getattr(args, name) for name in _PASSED_ON}
     rules = _rules(problem, defined.get("rules", {}), args)
     result = ocfish.evaluate(
@@ -143,7 +150,3 @@ def _assignments(text: str) -> dict[str, float]:
 
 def _errors(text: str) -> float | dict[str, float]:
     return _assignments(text) if "=" in text else parse_number(text)
-
-
-def _headings(text: str) -> list[str]:
-    return [heading.strip() for heading in text.split(",")]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
 from typing import Any
 
 import ocfish
@@ -14,14 +13,6 @@ from ocfish.cli.target import problem_of
 from ocfish.present.data import trace_data
 from ocfish.results.codec import number
 from ocfish.results.policy import Policy
-
-
-class RuleFolder(Folder):
-    """Also takes results that write themselves."""
-
-    def file(self, name: str, write: Callable[[str], None]) -> None:
-        if self._path:
-            write(self._add(name))
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -48,7 +39,7 @@ def optimal_policy(problem: ocfish.Problem, args: Namespace) -> Policy:
 
 
 def run(args: Namespace) -> Outcome:
-    problem, folder = problem_of(args), RuleFolder(args.out)
+    problem, folder = problem_of(args), Folder(args.out)
     policy = optimal_policy(problem, args)
 
     def draw() -> Any:

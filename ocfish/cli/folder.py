@@ -31,6 +31,11 @@ class Folder:
         if self._path:
             write_text(self._add(name), text + "\n")
 
+    def file(self, name: str, write: Callable[[str], None]) -> None:
+        """For a result that writes itself."""
+        if self._path:
+            write(self._add(name))
+
     def solution(self, stem: str, solution: Solution) -> None:
         """The one result of a command: its data, and the report on it."""
         self.data(stem, solution)
@@ -42,8 +47,7 @@ class Folder:
             solution.to_csv(self._add(f"{stem}.csv"))
 
     def report(self, result: Solution | Crosscheck) -> None:
-        if self._path:
-            result.report(self._add("report.html"))
+        self.file("report.html", result.report)
 
     def plot(self, stem: str, solutions: Sequence[Solution]) -> None:
         if self._path:

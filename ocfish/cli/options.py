@@ -102,6 +102,12 @@ def parse_number(text: str, purpose: str = "") -> float:
     raise ArgumentTypeError(f"expected a number{purpose}, not {text!r}{hint}")
 
 
+def parse_headings(text: str) -> list[str]:
+    if not all(headings := [heading.strip() for heading in text.split(",")]):
+        raise ArgumentTypeError(f"expected headings with commas between them, such as r,K, not {text!r}")
+    return headings
+
+
 def _relaxation(text: str) -> float | str:
     if text == "auto":
         return text

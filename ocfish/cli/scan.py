@@ -17,7 +17,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_accuracy, add_method, add_search, add_target, add_verbose, parse_number
+from ocfish.cli.options import (
+    add_accuracy,
+    add_method,
+    add_search,
+    add_target,
+    add_verbose,
+    parse_headings,
+    parse_number,
+)
 from ocfish.cli.outcome import Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
@@ -68,7 +76,7 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--columns",
         action="extend",
-        type=_headings,
+        type=parse_headings,
         metavar="A,B",
         help="the columns of the file to use; other columns of numbers are then ignored",
     )
@@ -186,12 +194,6 @@ def _bar(done: int, total: int, failed: int, pace: float) -> str:
     bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-")
     left = timedelta(seconds=round(pace * (total - done)))
     return f"[{bar}] {done:,}/{total:,} cases, {failed:,} failed, {left} left"
-
-
-def _headings(text: str) -> list[str]:
-    if not all(headings := [heading.strip() for heading in text.split(",")]):
-        raise ArgumentTypeError(f"expected headings with commas between them, such as r,K, not {text!r}")
-    return headings
 
 
 def _axis(text: str) -> tuple[str, list[float]]:

@@ -15,6 +15,7 @@ from ocfish.bellman.policies.features import check_features
 from ocfish.bellman.policies.law import Law
 from ocfish.budget import Budget
 from ocfish.conditions.describe import describe
+from ocfish.driver.arguments import check_optimisation
 from ocfish.errors import LimitReached, ModelError, OcfishError
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
@@ -22,7 +23,8 @@ from ocfish.names import place
 from ocfish.results.policy import Policy
 from ocfish.results.records import Stats
 
-_TIGHTEST, _LOOSEST = 1e-10, 0.1
+_TIGHTEST = 1e-10
+"""Rounding in each maximum, summed over the steps, allows no tighter tolerance."""
 _WORK = 2.5e7
 """The default allowance of counted work: about two minutes."""
 
@@ -52,12 +54,9 @@ def feedback(
     ModelError, NotConverged
         With the cause, and with the stages that ran in `.trace`.
     """
-    if time_limit is not None and real(time_limit, "time_limit", finite=False) <= 0:
-        raise ModelError(f"time_limit must be a positive number of seconds, not {time_limit:g}.")
-    budget = Budget(time_limit, _WORK)
     model = freeze(problem, noisy=True)
-    if not _TIGHTEST <= (tol := real(tol, "tol")) <= _LOOSEST:
-        raise ModelError(f"tol must lie between {_TIGHTEST:g} and {_LOOSEST:g}, not {tol:g}.")
+    check_optimisation(model, tol := real(tol, "tol"), _TIGHTEST, time_limit)
+    budget = Budget(time_limit, _WORK)
     check_features(model)
     try:
         with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ocfish.budget import Budget
+from ocfish.driver.arguments import check_optimisation
 from ocfish.driver.diagnose import explained
 from ocfish.driver.infinite_horizon import solve_infinite
 from ocfish.driver.long_horizon import solve_in_windows
@@ -15,7 +16,7 @@ from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, Metho
 from ocfish.driver.rewrite import solve_rewritten
 from ocfish.driver.search import optimise
 from ocfish.driver.watchdog import watched
-from ocfish.errors import ModelError, OcfishError, unknown_name
+from ocfish.errors import OcfishError, unknown_name
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.results.solution import Solution
@@ -24,8 +25,8 @@ from ocfish.starts.guess import Guess, Start
 _MANY_STATES, _MANY_UNKNOWNS = 40, 50_000
 """From here on, one call of compiled code can keep Ctrl-C waiting for more than a second."""
 _SEARCHES = ("auto", "local")
-_TIGHTEST, _LOOSEST = 1e-11, 0.1
-"""Rounding in the objective sets the first. Beyond the second, the checks could tell nothing apart."""
+_TIGHTEST = 1e-11
+"""Rounding in the objective allows no tighter tolerance."""
 
 
 def solve(
@@ -120,12 +121,5 @@ def checked(
         raise unknown_name("method", method, NAMES)
     if search not in _SEARCHES:
         raise unknown_name("search", search, _SEARCHES)
-    if not _TIGHTEST <= real(tol, "tol") <= _LOOSEST:
-        raise ModelError(f"tol must lie between {_TIGHTEST:g} and {_LOOSEST:g}, not {tol:g}.")
-    if time_limit is not None and real(time_limit, "time_limit", finite=False) <= 0:
-        raise ModelError(f"time_limit must be a positive number of seconds, not {time_limit:g}.")
-    if not len(model.controls):
-        raise ModelError(f"Problem {model.name!r} has no control to choose. Declare one, or simulate it.")
-    if model.graph.spec.objective is None:
-        raise ModelError(f"Problem {model.name!r} has no objective. Call maximize() or minimize().")
+    check_optimisation(model, tol, _TIGHTEST, time_limit)
     return model

@@ -18,7 +18,7 @@ from ocfish.model.expressions import Number, formula, operations, used
 from ocfish.model.graph import Graph, column
 from ocfish.model.spec import UNBOUNDED, Declared, Range, Requirement
 
-_KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
+KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
 _LONGEST_SHOWN = 160
 """Characters of a formula in a message."""
 _ZERO, _ENDLESS = Number("", 0.0), Number("", math.inf)
@@ -51,8 +51,8 @@ class Kinks:
         self.at_end = self._find(column([graph.terminal, *others]))
 
     def _find(self, expressions: ca.SX) -> list[ca.SX]:
-        found = _innermost_first(expressions) if operations(expressions) & _KINKS else ()
-        return [node for node in found if node.op() in _KINKS and used(node) & self._unknowns]
+        found = _innermost_first(expressions) if operations(expressions) & KINKS else ()
+        return [node for node in found if node.op() in KINKS and used(node) & self._unknowns]
 
     def values(self) -> Batch:
         """Of the graph's inputs: each kink's `value`, and its `size`.

@@ -181,13 +181,12 @@ def _answer(stages: Sequence[Stage], chain: Chain, errors: Array, tol: float, bu
 
 
 def _alike(stage: Stage, other: Stage, tolerance: float) -> bool:
+    if not stage.step.law.model.graph.autonomous:
+        return False
     x = nodes_of(other.value.axes)
     x, u = x[inside := covers(other.step.domain, x)], other.controls.values[inside]
     here = _best_controls(stage, x, False)
-    return (
-        bool((np.abs(here.values - u) <= tolerance / 2 * here.scales).all())
-        and stage.step.law.model.graph.autonomous
-    )
+    return bool((np.abs(here.values - u) <= tolerance / 2 * here.scales).all())
 
 
 def _best_controls(stage: Stage, x: Array, search: bool) -> Samples:

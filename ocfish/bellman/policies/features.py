@@ -10,19 +10,15 @@ from ocfish.bellman.policies.box import MOST_CONTROLS
 from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Model
 from ocfish.model.expressions import NONSMOOTH, formula, nodes, operations, used
+from ocfish.model.kinks import KINKS
 
 MOST_STATES, MOST_SHOCKS = 3, 6
 MOST_STEPS = 2_000
 """Of a finite horizon in discrete time, each of which has a grid of its own."""
-KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
 
 
 def check_features(model: Model) -> None:
     spec, graph = model.graph.spec, model.graph
-    if not len(model.controls):
-        raise ModelError(f"Problem {model.name!r} has no control to choose. Declare one, or simulate it.")
-    if spec.objective is None:
-        raise ModelError(f"Problem {model.name!r} has no objective. Call maximize() or minimize().")
     otherwise = (
         f"Compare rules with ocfish.evaluate, or call ocfish.solve{' without the noise' * spec.noisy}."
     )

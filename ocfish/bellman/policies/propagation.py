@@ -68,8 +68,9 @@ def follow(stages: Sequence[Stage]) -> Chain:
         mass[:, 1] += covers(domain, nodes[k]) / scales[k]
         chain.visits.append(mass[:, 0] / factor**k if factor**k else mass[:, 0])
         chain.influence.append(mass[:, 1] * scales[k])
-        if kernel := link(k)[0]:
-            mass = factor * kernel.spread(mass)
+        if later := stages[k].step.later:
+            transition = stages[k].step.transition(nodes[k], stages[k].controls.values)
+            mass = factor * Kernel(transition, linear(later.axes)).spread(mass)
     return chain
 
 
