@@ -25,13 +25,13 @@ class Options:
     """Interpreters that have a peer installed, by its name."""
     seeds: range = range(200)
     methods: tuple[str, ...] = METHODS
-    """Those that solve the cases and the random fisheries."""
+    """Those that solve the cases and the random models."""
     cases: tuple[str, ...] = ()
     """The names of the cases to run, if not all."""
     kinds: tuple[str, ...] = ()
-    """The kinds of random fishery to draw, if not all."""
+    """The kinds of random model to draw, if not all."""
     jobs: int | None = None
-    """Processes for the random fisheries, by default one for each core."""
+    """Processes for the random models, by default one for each core."""
 
     @property
     def repeats(self) -> int:

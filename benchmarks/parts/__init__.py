@@ -18,6 +18,9 @@ PARTS = {
     "search": "the cost of the search for better optima, and thresholds",
     "cases": "fifty models from elsewhere, by both methods",
     "fisheries": "random fisheries of nine kinds, with outside judges",
+    "pitfalls": "random models with two peaks, fixed costs or branches, with outside judges",
 }
-ON_REQUEST = ("fisheries",)
+DRAWS = {"fisheries": 200, "pitfalls": 30}
+"""The parts that draw random models, and how many of each kind they draw by default."""
+ON_REQUEST = tuple(DRAWS)
 QUICK = ("accuracy", "cases", "startup", "refusal")

@@ -67,7 +67,8 @@ def test_the_page_has_a_place_for_every_part():
         "--count 0",
         "--jobs 0",
         "--kind=x",
-        "--kind=ages --docs",
+        "pitfalls --kind=ages",
+        "fisheries --kind=ages --docs",
     ],
 )
 def test_bad_input(arguments):
