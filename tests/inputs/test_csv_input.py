@@ -3,9 +3,10 @@
 import csv
 import io
 import pickle
+import re
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ocfish as oc
@@ -106,16 +107,29 @@ def test_grids_and_lists():
     form=st.sampled_from([",.", ";,", ";.", "\t,", "\t.", ",,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
+@example(rows=[("", -999999999.0, 0)], form=",.", encoding="utf-8")
+@example(rows=[("", 0.5, 99_999), ("", 0.5, 1000)], form=";,", encoding="utf-8")
 def test_a_number_is_read_exactly_or_called_ambiguous(tmp_path_factory, rows, form, encoding):
+    """The one other outcome is that a run of nines, or the end of an integer type, is called a code."""
     path, text = tmp_path_factory.getbasetemp() / "drawn.csv", io.StringIO()
     cells = [(label, *(repr(v).replace(".", form[1]) for v in (r, B / 1000))) for label, r, B in rows]
     csv.writer(text, delimiter=form[0]).writerows([("label", "r", "B"), *cells])
     path.write_bytes(text.getvalue().encode(encoding))
     try:
-        cases = read_cases(TAC, path)
+        try:
+            cases = read_cases(TAC, path)
+        except oc.ModelError as error:
+            if "ambiguous" not in str(error):
+                raise
+            assert form != ",."
+            cases = read_cases(TAC, path, decimal=form[1])
     except oc.ModelError as error:
-        assert "ambiguous" in str(error) and form != ",."
-        cases = read_cases(TAC, path, decimal=form[1])
+        code = re.search(r"(\S+) looks like a code for a missing value", str(error))
+        assert code and any(code[1] in row[1:] for row in cells), error
+        value = float(code[1].replace(",", "."))
+        shown = f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
+        assert set(shown) <= set("-9.") or value in (-32768, -32767, 32767)
+        return
     assert [case.values for case in cases] == [{"r": r, "B": B / 1000} for _, r, B in rows]
 
 
