@@ -39,6 +39,9 @@ _ACCEPTABLE_TOL = 1e-7
 """Where rounding keeps IPOPT from `_TOL`, this will do. The certificate judges the result."""
 _ACCEPTABLE_ITERATIONS = 8
 """IPOPT stops after so many acceptable iterations in a row. More would give a slow finish more time."""
+_TINY_STEP = 1e-13
+"""Scaled steps this small are rounding, and end the run. Where a slope is infinite at the optimum, the
+residuals never reach their tolerances, and the last steps can cycle above IPOPT's default of 2e-15."""
 _DIVERGED = 1e12
 """A scaled unknown of this size has run away, since the usual size is 1."""
 _WARM_PUSH = 1e-9
@@ -238,6 +241,7 @@ def _options(transcription: Transcription, startup: Startup, discount: float) ->
         "constr_viol_tol": _VIOLATION_TOL * looseness,
         "acceptable_tol": _ACCEPTABLE_TOL * looseness,
         "acceptable_iter": _ACCEPTABLE_ITERATIONS,
+        "tiny_step_tol": _TINY_STEP,
         "max_iter": startup.iterations,
         "diverging_iterates_tol": _DIVERGED,
         "accept_every_trial_step": "no" if startup.line_search else "yes",
