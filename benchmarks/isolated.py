@@ -28,6 +28,7 @@ class Run:
     objective: float = math.nan
     estimate: float = math.nan
     certified: bool = False
+    optimality: str = ""
     stats: Stats = Stats()  # noqa: RUF009 (it is frozen)
     raised: str = ""
     """The name of the error, if there is no answer."""
@@ -71,7 +72,7 @@ def _child(sender: Any, build: Callable[[], oc.Problem], arguments: dict[str, An
     if best is not None:
         passed = best.certificate is not None and best.certificate.passed
         found = {"objective": best.objective, "estimate": best.error_estimate, "certified": passed}
-        found["stats"] = best.stats
+        found |= {"stats": best.stats, "optimality": best.optimality}
         for _ in range(repeats - 1):
             if time.monotonic() - wall < _ENOUGH:
                 seconds = min(seconds, timed(lambda: oc.solve(build(), **arguments)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -35,6 +36,10 @@ class Case:
     """Whether the reference is only the best of many local maxima, so that an answer may exceed it."""
     rivals: bool = False
     """Whether a lesser local optimum or a saddle point is known."""
+    may_be_local: bool = False
+    """Whether the reference is a lower bound, and a lesser answer is right unless it is called global."""
+    may_refuse: str = ""
+    """A word with which an error is right too, although there is an optimum."""
     open: bool = False
     """Whether no method is yet expected to solve it."""
 
@@ -44,12 +49,16 @@ class Case:
             return float("inf")
         return (objective - self.reference) / abs(self.reference)
 
-    def accepts(self, objective: float, method: str = "direct") -> bool:
+    def accepts(self, objective: float, method: str = "direct", optimality: str = "global") -> bool:
         error = self.error(objective)
+        if self.may_be_local:
+            return error >= (-self.accuracy if optimality == "global" else -math.inf)
         if self.lower_bound:
             return -(self.accuracy if method == "direct" else _PULSE_SPREAD) <= error <= _PULSE_SPREAD
         return abs(error) <= self.accuracy
 
     def expects(self, message: str) -> bool:
         """Whether an error with this message is the right answer."""
-        return isinstance(self.reference, str) and self.reference in message
+        if isinstance(self.reference, str):
+            return self.reference in message
+        return bool(self.may_refuse) and self.may_refuse in message

@@ -21,6 +21,7 @@ SAMPLE = (
     "chain",  # integral and terminal equations
     "bolza",  # an unknown constant
 )
+"""What the sweep solves in a quick run. The direct method is quick enough to solve every case."""
 _LIMIT = 30
 """Seconds on the clock after which a solve is late: three times what a small model should ever take."""
 _SLOWEST = 3
@@ -44,7 +45,7 @@ class Outcome:
 
 def verdict(case: Case, method: str, found: Run) -> str:
     if not found.raised:
-        return "right" if case.accepts(found.objective, method) else "wrong"
+        return "right" if case.accepts(found.objective, method, found.optimality) else "wrong"
     if found.late:
         return "late"
     return "right" if found.raised != CRASHED and case.expects(found.message) else "refused"
@@ -60,7 +61,8 @@ def attempt(name: str, method: str, limit: float = _LIMIT) -> Outcome:
 def run(options: Options) -> Report:
     report = Report()
     for method in options.methods:
-        outcomes = [attempt(name, method) for name in options.cases or (SAMPLE if options.quick else CASES)]
+        required = CASES if method == "direct" else SAMPLE
+        outcomes = [attempt(name, method) for name in options.cases or (required if options.quick else CASES)]
         counts = Counter(outcome.verdict for outcome in outcomes)
         timed = sorted(
             (o for o in outcomes if o.verdict != "late" and o.seconds > 0), key=lambda o: -o.seconds
@@ -77,7 +79,7 @@ def run(options: Options) -> Report:
         ]
         if wrong := [outcome.name for outcome in outcomes if outcome.verdict == "wrong"]:
             report.failures.append(f"{method} is wrong on {', '.join(wrong)}.")
-        # A refusal is a regression in the sample, all of which is known to be solved. Lateness may be load.
-        if lost := [o.name for o in outcomes if o.verdict == "refused" and o.name in SAMPLE]:
+        # A refusal is a regression where the case is known to be solved. Lateness may be load.
+        if lost := [o.name for o in outcomes if o.verdict == "refused" and o.name in required]:
             report.failures.append(f"{method} no longer solves {', '.join(lost)}.")
     return report

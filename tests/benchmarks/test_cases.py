@@ -1,6 +1,7 @@
 """The registry of cases, and the verdicts on them."""
 
 import pickle
+from dataclasses import replace
 
 import pytest
 
@@ -38,6 +39,37 @@ def test_all_fifty_are_complete_models_that_can_be_sent_to_a_process():
 )
 def test_verdicts(name, method, found, expected):
     assert cases.verdict(CASES[name], method, found) == expected
+
+
+@pytest.mark.parametrize(
+    ("found", "expected"),
+    [
+        (Run(objective=1.6, optimality="local"), "right"),
+        (Run(objective=1.6, optimality="global"), "wrong"),
+        (Run(objective=1.8, optimality="global"), "right"),
+        (Run(optimality="local"), "wrong"),
+        (Run(raised="ModelError", message="It crosses a jump."), "right"),
+        (Run(raised="NotConverged", message="Loosen tol."), "refused"),
+    ],
+)
+def test_verdicts_where_a_modest_answer_or_a_refusal_is_allowed(found, expected):
+    case = replace(CASES["rival_gears"], may_be_local=True, may_refuse="jump")
+    assert cases.verdict(case, "direct", found) == expected
+
+
+def test_a_quick_run_requires_every_case_of_the_direct_method(monkeypatch):
+    def solve_alone(build, method, limit):
+        reference = next(case.reference for case in CASES.values() if case.build is build)
+        if build is CASES["three_modes"].build:
+            return Run(0.1, raised="NotConverged")
+        if isinstance(reference, str):
+            return Run(0.1, raised="NotConverged", message=reference)
+        return Run(0.1, objective=reference)
+
+    monkeypatch.setattr(cases, "solve_alone", solve_alone)
+    report = cases.run(Options(quick=True, methods=("direct",)))
+    assert report.failures == ["direct no longer solves three_modes."]
+    assert len(report.records) == len(CASES)
 
 
 def test_a_wrong_answer_fails_the_part_and_is_the_only_case_listed(monkeypatch):
