@@ -33,6 +33,7 @@ def test_a_series_equals_the_same_function_written_out():
     assert passes(listed).objective == pytest.approx(passes(written).objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crowding", [0, 2e-4])
 def test_a_held_control_never_beats_the_free_one_and_approaches_it(crowding):
     free = oc.solve(fishery(crowding=crowding, horizon=4).problem, tol=1e-8).objective
@@ -75,6 +76,7 @@ def test_each_period_has_its_own_quota_and_price(options):
     assert prices[2] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"crowding": 2e-4}, {"effort": {"hold": 1}}], ids=str)
 def test_a_floor_that_steps_up_holds_from_that_moment(options):
     f = fishery(x0=9e5, **options)

@@ -28,6 +28,7 @@ def catchability(lag):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [catchability, lambda lag: fishery(crowding=2e-4, lag=lag or None).problem],
@@ -46,10 +47,12 @@ def test_a_lag_of_zero_is_no_lag():
     )
 
 
+@pytest.mark.slow
 def test_a_linear_cost_and_a_delay_give_pulse_fishing():
     assert {arc.kind for arc in passes(fishery(lag=0.5).problem).arcs("E")} == {"lower", "upper"}
 
 
+@pytest.mark.slow
 def test_effort_that_acts_late_is_the_undelayed_problem_started_later():
     lag, problem = 0.43, oc.Problem("late", horizon=10, discount=0.1)
     x, E = problem.state("x", initial=2e5, lower=0), problem.control("E", lower=0, upper=8e5)
@@ -62,6 +65,7 @@ def test_effort_that_acts_late_is_the_undelayed_problem_started_later():
     )
 
 
+@pytest.mark.slow
 def test_incommensurate_lags_with_a_history_and_a_floor():
     problem = oc.Problem("two lags", horizon=7.3, discount=0.05)
     x = problem.state("x", initial=0.5, lower=0, history=0.5 + 0.1 * ca.sin(problem.t))

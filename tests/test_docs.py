@@ -83,6 +83,7 @@ def test_links_lead_somewhere():
     assert broken == []
 
 
+@pytest.mark.slow
 def test_tables_are_as_printed(tutorial):
     assert blocks(TUTORIAL, "csv") == [(DOCS / "scenarios.csv").read_text(encoding="utf-8")]
 
@@ -95,6 +96,7 @@ def test_tables_are_as_printed(tutorial):
     assert rounded(comparison) in rounded(tutorial.printed)
 
 
+@pytest.mark.slow
 def test_one_optimum_and_its_sensitivities(tutorial):
     best, elasticities = tutorial.best, tutorial.slopes.elasticities
     ranked = [f"`{name}` ({value:.2f})" for name, value in elasticities.items()]
@@ -106,6 +108,7 @@ def test_one_optimum_and_its_sensitivities(tutorial):
     assert elasticities["max_effort"] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_cost_of_robustness(tutorial):
     nominal = tutorial.comparison.nominal
     broken = [row.label for row, names in zip(tutorial.rows, nominal.broken, strict=True) if names]
@@ -113,6 +116,7 @@ def test_cost_of_robustness(tutorial):
     assert_says(f"costs {tutorial.comparison.cost / nominal.at_mean:.1%} of the profit")
 
 
+@pytest.mark.slow
 def test_yearly_policy(tutorial):
     policy = tutorial.policy
     effort, prices = policy.at(np.arange(10))["E"], policy.shadow_price("floor")
@@ -124,6 +128,7 @@ def test_yearly_policy(tutorial):
     assert "floor[1]" in (tutorial.folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_warming_sea(tutorial):
     warm, steady = tutorial.warm, tutorial.steady
     (singular,) = (arc for arc in warm.arcs("m1") if arc.kind == "singular")
@@ -140,6 +145,7 @@ def test_warming_sea(tutorial):
         oc.solve(tutorial.sea.with_values(horizon=60))
 
 
+@pytest.mark.slow
 def test_from_a_table_at_age_to_its_report(tmp_path):
     page = DOCS / "age-structured.md"
     assert blocks(page, "csv") == [(DOCS / "cod.csv").read_text(encoding="utf-8")]
@@ -151,6 +157,7 @@ def test_from_a_table_at_age_to_its_report(tmp_path):
     assert "(2025 to 2050)" in (tmp_path / "cod.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_what_simple_rules_lose(tutorial):
     trial, (threshold,) = tutorial.trial, tutorial.optimal.thresholds
     rows = [
@@ -162,11 +169,13 @@ def test_what_simple_rules_lose(tutorial):
     assert trial["open-loop optimum"].quantiles("x")[25, 2] == 0
 
 
+@pytest.mark.slow
 def test_the_page_on_rules(tmp_path):
     found = run(DOCS / "rules.md", tmp_path)
     assert "hockey stick" in found.printed and (tmp_path / "rules.html").exists()
 
 
+@pytest.mark.slow
 def test_the_page_on_feedback(tmp_path):
     found = run(DOCS / "feedback.md", tmp_path)
     assert "no catch below 0.383, then take all above it" in found.printed

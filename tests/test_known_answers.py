@@ -54,6 +54,7 @@ def test_scipy_earns_the_same_with_the_returned_control(name):
     assert earned == pytest.approx(KNOWN[name].objective, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_crosscheck_passes_with_its_defaults(name):
     check = oc.crosscheck(KNOWN[name].build())
@@ -80,6 +81,7 @@ def test_tac_policies_and_prices(method, x0, quota, first, last, stock, costate,
     assert solution["E"][[0, -1]] == pytest.approx([first, last], abs=1e-3 * 800_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [3e5, 5e5, 7.5e5, 1e6])
 @pytest.mark.parametrize("quota", [2e4, 2e5, 3.55e5, 5.3e5, 7.1e5])
 def test_tac_agrees_wherever_the_quota_is_feasible_and_raises_elsewhere(x0, quota):
@@ -97,6 +99,7 @@ def test_tac_agrees_wherever_the_quota_is_feasible_and_raises_elsewhere(x0, quot
                 oc.solve(problem, method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["warming", "warming-free"])
 @pytest.mark.parametrize(("method", "tol"), [("direct", 1e-4), ("sweep", 1e-3)])
 def test_warming_rests_at_the_golden_rule_without_chatter_at_loose_tolerances(name, method, tol):

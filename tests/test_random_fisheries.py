@@ -17,12 +17,14 @@ OTHER_KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(7), 13])
 def test_both_methods_solve_it_and_agree_with_the_judge(seed):
     verdict = judge(seed, searches=False).verdicts
     assert (verdict["direct"], verdict["sweep"]) == EXPECTED.get(seed, ("solved", "solved"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "seed"), [*OTHER_KINDS.items(), ("events", 3), ("constraints", 64)])
 def test_both_methods_solve_one_of_each_kind(kind, seed):
     assert judge(seed, kind).verdicts == {"direct": "solved", "sweep": "solved"}

@@ -104,6 +104,7 @@ def check(found, expected, rel=1e-9):
         assert (each.value, each.frequency) == pytest.approx((value, frequency), rel=rel, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_closed_forms(case):
     problem, span, expected = CASES[case]
@@ -130,6 +131,7 @@ def test_a_bound_that_moves_with_the_parameter():
     check(oc.bifurcations(problem, "K", (1, 20)), [("fold", 8, 0, 0)])
 
 
+@pytest.mark.slow
 @settings(max_examples=4, derandomize=True, deadline=None, database=None)
 @given(st.floats(-3, 9), st.floats(-3, 9), st.floats(-3, 3), st.floats(0.1, 0.9))
 def test_predation_in_any_units(prey, predator, speed, death):

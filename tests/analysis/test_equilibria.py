@@ -19,6 +19,7 @@ import ocfish as oc
 quick = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 10**6), st.integers(2, 4))
 def test_every_face_of_a_random_community_in_raw_units(seed, n):

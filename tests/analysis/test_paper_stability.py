@@ -76,6 +76,7 @@ def test_warming_reference_points():
     assert list(found.open_access.state.values()) == digits([0.2805377, 0.0647008])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "first", "second"),
     [
@@ -91,6 +92,7 @@ def test_every_critical_delay(name, first, second):
     assert (falling.value, falling.frequency) == (digits(second[0], 6), digits(second[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "varied", "controls", "critical"),
     [

@@ -86,6 +86,7 @@ def test_a_threshold_that_is_crossed_once():
     assert (run["u"].min(), run["u"].max()) == (1, 3)
 
 
+@pytest.mark.slow
 def test_chatter_is_refused_and_both_remedies_work():
     clark, level = get("clark"), 554654.2626
     with pytest.raises(oc.NotConverged, match=r"t = 0\.928.*'E' may chatter"):

@@ -58,6 +58,7 @@ def test_a_lone_optimum_is_supported_without_further_starts(name):
     assert 0 < budget.spent < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x0", "clear"), [(0.7, True), (0.815, True), (0.822, False), (1.0, False)])
 @pytest.mark.parametrize("load", [0.05, 0.4])
 def test_the_lake_is_kept_clear_below_its_skiba_point(x0, clear, load):

@@ -36,6 +36,7 @@ def error_of(policy, found, exact):
     return np.max(np.abs(found - exact) / np.maximum(np.abs(exact), abs(policy.objective)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", noisy.KNOWN)
 def test_known_values_controls_and_thresholds(name):
     policy = oc.feedback(noisy.KNOWN[name].build())
@@ -54,6 +55,7 @@ def test_the_closed_forms_are_the_published_ones():
     assert noisy.StochasticLogistic().value(0.5) == pytest.approx(-229.2182316804, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_tonnes_and_kilotonnes_give_one_policy():
     small, large = oc.feedback(noisy.reed(unit=1e3)), oc.feedback(noisy.reed(unit=1e6))
     x = spread_over(small)[:, 0]
@@ -87,6 +89,7 @@ def manufactured(seed, count):
     return problem, lambda x: mean_value(np.log(x / unit).T, 0, np), unit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "count", "tol"),
     [*((seed, 1, 10.0 ** -(2 + seed % 6)) for seed in range(12)), (0, 2, 1e-3), (1, 2, 1e-5)],
@@ -101,6 +104,7 @@ def test_the_estimate_bounds_the_error_of_random_models_over_the_whole_range(see
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_estimate_bounds_the_error_of_random_diffusions(seed):
     r, sigma, cost, discount = np.random.default_rng(seed).uniform([0.3, 0.05, 0, 0.03], [1, 0.3, 0.5, 0.2])
@@ -138,6 +142,7 @@ def test_each_step_of_a_finite_horizon(powers):
         assert policy.at(t=t, x=x)["h"] == pytest.approx(x / model.exact(t)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_finite_horizon_of_a_diffusion():
     problem = oc.Problem("regulator", horizon=1)
     x, u = problem.state("x", initial=1), problem.control("u")
@@ -178,6 +183,7 @@ def clark(quadratic=0.0, floor=0.0):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [seasonal_price, two_fleets, clark, lambda: clark(0.3), lambda: clark(0.1, 0.7)]
 )
@@ -205,6 +211,7 @@ def test_a_floor_is_kept_at_the_floor_itself():
     assert oc.feedback(problem).objective == pytest.approx(0.7 - 3 / 7 + 19 * (0.6 - 3 / 7), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_depensation_has_the_global_optimum_of_brute_force():
     def recruits(s):
         return 2.5 * s**2 / (1 + s**2)
@@ -276,6 +283,7 @@ def test_a_floor_under_diffusion_is_refused():
         oc.feedback(problem)
 
 
+@pytest.mark.slow
 def test_no_answer_is_given_where_there_is_no_optimum():
     with pytest.raises(oc.NotConverged, match="value may be infinite"):
         oc.feedback(escapement(lambda s: 1.2 * s, sigma=0)[0], 1e-2)
@@ -309,6 +317,7 @@ def test_bad_arguments_are_named(options, message):
         oc.feedback(noisy.reed(), **options)
 
 
+@pytest.mark.slow
 def test_cover_takes_in_further_states():
     policy = oc.feedback(noisy.reed(), cover={"x": (1e-4, 500)})
     assert policy.value(x=500) == pytest.approx(500 + noisy.REED_LEVEL, rel=1e-6)
@@ -323,6 +332,7 @@ def test_a_state_that_starts_at_zero_takes_its_size_from_the_noise(sigma):
     assert policy.thresholds == ()
 
 
+@pytest.mark.slow
 def test_a_double_integrator_which_leaves_every_box():
     model = noisy.LinearQuadratic([[1, 1], [0, 1]], [[0], [1]], [0.1, 0.1], [1, 0])
     policy = oc.feedback(model.problem)

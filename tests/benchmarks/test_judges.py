@@ -29,6 +29,7 @@ def logistic(floor=None, quota=None):
     return Simulator(Draw(problem, money=1, rate=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("judge", [dynamic_programme, random_starts])
 @pytest.mark.parametrize("seed", [6, 0])  # without a floor, and with one
 def test_a_judge_comes_close_to_the_closed_form_from_below(judge, seed):
@@ -36,6 +37,7 @@ def test_a_judge_comes_close_to_the_closed_form_from_below(judge, seed):
     assert 1 - 5e-3 < judge(simulator) / simulator.draw.exact < 1 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("judge", [dynamic_programme, random_starts])
 def test_a_judge_keeps_to_a_quota_and_has_no_value_without_a_feasible_policy(judge):
     quota = 0.5  # the payoff is less than the catch

@@ -10,6 +10,7 @@ from benchmarks.cases.biomass import neubert_reserve
 from benchmarks.peers.large import by_opti, by_shooting
 
 
+@pytest.mark.slow
 def test_every_peer_reaches_the_optimum_of_a_discrete_model():
     build = partial(age_patches, 10)
     best = oc.solve(build(), search="local").objective

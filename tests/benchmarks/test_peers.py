@@ -39,6 +39,7 @@ def test_the_peers_get_the_problem_of_the_catalogue(name):
     assert all(recorded()[peer].keys() == CASES.keys() for peer in contestant.PEERS)
 
 
+@pytest.mark.slow
 def test_absent_peers_are_skipped_and_the_rest_race(monkeypatch, tmp_path):
     monkeypatch.setattr(contestant, "_HOME", tmp_path)
     report = peers.run(Options(quick=True))

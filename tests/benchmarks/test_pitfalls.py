@@ -101,6 +101,7 @@ def test_a_refusal_is_sorted_by_its_cause(error, verdict):
     assert judge_refusal(PLANTING, error).verdict == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"), [(kind, seed) for kind in KINDS for seed in range(len(KINDS[kind]))]
 )

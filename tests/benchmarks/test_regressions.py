@@ -43,6 +43,7 @@ def error(run, size):
     return replace(run, objective=KNOWN["clark"].objective * (1 + size))
 
 
+@pytest.mark.slow
 def test_an_unchanged_solver_passes_and_leaves_json(bench, tmp_path):
     assert bench() == 0
     rows = json.loads((tmp_path / "results.json").read_text())["parts"]["accuracy"]["records"]

@@ -7,6 +7,7 @@ import pytest
 from ocfish.cli import main
 
 
+@pytest.mark.slow
 def test_everything_as_json_and_files(capfd, tmp_path):
     line = "analyze warming --set p=0.55 --control m1=3.7625 --vary p=0.5:0.8 --effort v --stock u --json"
     assert main([*line.split(), "--out", str(tmp_path)]) == 0

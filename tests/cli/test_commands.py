@@ -70,6 +70,7 @@ def test_solve_with_other_values(run):
     assert data["certificate"]["passed"] is True
 
 
+@pytest.mark.slow
 def test_crosscheck_writes_its_folder(run, tmp_path):
     status, out, _ = run("crosscheck tac --textbook --out deep/results")
     folder = tmp_path / "deep" / "results"
@@ -184,6 +185,7 @@ def test_failure_exits_with_1(run, solver, tmp_path, error, word):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_attempt_is_never_filed_as_the_solution(run, solver, tmp_path):
     solver(raising(oc.NotConverged("why", wreck())))
     status, data, _ = run("solve tac --json --out .")

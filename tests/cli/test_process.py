@@ -15,6 +15,7 @@ def python(*arguments, **options):
     )
 
 
+@pytest.mark.slow
 def test_solving_to_json_imports_nothing_heavy():
     done = python("-X", "importtime", "-m", "ocfish", "solve", "tac", "--json")
     assert json.loads(done.stdout)["objective"] == pytest.approx(139082443.905, rel=1e-6)
@@ -23,6 +24,7 @@ def test_solving_to_json_imports_nothing_heavy():
     assert not imported & {"matplotlib", "scipy", "rich"}
 
 
+@pytest.mark.slow
 def test_a_console_that_cannot_show_a_unit():
     done = python("-m", "ocfish", "solve", "food-chain", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stderr) == (0, "")

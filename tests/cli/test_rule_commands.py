@@ -24,6 +24,7 @@ def answer(capfd, *words):
     return json.loads(capfd.readouterr().out)
 
 
+@pytest.mark.slow
 def test_feedback_writes_a_policy_that_simulate_follows(tmp_path, capfd):
     (model := tmp_path / "reed.py").write_text("from noisy import reed\nproblem = reed(floor=None)\n")
     found = answer(capfd, "feedback", model, "--tol", 1e-3, "--cover", "x=1:50", "--out", tmp_path)
@@ -35,6 +36,7 @@ def test_feedback_writes_a_policy_that_simulate_follows(tmp_path, capfd):
     assert answer(capfd, *words, "--seed", first["seed"]) == first
 
 
+@pytest.mark.slow
 def test_evaluate_takes_each_kind_of_rule(model, tmp_path, capfd):
     reed_policy().save(saved := tmp_path / "saved.json")
     names = ["feedback", "open-loop", "h=0.1", "closed", str(saved)]
@@ -45,6 +47,7 @@ def test_evaluate_takes_each_kind_of_rule(model, tmp_path, capfd):
     assert found["rules"]["open-loop"]["risk"]["floor"]["ever"] > 0
 
 
+@pytest.mark.slow
 def test_evaluate_passes_on_its_options_and_writes_its_files(model, tmp_path, capfd):
     (draws := tmp_path / "draws.csv").write_text("growth;deviance\n1,5;7\n2,5;8\n")
     words = [

@@ -50,6 +50,7 @@ def test_any_cut_resumes_to_the_same_file(run, tmp_path):
     assert run(*COMMAND)[1]["resumed"] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "old", "new", "options"),
     [
@@ -73,6 +74,7 @@ def test_a_change_is_never_mixed_in(run, tmp_path, file, old, new, options):
     assert run(*COMMAND, *options, "--restart")[1]["resumed"] == 0
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes(run, tmp_path):
     words, table = ["scan", "model.py", "--grid", "x0=1:2:80", "--out", "out"], tmp_path / "out/scan.csv"
     with subprocess.Popen([sys.executable, "-m", "ocfish", *words, "--workers", "1"]) as process:

@@ -8,6 +8,7 @@ import ocfish as oc
 from ocfish.cli import main
 
 
+@pytest.mark.slow
 def test_it_reports_broken_constraints_and_writes_files(tmp_path, capfd):
     assert (
         main(["simulate", "tac", "--control", "E=0", "--set", "x0=1e6", "--out", str(tmp_path), "--json"])

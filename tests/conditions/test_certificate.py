@@ -35,6 +35,7 @@ def scaled(curves, column, factor):
 NAMES = ["tac", "clark", "warming", "lotka-volterra", "food-chain"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_saved_solution_verifies_against_a_fresh_model(name, tmp_path):
     solved(name).save(tmp_path / "best.json")
@@ -76,6 +77,7 @@ def test_the_solution_of_a_neighbouring_problem_fails(name, values, check):
     assert check in failed(get(name, **values), solved(name))
 
 
+@pytest.mark.slow
 def test_constraints_that_one_problem_has_and_the_other_lacks():
     assert "terminal constraints" in failed(get("warming"), solved("warming-free"))
     assert "transversality" in failed(get("warming-free"), solved("warming"))
@@ -129,6 +131,7 @@ def test_a_solution_of_another_model_is_refused():
         oc.verify(KNOWN["catalyst"].build(), solved("tac"))
 
 
+@pytest.mark.slow
 def test_a_pulsed_policy_points_to_multistart_and_a_steady_one_does_not():
     pulsed = oc.solve(fishery(lag=1.0).problem, tol=1e-4)
     assert any("multistart" in note for note in pulsed.certificate.notes)

@@ -67,6 +67,7 @@ def test_a_bound_that_nothing_presses_on_restricts_the_sign_alone():
     assert failed(problem, at_zero(problem, 4)) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coupling", "saddle"), [(0.9, False), (1.1, True)])
 @pytest.mark.parametrize("span", [{"steps": 40}, {"steps": 900}, {"horizon": 40}], ids=str)
 def test_a_control_that_pays_to_alternate_with_its_past(span, coupling, saddle):
@@ -121,6 +122,7 @@ def test_a_hamiltonian_that_is_concave_in_each_control_but_not_in_both():
     assert "maximum condition" in failed(problem, at_zero(problem, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_no_known_optimum_comes_near_the_threshold(name):
     assert oc.solve(KNOWN[name].build(), search="local").certificate["second variation"].value < 1e-6
@@ -166,6 +168,7 @@ def stiff(speed=2000.0, growth=1.0, target=1.0):
     return problem
 
 
+@pytest.mark.slow
 def test_on_stiff_dynamics_an_error_shows_in_a_slow_and_in_a_fast_direction():
     solution = oc.solve(stiff(), search="local")
     assert "dynamics" in failed(stiff(growth=1.01), solution)

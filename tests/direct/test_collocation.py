@@ -36,6 +36,7 @@ def test_the_objective_converges_at_the_expected_order(stages, order, expected):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(expected, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [KNOWN["warming"].build, KNOWN["minimum-time"].build, bryson_denham, lambda: fishery(lag=0.37).problem],

@@ -68,6 +68,7 @@ def test_its_costate_is_the_slope_of_the_objective():
     assert slope == pytest.approx((high.objective - low.objective) / 2e-3, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["floor", "cap", "end", "quota", "bound"])
 @pytest.mark.parametrize("discrete", [True, False])
 def test_condensing_agrees_with_ipopt_where_a_constraint_binds(limit, discrete, monkeypatch):

@@ -17,6 +17,7 @@ def stock(**effort):
     return problem, problem.state("x", initial=0.9, lower=0), problem.control("E", lower=0, upper=2, **effort)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -34,6 +35,7 @@ def test_published_optima(name):
     assert solution.objective == pytest.approx(CASES[name].reference, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_effort_follows_a_fleet_that_grows_from_nothing():
     solution = oc.solve(CASES["whale_capital"].build(cap=50_000), search="local")
     assert solution.at(0.2)["E"] == pytest.approx(50_000 / 0.15 * (1 - np.exp(-0.15 * 0.2)), rel=1e-5)
@@ -103,6 +105,7 @@ def test_a_limit_on_the_change_of_effort_holds_at_every_instant():
     assert np.abs(solution.at(t)["E"] - solution.at(t - 0.73)["E"]).max() == pytest.approx(0.15, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_stiff_fishery_approaches_its_aggregate():
     limit = oc.solve(get("two-zone"), search="local").objective
     full = [oc.solve(get("two-zone-full", epsilon=e), search="local").objective for e in (0.1, 0.03, 0.01)]

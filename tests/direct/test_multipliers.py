@@ -14,6 +14,7 @@ def limited(kind, side, level, of, **options):
     return f.problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"crowding": 2e-4}, {"steps": 12, "crowding": 2e-4}], ids=str)
 @pytest.mark.parametrize(
     "limit",

@@ -16,6 +16,7 @@ def kinds(solution, name="E"):
     return [arc.kind for arc in solution.arcs(name)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_path", [True, False])
 def test_a_stock_floor_gives_a_boundary_arc(as_path):
     check = oc.crosscheck(clark_with_floor(as_path=as_path))
@@ -85,6 +86,7 @@ def test_goddards_rocket_has_a_singular_arc_and_a_free_final_time():
     assert solution.objective == pytest.approx(1.01283, abs=1e-5)  # COPS 3.0
 
 
+@pytest.mark.slow
 def test_switches_under_a_delay_do_not_stick_to_the_mesh():
     problem = fishery(lag=0.5).problem
     loose, tight = (oc.solve(problem, tol=tol) for tol in (1e-5, 1e-8))

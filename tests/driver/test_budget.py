@@ -24,6 +24,7 @@ def little_work(monkeypatch):
     monkeypatch.setattr(budget, "FIRST_GRID_ITERATIONS", 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_work_limit_ends_a_solve_and_a_time_limit_replaces_it(little_work, method):
     with pytest.raises(oc.NotConverged, match=r"work limit.*Give a time_limit") as caught:
@@ -65,6 +66,7 @@ def test_the_caller_does_not_wait_for_a_step_that_overruns():
     assert clock.cancelled
 
 
+@pytest.mark.slow
 def test_a_looser_tol_is_advised_only_if_it_works(monkeypatch):
     with pytest.raises(oc.NotConverged) as caught:
         oc.solve(CASES["cubic_thrust"].build())

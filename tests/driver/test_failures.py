@@ -25,12 +25,14 @@ def toy(rate, payoff, horizon=5, **bounds):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_an_unreachable_quota_says_how_much_can_be_caught(method):
     with pytest.raises(oc.Infeasible, match=r"'quota'.*710,000 t.*at most about 539,858 t"):
         oc.solve(get("tac", x0=500_000, B=710_000), method)
 
 
+@pytest.mark.slow
 def test_constraints_that_fail_only_together_are_named_together():
     f = fishery()
     f.problem.terminal("stock", f.x, lower=9e5)
@@ -54,12 +56,14 @@ def test_a_floor_that_cannot_hold(x0, words):
         oc.solve(f.problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_an_unbounded_problem_is_not_called_infeasible(method):
     with pytest.raises(oc.NotConverged, match=r"unbounded.*'u'"):
         oc.solve(toy(lambda x, u, t: u, lambda x, u: x, lower=0), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_an_impulse_is_not_passed_off_as_a_solution(method):
     with pytest.raises(oc.NotConverged, match=r"'E'.*impulse"):
@@ -74,6 +78,7 @@ def test_nan_in_a_terminal_payoff_is_named(method):
         oc.solve(CASES["undefined_salvage"].build(), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["not_unbounded", "predator_prey"])
 def test_a_failure_on_a_sound_problem_is_not_blamed_on_the_problem(name, monkeypatch):
     def give_up(model, *rest):
@@ -123,6 +128,7 @@ def test_bad_arguments(arguments, words):
         oc.solve(get("tac"), **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("method", METHODS)
 def test_ctrl_c_reaches_the_caller(method):

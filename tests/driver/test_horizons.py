@@ -36,6 +36,7 @@ def test_the_food_chain_for_ever():
     assert oc.solve(get("food-chain-profit", steps=math.inf)).objective == pytest.approx(61.251, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_season_never_settles_so_the_discount_must_end_it():
     def build(horizon):
         return fishery(
@@ -47,6 +48,7 @@ def test_a_season_never_settles_so_the_discount_must_end_it():
     assert endless.objective == pytest.approx(long.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_end_of_a_very_long_horizon_is_right_too(method):
     solution = oc.solve(get("clark", horizon=200), method)

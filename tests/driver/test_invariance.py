@@ -26,6 +26,7 @@ def tac(tonne=1.0, trip=1.0, dollar=1.0, year=1.0, sense=1):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "sweep"])
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(powers=st.lists(st.integers(-8, 4), min_size=4, max_size=4), sense=st.sampled_from([1, -1]))
@@ -38,6 +39,7 @@ def test_units_and_sense_do_not_change_the_policy(method, powers, sense):
     assert solution.shadow_price("quota") * tonne / dollar == pytest.approx(sense * 327.7940, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"),
     [
@@ -66,6 +68,7 @@ def allee(x0):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x0", "conserves"), [(0.2025, False), (0.23, True)])
 def test_multistart_finds_the_mining_and_the_conserving_optimum(x0, conserves):
     found = oc.multistart(allee(x0), seed=1)
@@ -76,6 +79,7 @@ def test_multistart_finds_the_mining_and_the_conserving_optimum(x0, conserves):
     assert oc.solve(allee(x0)).objective == pytest.approx(found[0].objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_crosscheck_reports_two_optima_and_shows_the_better(monkeypatch):
     module = sys.modules[oc.crosscheck.__module__]
     best, other = oc.multistart(allee(0.23), seed=1)[:2]

@@ -16,6 +16,7 @@ def verdict(problem, method="direct"):
     return solution.optimality, [[arc.kind for arc in arcs] for arcs in solution.structure]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDS)
 def test_the_known_problems(name):
     problem, rng = BUILDS[name](), np.random.default_rng(0)
@@ -25,6 +26,7 @@ def test_the_known_problems(name):
         assert verdict(problem.with_values(**values)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.02, 0.04, 0.05, 0.07, 0.15])
 def test_a_boundary_arc_without_a_density_stays_whole(limit):
     for shift in (0, 1e-13, -1e-13, 3e-13):

@@ -33,6 +33,7 @@ def test_concavity_ends_the_search_at_once():
     assert not {"shooting", "value function"} & {stage.name for stage in solution.stats.trace}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["shallow_lake", "allee_low", "lab_bioreactor_trap"])
 def test_the_better_basin_is_found(name, method):
@@ -40,6 +41,7 @@ def test_the_better_basin_is_found(name, method):
     assert reaches(name, solution) and solution.optimality == "global"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("offset", [-0.01, 0.01])
 def test_the_lake_turns_at_its_skiba_point(offset, method):
@@ -57,6 +59,7 @@ def test_a_lesser_optimum_is_a_rival_and_is_never_called_global():
     assert oc.solve(problem).rivals == pytest.approx([lesser.objective], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_pulses_of_the_best_period_are_found():
     solution = oc.solve(CASES["cod_linear"].build())
     assert solution.objective >= CASES["cod_linear"].reference * (1 - 1e-3)
@@ -67,6 +70,7 @@ def test_pulses_of_the_best_period_are_found():
     assert f"found {len(solution.rivals) + 1} optima" in solution.evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("name", "stationary"), [("rival_gears", 1.62517), ("crossed_payoff", 0.63213), ("conjugate_point", 3)]
@@ -79,6 +83,7 @@ def test_a_stationary_point_is_left_even_from_a_guess_on_it(name, stationary, me
     assert oc.solve(problem, method, guess=guess).objective > 1.05 * stationary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_narrow_peak_of_the_hamiltonian_is_found(method):
     problem = oc.Problem("peak", horizon=1)
@@ -108,6 +113,7 @@ def test_a_flat_direction_raises_no_alarm(method):
     assert [stage.name for stage in solution.stats.trace].count("second order") == 1
 
 
+@pytest.mark.slow
 def test_a_scan_across_a_threshold_gives_what_separate_solves_give():
     problem = oc.Problem("allee", horizon=40, discount=0.2)
     x = problem.state("x", initial=problem.parameter("x0", 0.3), lower=0)
@@ -127,6 +133,7 @@ def test_an_unknown_search_is_refused():
         oc.solve(get("tac"), search="locl")
 
 
+@pytest.mark.slow
 def test_the_other_basin_is_a_rival_even_in_a_near_tie():
     problem = CASES["shallow_lake"].build(x0=0.8183)
     solution = oc.solve(problem)

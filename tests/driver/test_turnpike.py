@@ -46,6 +46,7 @@ def test_discrete_time():
     assert found.costate["x"] == pytest.approx(1 / (0.616 * x), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_delay_discounts_the_cost_of_crowding():
     endless = fishery(crowding=2e-4, lag=0.3, horizon=math.inf).problem
     assert oc.turnpike(endless).state["x"] == pytest.approx(oc.solve(endless).at(30)["x"], rel=1e-5)

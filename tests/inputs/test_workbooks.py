@@ -46,6 +46,7 @@ def edited(path, old, new, part=SHEET):
     return path
 
 
+@pytest.mark.slow
 def test_every_reader_takes_a_sheet(book, capsys):
     cod = Path(__file__).parents[2] / "docs" / "cod.csv"
     series = [["date", "v"], [datetime.date(2020, 1, 1), 1.425], [datetime.datetime(2020, 2, 1, 12), 2]]

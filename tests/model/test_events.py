@@ -132,6 +132,7 @@ def integrated(effort, edges):
     return y[1]
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_day_in_a_century_agrees_with_scipy(method):
     best = oc.solve(die_off(), method)
@@ -144,6 +145,7 @@ def test_a_simulation_sees_it():
     assert run.objective == pytest.approx(integrated(lambda t: 0.3, [0, 100]), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [100, (90, 100)])
 def test_a_solution_that_stepped_over_it_fails(horizon):
     problem = die_off(horizon)
@@ -152,12 +154,14 @@ def test_a_solution_that_stepped_over_it_fails(horizon):
     assert not oc.verify(problem, blind)["dynamics"].passed
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("name", ["short_die_off", "spawning_floor"])
 def test_known_answers(name, method):
     assert CASES[name].accepts(oc.solve(CASES[name].build(), method).objective)
 
 
+@pytest.mark.slow
 @BOTH
 def test_an_infinite_horizon_sees_a_late_event(method):
     endless, long = (oc.solve(die_off(horizon, when=150.3), method) for horizon in (math.inf, 1000))

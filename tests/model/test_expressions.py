@@ -24,6 +24,7 @@ def test_operations_come_from_the_graph_and_not_from_names():
     assert operations(ca.SX(0, 1)) == set()
 
 
+@pytest.mark.slow
 def test_a_large_graph_is_read_exactly():
     x = ca.SX.sym("x")
     assert operations(deep(x)) == {ca.OP_SIN}

@@ -35,6 +35,7 @@ def capped(cap=0.5):
     return problem
 
 
+@pytest.mark.slow
 @METHODS
 def test_recruitment_that_rests_on_its_knee(method):
     case = CASES["hockey_on_knee"]
@@ -43,6 +44,7 @@ def test_recruitment_that_rests_on_its_knee(method):
     assert best.certificate["kinks"].passed and [q.name for q in best.problem.controls] == ["F"]
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_cost_of_change_is_that_of_two_controls(method):
     best, truth = (

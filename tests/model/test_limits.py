@@ -25,6 +25,7 @@ def test_a_catch_within_the_stock(method):
     assert "upper bound on h" in oc.simulate(problem, {"h": 1.9}).certificate
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_floor_for_part_of_the_horizon(method):
     """The least effort that reaches 1 at t = 1.3 is constant until then, and none is needed later."""

@@ -71,6 +71,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(TREES)
 def test_the_value_is_kept(expr):

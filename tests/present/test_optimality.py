@@ -16,6 +16,7 @@ CLAIM = "local: the best of 54 starts, which found 6 optima"
 AGREED = (Residual("objective", 0.0, 1e-6),)
 
 
+@pytest.mark.slow
 def test_the_claim_and_the_first_rivals_are_shown(tmp_path):
     contested().report(tmp_path / "report.html")
     for text in (str(contested()), contested()._repr_html_(), (tmp_path / "report.html").read_text("utf-8")):

@@ -10,6 +10,7 @@ import ocfish as oc
 from ocfish.model import freeze
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["models.md", "results.md"])
 def test_examples(page, tmp_path, monkeypatch, capsys):
     text, names = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8"), {}

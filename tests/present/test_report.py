@@ -72,6 +72,7 @@ def odd_page(odd, tmp_path_factory):
     return written(oc.load(folder / "saved.json"), folder)
 
 
+@pytest.mark.slow
 def test_a_loaded_solution_gives_the_whole_page(odd, odd_page):
     best = odd[1]
     for expected in (

@@ -60,6 +60,7 @@ def test_clark():
     assert (best.at(5)["x"], best.at(5)["E"]) == pytest.approx(tac.golden_rule(problem), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["warming", "warming-free"])
 def test_warming(name):
     problem, best = solved(name)
@@ -76,6 +77,7 @@ def test_warming(name):
     assert best.at(75)["m1"] == pytest.approx(2.4816325, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("name", "values"),

@@ -14,6 +14,7 @@ from ocfish.problems.papers.food_chain import gershgorin, jury
 from ocfish.cli import main
 
 
+@pytest.mark.slow
 def test_every_claim_holds_and_every_paper_is_drawn(tmp_path, capfd):
     assert main(["reproduce", "--out", str(tmp_path), "--json"]) == 0
     report = json.loads(capfd.readouterr().out)

@@ -22,6 +22,7 @@ def test_the_assumed_zones_aggregate_to_the_default_values():
     assert aggregate(get("two-zone-full")) == pytest.approx(get("two-zone").values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zones", [{}, {"k": 1, "m": 5, "q1": 1.2, "k2": 50, "c2": 0.9, "n1_0": 9}])
 def test_the_gap_to_the_aggregate_is_proportional_to_epsilon(zones):
     t, gaps = np.linspace(0.5, 40, 80), []

@@ -55,6 +55,7 @@ def test_each_state_has_its_own_wiener_process_in_itos_sense():
     assert rule.objective == pytest.approx(exact, abs=3 * rule.standard_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0.03, 0.7])
 def test_without_noise_it_is_the_simulation(lag):
     problem = oc.Problem("seasons", horizon=3.5, discount=0.1)

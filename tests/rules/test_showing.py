@@ -38,6 +38,7 @@ def test_the_figure_has_fans_of_stock_and_catch_and_the_trade_off(result):
     assert point.tolist() == [100 * result[ODD].risk("floor").worst, result[ODD].objective]
 
 
+@pytest.mark.slow
 def test_names_stay_text_on_the_page(result, tmp_path):
     result.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
@@ -66,6 +67,7 @@ def test_a_finite_horizon_shows_several_times_unless_one_is_chosen():
             policy.plot(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "panels"), [(2, 2), (3, 6)])
 def test_more_states_are_maps(states, panels):
     problem = oc.Problem("several", steps=np.inf, discount=0.1)

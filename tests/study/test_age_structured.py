@@ -21,6 +21,7 @@ def cod(table=TABLE, recruitment="ricker", **options):
     return oc.age_structured(table, recruitment, alpha=alpha, beta=beta, **options)
 
 
+@pytest.mark.slow
 def test_the_rule_on_change_and_the_floor():
     rules = {"floor": 460e6, "max_change": 0.15, "last_catch": 600e6, "max_mortality": 1.5}
     problem = oc.age_structured(

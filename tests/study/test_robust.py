@@ -31,6 +31,7 @@ def tracking(sense=-1, end=0, **span):
     return p
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(
     st.lists(st.integers(-20, 20).map(lambda n: n / 10), min_size=1, max_size=5),
@@ -46,6 +47,7 @@ def test_closed_forms(targets, sense, end, discrete):
         assert -sense * best.objective == pytest.approx(years * (1 + loss) + end * math.exp(-0.2), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("aim", "summary"), [("mean", np.mean), ("worst", np.min)])
 @pytest.mark.parametrize("hold", [None, 1])
 def test_both_methods_agree_and_every_draw_keeps_its_constraints(aim, summary, hold):
@@ -75,6 +77,7 @@ def test_draws_may_vary_lags_bounds_starts_and_the_discount(aim, summary):
     assert isinstance(best.shadow_price("budget"), float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "sweep"])
 def test_the_worst_case_does_not_depend_on_the_currency(method):
     def worst(rate):

@@ -40,6 +40,7 @@ def serial():
     return rows
 
 
+@pytest.mark.slow
 def test_warm_starts_are_used_and_change_nothing(monkeypatch):
     calls, solve, resolve = [], job.solve, job.resolve
     monkeypatch.setattr(job, "solve", lambda *given, **more: calls.append("cold") or solve(*given, **more))
@@ -87,6 +88,7 @@ def depensatory():
     return problem
 
 
+@pytest.mark.slow
 def test_a_scan_across_a_threshold_gives_what_separate_solves_give():
     problem = depensatory()
     rows = oc.scan(problem, {"x0": np.linspace(0.2, 0.4, 20)}, workers=1)
@@ -109,6 +111,7 @@ def test_every_solve_gets_the_search(monkeypatch, serial, search):
     assert seen == {("cold", search), ("warm", search)}
 
 
+@pytest.mark.slow
 def test_a_warm_start_does_not_hide_the_better_of_two_optima():
     problem = oc.Problem("wells", horizon=1)
     x, u = problem.state("x", initial=0), problem.control("u", lower=-2, upper=2)
@@ -119,10 +122,12 @@ def test_a_warm_start_does_not_hide_the_better_of_two_optima():
     assert [np.sign(row.solution["x"][-1]) for row in oc.scan(problem, {"tilt": tilts})] == [*np.sign(tilts)]
 
 
+@pytest.mark.slow
 def test_local_workers(serial):
     assert answers(oc.scan(TAC, CASES, workers=2)) == answers(serial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pool",
     [ThreadPoolExecutor, partial(ProcessPoolExecutor, mp_context=multiprocessing.get_context("spawn"))],
@@ -133,6 +138,7 @@ def test_executors(serial, pool):
         assert executor.submit(abs, -1).result() == 1
 
 
+@pytest.mark.slow
 def test_dask(serial):
     distributed = pytest.importorskip("distributed")
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
@@ -143,6 +149,7 @@ def test_dask(serial):
         assert answers(oc.scan(TAC, CASES, client)) == answers(serial)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     (script := tmp_path / "script.py").write_text(
         "import multiprocessing, ocfish as oc\n"

@@ -126,6 +126,7 @@ def differences(problem, step=2e-4):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_both_methods_match_central_differences(case):
     problem = CASES[case]()

@@ -18,6 +18,7 @@ matplotlib.use("Agg")
 SARDINELLA = {"r": 1.42, "K": 1e6, "q": 1.8e-6, "price": 600, "cost": 195}
 
 
+@pytest.mark.slow
 @example(r=1.42, digits=6, shape=0, most=0.5)
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.floats(0.1, 2), st.floats(0, 7), st.sampled_from([1, 3, -0.5]), st.floats(0.1, 3))
@@ -87,6 +88,7 @@ def test_kobe_plot_of_a_discrete_model_of_ones_own():
         oc.plot_status(oc.problems.get("two-zone"), run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["decisions.md", "standard-fisheries.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
@@ -95,6 +97,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.slow
 def test_status_of_a_harvested_share_that_means_nothing_above_one():
     problem = oc.Problem("share", steps=10)
     x, h = problem.state("x", initial=2 - 2**0.5, lower=0), problem.control("h", lower=0, upper=0.9)

@@ -38,6 +38,7 @@ def solved(name):
     return problem, auto(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH + SINGULAR)
 def test_known_answers(name):
     problem, best = solved(name)
@@ -49,6 +50,7 @@ def test_known_answers(name):
         assert [arc.kind for arc in best.arcs(control)] == kinds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH + SINGULAR)
 def test_costates_against_the_direct_method(name):
     problem, best = solved(name)
@@ -152,6 +154,7 @@ def test_a_control_that_is_all_but_zero_is_not_taken_for_the_maximum_of_the_hami
     assert not oc.verify(problem, caught.value.solution)["maximum condition"].passed
 
 
+@pytest.mark.slow
 def test_an_impossible_quota():
     with pytest.raises(oc.Infeasible, match="quota"):
         auto(get("tac", x0=500_000, B=710_000))

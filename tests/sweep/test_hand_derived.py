@@ -95,6 +95,7 @@ def test_the_passes_are_the_same(name):
     same(found.H_u, expected.H_u, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_automatic_relaxation_reaches_the_same_answer(name):
     found, expected = automatic(by_hand(name)), derived(automatic, name)
@@ -126,6 +127,7 @@ def test_the_bang_bang_law_of_warming_gives_the_same_update():
     assert (control_law("warming-free", -1)(passes, *inputs) != best).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_sign_error_in_the_adjoint_is_caught(name):
     with pytest.raises(oc.NotConverged) as caught:

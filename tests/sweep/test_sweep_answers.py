@@ -16,6 +16,7 @@ def sweep(problem, tol=1e-6, **options):
     return oc.solve(problem, "sweep", tol, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_answer_with_an_honest_estimate(name):
     known = KNOWN[name]
@@ -27,6 +28,7 @@ def test_known_answer_with_an_honest_estimate(name):
         assert [arc.kind for arc in solution.arcs(control)] == kinds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["clark", "lotka-volterra", "catalyst", "minimum-time"])
 def test_switching_times(name):
     known = KNOWN[name]
@@ -47,6 +49,7 @@ def test_tac_multipliers(x0, quota, costate, price):
     assert solution.shadow_price("quota") == pytest.approx(price, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_no_chatter_at_the_golden_rule():
     solution = sweep(get("warming-free"))
     assert solution.objective == pytest.approx(-0.01245167258, rel=1e-7)
@@ -83,6 +86,7 @@ def test_a_limit_that_is_only_touched():
     assert sweep(bryson_denham(0.2)).objective == pytest.approx(2 + 6 * (1 - 4 * 0.2) ** 2, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.05, 1 / 9])
 def test_a_limit_of_second_order_at_a_tight_tolerance(limit):
     solution = sweep(bryson_denham(limit), 1e-8, search="local")

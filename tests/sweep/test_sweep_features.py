@@ -42,6 +42,7 @@ def slope(problem, name):
     return (high - low) / (2e-3 * value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [None, 6])
 @pytest.mark.parametrize(
     ("name", "limit", "sense"),
@@ -54,6 +55,7 @@ def test_shadow_prices_match_differences(steps, name, limit, sense):
     assert price == pytest.approx(slope(problem, name), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"steps": 6, "sense": -1}, {"hold": 1.7}, {"floor": 6.5e5}])
 def test_the_costate_matches_a_difference(options):
     problem = fishery(**options)
@@ -147,6 +149,7 @@ def test_bang_bang_switches_under_a_delay():
     np.testing.assert_allclose([arc.end for arc in solution.arcs("u")[:-1]], times, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_switches_that_pay_only_together_do_not_stop_short():
     problem = oc.Problem("pulse fishing", horizon=10, discount=0.15)
     x, E = problem.state("x", initial=0.9, lower=0), problem.control("E", lower=0, upper=1.44)

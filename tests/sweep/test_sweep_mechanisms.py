@@ -60,6 +60,7 @@ def gears(eliminated):
     return problem
 
 
+@pytest.mark.slow
 def test_shares_that_add_up_to_one():
     assert sweep(gears(False)).objective == pytest.approx(sweep(gears(True)).objective, rel=2e-6)
 
@@ -82,6 +83,7 @@ def test_effort_follows_a_capacity_that_starts_at_nothing():
     assert solution.stats.grids <= 4
 
 
+@pytest.mark.slow
 def test_a_stiff_model_comes_close_to_its_slow_limit():
     model = freeze(get("two-zone-full"))
     guess = first_guess(model, None, Budget())
@@ -98,6 +100,7 @@ def test_a_state_that_only_accumulates_a_control_does_not_hide_its_size():
     assert 1e3 < first_guess(freeze(problem), None, Budget()).sizes[-1] < 1e5
 
 
+@pytest.mark.slow
 def test_many_controls_that_jump_need_few_sweeps():
     problem, cells = oc.Problem("coast", horizon=10, discount=0.05), range(1, 9)
     x = [0, *(problem.state(f"x{i}", initial=0.3, lower=0) for i in cells), 0]
@@ -111,6 +114,7 @@ def test_many_controls_that_jump_need_few_sweeps():
     np.testing.assert_allclose(solution["x1"], solution["x8"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tac", "food-chain", "bryson-denham", "minimum-time", "delay", "catalyst"])
 def test_dense_blocks_take_the_steps_of_the_sparse_factorisation(name, monkeypatch):
     sparse = sweep(KNOWN[name].build())

@@ -118,6 +118,7 @@ def test_a_guess_chooses_between_mining_and_conserving():
     assert mined < 0.01 and kept > 0.5
 
 
+@pytest.mark.slow
 def test_an_earlier_solution_saves_sweeps():
     first = oc.solve(get("warming"), "sweep", search="local")
     near = get("warming", p=0.776)

@@ -44,6 +44,7 @@ def trip(**limit):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "price"), [({"upper": 3}, 0), ({"upper": 0.5}, -1), ({"lower": 3}, 4)])
 def test_one_sided_constraints(limit, price):
     assert textbook(trip(**limit), grid=20).shadow_price("end") == pytest.approx(price, abs=1e-4)
