@@ -19,6 +19,7 @@ def stepped(problem):
     return problem.series("price", [0, 2.5, 4, 7.3, 10], [600, 400, 900, 500, 500], kind="step")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crowding", [0, 2e-4])
 def test_the_mesh_breaks_where_a_series_jumps(crowding):
     solution = passes(fishery(price=stepped, crowding=crowding).problem)

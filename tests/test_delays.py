@@ -41,6 +41,7 @@ def test_the_optimum_tends_to_the_undelayed_one_in_proportion_to_the_lag(build):
     assert gaps[1] / gaps[2] == pytest.approx(10, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_lag_of_zero_is_no_lag():
     assert passes(fishery(lag=0).problem).objective == pytest.approx(
         oc.solve(fishery().problem).objective, rel=1e-6

@@ -37,6 +37,7 @@ def test_direct_finds_the_arcs_and_their_times(name):
             assert arc.end == pytest.approx(time, abs=accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tac", "warming", "warming-free", "clark", "lotka-volterra", "catalyst"])
 def test_scipy_earns_the_same_with_the_returned_control(name):
     model, solution = freeze(KNOWN[name].build()), precise(name)

@@ -45,6 +45,7 @@ def test_every_face_of_a_random_community_in_raw_units(seed, n):
         assert each.stable == (growth < 0)
 
 
+@pytest.mark.slow
 @quick
 @given(st.lists(st.integers(-12, 36), min_size=1, max_size=5, unique=True), st.sampled_from([0, None]))
 def test_roots_over_twelve_orders_of_magnitude(quarters, lower):
@@ -127,6 +128,7 @@ def test_a_continuum_is_one_flagged_point():
     assert sum(line.state.values()) == pytest.approx(1) and "continuum" in str(line)
 
 
+@pytest.mark.slow
 def test_fifty_age_classes():
     def rates(*x):
         return [3 * sum(x[5:]) / (1 + sum(x[5:]) / 1e6), *(0.75 * each for each in x[:-1])]

@@ -45,6 +45,7 @@ def test_food_chain_fixed_point():
     assert found.state == pytest.approx({"v": plants, "x": x, "y": y}, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "u", "stocks", "stable"),
     [

@@ -36,6 +36,7 @@ def test_gordon_schaefer(price):
     assert (found.open_access.effort, found.open_access.state["x"]) == exactly(1 - even, even * K)
 
 
+@pytest.mark.slow
 def test_fox():
     found = fishery(lambda x: x * ca.log(K / x))
     assert (found.msy.effort, found.msy.catch, found.open_access.effort) == exactly(

@@ -181,6 +181,7 @@ def test_a_free_horizon_runs_to_its_longest_or_to_the_end_of_a_replay():
     assert simulate(problem, oc.solve(problem)).final_time == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tac", "clark", "food-chain-profit"])
 def test_a_replay_earns_the_optimum_and_breaks_nothing(name):
     best = oc.solve(get(name))
@@ -224,6 +225,7 @@ def test_bad_controls(controls, message):
         simulate(scalar(lambda p, x, u: u), controls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "time", "message"),
     [

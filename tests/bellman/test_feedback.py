@@ -132,6 +132,7 @@ def test_a_catastrophe_is_integrated_across_its_jump():
     assert oc.feedback(problem).objective == pytest.approx(calm.value(np.array([0.5])), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("powers", [[[0.4]], noisy.TWO_SPECIES])
 def test_each_step_of_a_finite_horizon(powers):
     model = noisy.LogLinear(powers, steps=3, shared=True)

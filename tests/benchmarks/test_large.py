@@ -22,6 +22,7 @@ def test_every_peer_reaches_the_optimum_of_a_discrete_model():
     assert found == pytest.approx([best] * 3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_held_controls_come_close_in_continuous_time():
     build = partial(neubert_reserve, 3)
     best = oc.solve(build(), search="local").objective

@@ -53,6 +53,7 @@ def test_an_unchanged_solver_passes_and_leaves_json(bench, tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [

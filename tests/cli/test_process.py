@@ -31,6 +31,7 @@ def test_a_console_that_cannot_show_a_unit():
     assert r"g/m\xb2" in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows reports a closed pipe differently")
 def test_a_reader_that_has_left():
     reader, writer = os.pipe()

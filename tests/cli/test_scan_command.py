@@ -37,6 +37,7 @@ def run(tmp_path, monkeypatch, capsys):
     return lambda *words: (main([*words, "--json"]), json.loads(capsys.readouterr().out))
 
 
+@pytest.mark.slow
 def test_any_cut_resumes_to_the_same_file(run, tmp_path):
     assert run(*COMMAND)[0] == 0
     whole = (table := tmp_path / "out" / "scan.csv").read_bytes()

@@ -49,6 +49,7 @@ def test_a_perturbed_control_fails(name):
     assert "dynamics" in failed(get(name), wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_flipped_costate_fails(name):
     solution = solved(name)

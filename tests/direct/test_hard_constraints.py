@@ -57,6 +57,7 @@ def test_a_constraint_that_is_stated_twice_changes_nothing():
     assert both == pytest.approx(once.shadow_price("floor"), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_catch_of_a_held_effort_against_scipy():
     problem, x, E = stock(hold=1)
     problem.dynamics(x=x * (1 - x) - E * x)

@@ -46,6 +46,7 @@ def test_a_bound_on_a_state_is_priced_like_a_path_constraint():
     assert as_bound.shadow_price("bounds on x") == pytest.approx(as_path.shadow_price("floor"), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.05, 1 / 9, 0.15])
 def test_bryson_denham_has_its_closed_form_price_and_costate_jumps(limit):
     solution = oc.solve(bryson_denham(limit))

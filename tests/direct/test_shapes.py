@@ -30,6 +30,7 @@ def test_a_start_on_the_floor_stays_there():
     assert kinds(oc.solve(clark_with_floor(x0=600_000))) == ["boundary"]
 
 
+@pytest.mark.slow
 def test_two_stocks_share_a_fleet():
     problem = oc.Problem("fleet", horizon=12, discount=0.05)
     x, y = problem.state("x", initial=0.9, lower=0), problem.state("y", initial=0.7, lower=0)

@@ -41,6 +41,7 @@ def test_constraints_that_fail_only_together_are_named_together():
         oc.solve(f.problem)
 
 
+@pytest.mark.slow
 def test_the_period_that_fails_is_named():
     f = fishery(horizon=3)
     f.problem.integral("supply", f.catch, lower=[1e5, 2e6, 1e5], per=1)

@@ -14,6 +14,7 @@ import ocfish as oc
 METHODS = ["direct", "sweep"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_brock_mirman(method):
     solution = oc.solve(brock_mirman(), method)

@@ -15,6 +15,7 @@ def golden(discount, r=1.42, K=1e6, bionomic=195 / (600 * 1.8e-6)):
     return K / 4 * (a + math.sqrt(a**2 + 8 * bionomic * discount / (K * r)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [0, 0.01, 0.15, 2])
 def test_clarks_golden_rule(discount):
     found, x = oc.turnpike(get("clark", discount=discount)), golden(discount)

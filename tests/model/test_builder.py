@@ -183,6 +183,7 @@ def test_an_expression_too_deep_to_print_is_still_checked():
     assert freeze(problem).breaks == pytest.approx([3])
 
 
+@pytest.mark.slow
 @quick
 @given(st.floats(0.01, 9.99))
 def test_a_written_break_moves_with_its_parameter(opening):

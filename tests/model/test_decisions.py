@@ -33,6 +33,7 @@ def fleet(horizon=3, size=None):
     return problem
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("discrete", [False, True])
 def test_the_best_cycle_of_a_concave_fishery_is_its_best_steady_state(method, discrete):
@@ -45,6 +46,7 @@ def test_the_best_cycle_of_a_concave_fishery_is_its_best_steady_state(method, di
     assert oc.simulate(periodic(discrete), best).objective == pytest.approx(best.objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "method"), [(3, "direct"), ((1, 4), "sweep"), (math.inf, "direct")])
 def test_a_decision_is_the_peak_of_a_scan_over_it(horizon, method):
     best = oc.solve(fleet(horizon), method, search="local")

@@ -43,6 +43,7 @@ def die_off(horizon=100, when=37.3):
     return fishery(lambda t, x, p: p.parameter("m", 150) * bump(t, p.parameter("when", when)) * x, horizon)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 7.3, 100, 500])
 @pytest.mark.parametrize(
     "rate",

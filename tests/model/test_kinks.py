@@ -74,6 +74,7 @@ def test_a_kink_off_the_optimum_is_left_alone():
     assert best.objective == pytest.approx(2) and best.auxiliary is None
 
 
+@pytest.mark.slow
 def test_a_kink_that_defeats_the_method_is_named():
     problem = oc.Problem("target", steps=2)
     x, u = problem.state("x", initial=0), problem.control("u", lower=-1, upper=1)

@@ -35,6 +35,7 @@ def test_the_gap_to_the_aggregate_is_proportional_to_epsilon(zones):
     assert gaps[1] == pytest.approx(gaps[2], rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_recovery_problem_passes_the_crosscheck():
     check = oc.crosscheck(get("two-zone"))
     assert check.passed

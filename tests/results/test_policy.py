@@ -65,6 +65,7 @@ def places(data, path=()):
             yield from places(data[key], (*path, key))
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(
     st.sampled_from(list(places(json.loads(SAMPLE.read_text())))[1:]),

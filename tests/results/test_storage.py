@@ -186,6 +186,7 @@ def places(node, place=()):
         yield from places(child, (*place, key))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value")
 @quick
 @given(st.data(), st.sampled_from([..., None, True, -1, 0, 3, 1e300, "nan", "-inf", "", [], [[]], {}]))

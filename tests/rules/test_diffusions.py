@@ -86,6 +86,7 @@ def test_a_quota_is_cut_without_noise_too():
     assert rule.cut["h"] == pytest.approx(2 / 3, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_solution_keeps_its_objective_its_constraints_and_its_final_time():
     problem = oc.Problem("pond", horizon=(0.5, 5), discount=0.5)
     x, feed = problem.state("x", initial=0.1), problem.control("feed", lower=0, upper=2)

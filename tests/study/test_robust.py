@@ -61,6 +61,7 @@ def test_both_methods_agree_and_every_draw_keeps_its_constraints(aim, summary, h
     assert checked.direct.shadow_price("floor").shape == (3,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("aim", "summary"), [("mean", np.mean), ("worst", np.min)])
 def test_draws_may_vary_lags_bounds_starts_and_the_discount(aim, summary):
     p = oc.Problem("all", horizon=2)
@@ -87,6 +88,7 @@ def test_the_worst_case_does_not_depend_on_the_currency(method):
     assert [worst(1e-9), worst(1e14)] == pytest.approx([worst(1)] * 2, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [math.inf, (1, 3)])
 def test_one_draw_is_the_problem_itself(horizon):
     problem = fishery(horizon=horizon, discount=0.3, floor=None)
@@ -95,6 +97,7 @@ def test_one_draw_is_the_problem_itself(horizon):
     assert oc.solve(whole).objective == pytest.approx(expected, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_from_a_file_with_the_other_parameters_still_free(tmp_path):
     (tmp_path / "draws.csv").write_text("r;K\n0,7;1,1\n1,0;0,9\n1,3;1,0\n", encoding="utf-8")
     whole = pickle.loads(pickle.dumps(oc.robust(fishery(hold=1), tmp_path / "draws.csv", "worst")))

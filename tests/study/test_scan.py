@@ -98,6 +98,7 @@ def test_a_scan_across_a_threshold_gives_what_separate_solves_give():
         assert row.optimality == alone.optimality
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", ["auto", "local"])
 def test_every_solve_gets_the_search(monkeypatch, serial, search):
     seen = set()
@@ -160,6 +161,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.stdout, done.stderr) == ("Scan('tac', cases=2, solved=2)\n", "")
 
 
+@pytest.mark.slow
 def test_a_dead_worker_is_replaced():
     with closing(Processes(1)) as pool:
         with pytest.raises(ChildProcessError, match="status 3"):

@@ -143,6 +143,7 @@ def test_in_real_units_at_the_default_tolerance_from_a_file(tmp_path):
     assert found == pytest.approx(differences(problem), rel=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(st.floats(0.3, 2), st.floats(0.3, 1), st.floats(0.05, 0.25), st.sampled_from([oc.schaefer, oc.fox]))
 def test_elasticities_obey_the_changes_of_unit(r, share, cost, build):
@@ -165,6 +166,7 @@ def threshold():
     return p
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "names", "reason"),
     [

@@ -135,6 +135,7 @@ def test_a_sign_error_in_the_adjoint_is_caught(name):
     assert not caught.value.solution.certificate["adjoint equation"].passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["warming-free", "food-chain"])
 def test_a_sign_error_in_the_switching_function_is_caught(name):
     with pytest.raises(oc.NotConverged) as caught:

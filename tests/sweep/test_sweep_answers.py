@@ -56,6 +56,7 @@ def test_no_chatter_at_the_golden_rule():
     np.testing.assert_allclose(solution.at(np.linspace(30, 125, 2001))["m1"], 2.4816325, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_returned_control_earns_the_objective():
     solution = sweep(get("lotka-volterra"))
 
@@ -130,6 +131,7 @@ def test_stiff_dynamics():
     assert sweep(problem).objective == pytest.approx((math.sqrt(2) - 1) / 500, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-3, 1e9])
 def test_a_stock_that_runs_out_in_any_unit(size):
     problem = oc.Problem("cake", horizon=60, discount=0.1)
@@ -164,6 +166,7 @@ def test_a_corner_is_found_between_the_edges():
     assert capped.end == pytest.approx(3 - math.pi / 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_free_final_time_inside_and_at_the_ends_of_its_range():
     for horizon, best in (((0.1, 30), 2.0), ((3, 30), 3.0), ((0.1, 1), 1.0)):
         problem = oc.Problem("trip", horizon=horizon)
