@@ -16,7 +16,7 @@ PARTS = {
     "refusal": "problems past the size limits",
     "stopping": "the wait after a time limit or Ctrl-C",
     "search": "the cost of the search for better optima, and thresholds",
-    "cases": "fifty models from elsewhere, by both methods",
+    "cases": "models from elsewhere, by both methods",
     "fisheries": "random fisheries of nine kinds, with outside judges",
     "pitfalls": "random models with two peaks, fixed costs or branches, with outside judges",
 }

@@ -12,9 +12,9 @@ from benchmarks.report import Options
 from ocfish.model.problem import freeze
 
 
-def test_all_fifty_are_complete_models_that_can_be_sent_to_a_process():
+def test_all_are_complete_models_that_can_be_sent_to_a_process():
     models = [freeze(pickle.loads(pickle.dumps(case.build))()) for case in CASES.values()]
-    assert len(models) == 50
+    assert len(models) == 58
     assert all(len(model.controls) for model in models)
     assert set(cases.SAMPLE) <= set(CASES)
 
