@@ -101,7 +101,9 @@ class _Search:
         with self.budget.stage("concavity") as stage:
             concave = is_concave(self.best.sample)
             stage.outcome = "concave" if concave else "not shown"
-        return "the Hamiltonian is concave in the states and controls wherever it was sampled" * concave
+        if not concave:
+            return ""
+        return "the expressions prove that the Hamiltonian is concave in the states and controls"
 
     def by_value_function(self) -> str:
         """Polish each basin that a grid shows to be close. Returns the evidence, or nothing."""
