@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ocfish.model.vectors import Vector
+from ocfish.model.symbols import Vector
 
 _PERIODS = 60
 """In continuous time the controls are constant on so many."""

@@ -18,7 +18,8 @@ from ocfish.model.arguments import as_name, warn
 from ocfish.model.expressions import Expression, Number, expression, used
 from ocfish.model.graph import Graph
 from ocfish.model.spec import Objective, Range, Requirement, Spec
-from ocfish.model.vectors import Vector, each, split
+from ocfish.model.symbols import Vector, as_symbols
+from ocfish.model.vectors import each, split
 from ocfish.names import entries, grouped
 
 Limit: TypeAlias = Expression | None
@@ -91,7 +92,7 @@ class Declarations:
                             f"The {what} of {kind} {name!r} has length {len(parts)}, but the {kind} is a "
                             "scalar, of length 1."
                         )
-                return declare(name, *given.values())
+                return as_symbols(declare(name, *given.values()))
             if size == 0:
                 raise ModelError(f"The {kind} {name!r} is a vector of length 0. Give it at least one entry.")
             self._claim(name, kind)

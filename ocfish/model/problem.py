@@ -16,6 +16,7 @@ from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph
 from ocfish.model.noise import Noise
 from ocfish.model.spec import duration
+from ocfish.model.symbols import as_symbols
 from ocfish.model.variables import Variables
 from ocfish.model.vectors import allow_numpy, spread
 from ocfish.names import grouped
@@ -64,7 +65,7 @@ class Problem(Variables, Constraints, Noise):
     @property
     def t(self) -> ca.SX:
         """Time, or the step number. In a terminal expression, the final time."""
-        return self._spec.t
+        return as_symbols(self._spec.t)
 
     @property
     def values(self) -> dict[str, float]:

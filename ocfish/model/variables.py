@@ -16,7 +16,8 @@ from ocfish.model.delays import delayed
 from ocfish.model.expressions import Expression, Number, real
 from ocfish.model.series import Series
 from ocfish.model.spec import Declared, Output
-from ocfish.model.vectors import Vector, each, split
+from ocfish.model.symbols import Vector, as_symbols
+from ocfish.model.vectors import each, split
 
 SETTINGS = ("horizon", "steps", "discount")
 _BOUNDS = ("lower bound", "upper bound")
@@ -152,7 +153,7 @@ class Variables(Declarations):
         """
         with self._whole():
             if (parts := split(symbol)) is None:
-                return delayed(self, symbol, lag)
+                return as_symbols(delayed(self, symbol, lag))
             lags = each(lag, len(parts), "The lag")
             return Vector.of([delayed(self, part, own) for part, own in zip(parts, lags, strict=True)])
 
@@ -172,7 +173,7 @@ class Variables(Declarations):
         data = Series.of(name, times, values, kind)
         symbol = self._symbol(name, "series")
         self._change(series=(*self._spec.series, (symbol, data)))
-        return symbol
+        return as_symbols(symbol)
 
     def _parameter(self, name: str, value: float) -> ca.SX:
         number = real(value, f"The value of parameter {name!r}")

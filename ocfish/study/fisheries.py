@@ -12,7 +12,7 @@ import numpy as np
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Problem
 from ocfish.model.expressions import real
-from ocfish.model.vectors import Vector
+from ocfish.model.symbols import as_symbols
 from ocfish.names import place
 
 
@@ -31,7 +31,7 @@ class Fishery(Problem):
         known = {v.name: v.symbol for v in (*spec.states, *spec.controls)}
         known |= {o.name: o.expr for o in spec.outputs} | dict(spec.parameters)
         found, symbols = place(name, list(known), "symbol"), list(known.values())
-        return Vector.of([symbols[i] for i in found]) if np.ndim(found) else symbols[found]
+        return as_symbols([symbols[i] for i in found] if np.ndim(found) else symbols[found])
 
     def _amount(self, name: str, value: Any, zero: bool = True) -> ca.SX:
         """A parameter that cannot be negative."""

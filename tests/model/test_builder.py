@@ -178,7 +178,7 @@ def test_an_expression_too_deep_to_print_is_still_checked():
     for _ in range(20_000):
         deep = ca.sin(deep)
     with pytest.raises(oc.ModelError, match="NaN"):
-        problem.dynamics(x=deep * math.exp(x))
+        problem.dynamics(x=deep * math.exp(ca.log(x)))
     problem.dynamics(x=deep)
     assert freeze(problem).breaks == pytest.approx([3])
 
