@@ -23,6 +23,10 @@ _EXACT = 1e-10
 """The threshold for the initial state and the horizon, which only rounding may change."""
 _MAP_THRESHOLD = 1e-8
 """The threshold for the dynamics in discrete time, where only the solver's tolerance leaves a defect."""
+_LOOSEST_STEP_LIMIT = 1e-7
+"""The most by which a constraint may be broken in discrete time, where no mesh is to blame."""
+_LOOSEST_PATH_LIMIT = 1e-4
+"""The same for a path constraint in continuous time, which a state can break between the points of a mesh."""
 _HELD_THRESHOLD = 1e-9
 """The threshold for the variation of a held control, which only rounding may cause."""
 
@@ -192,14 +196,13 @@ def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constr
     ]
     if model.holds.any():
         checks.append(sample.worst("held controls", _variation(sample), _HELD_THRESHOLD))
+    allowed = min(sample.first_order_tol, _LOOSEST_STEP_LIMIT if model.discrete else MOST_INFEASIBLE)
     for kind, standing in (("integral", constraints.integrals), ("terminal", constraints.terminals)):
         if standing.excess.size:
-            checks.append(
-                Check(f"{kind} constraints", float(standing.violation.max()), sample.first_order_tol)
-            )
+            checks.append(Check(f"{kind} constraints", float(standing.violation.max()), allowed))
     if len(model.paths):
         worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.visibility[:, None]
-        checks.append(sample.worst("path constraints", worst, sample.first_order_tol))
+        checks.append(sample.worst("path constraints", worst, min(allowed, _LOOSEST_PATH_LIMIT)))
     return [check._replace(threshold=min(check.threshold, MOST_INFEASIBLE)) for check in checks]
 
 

@@ -26,6 +26,8 @@ _SPIKE_FOOT = 10
 """A spike lasts for as long as the control stays above its peak over this."""
 _STILL_GAINING = 0.7
 """If the last cap gains this share of what the one before did, the gains do not add up to a limit."""
+_CLEAR_GAIN = 10 * _TOL
+"""A smaller relative gain than this may be no more than the error of those solves."""
 
 
 def may_be_impulse(solution: Solution) -> bool:
@@ -63,6 +65,9 @@ def unbounded(model: Model, best: Solution | None, run: Run) -> NotConverged | N
             if failure.solution is None or not is_feasible(failure.solution):
                 return None
             capped = failure.solution
+        # Near an impulse the gains fall below this solve's tolerance, so it may stop short of its cap.
+        if best is not None and is_feasible(best) and model.sense * (best.objective - capped.objective) > 0:
+            capped = best if level == _CAPS[-1] else capped
         reached = [
             (name, side)
             for j, name in enumerate(bounds.names)
@@ -73,9 +78,9 @@ def unbounded(model: Model, best: Solution | None, run: Run) -> NotConverged | N
             return None
         values.append(model.sense * capped.objective)
     (name, side), gains = reached[0], np.diff(values)
-    if gains[0] <= 0:
+    if gains.sum() <= 0:
         return None
-    if gains[1] > _STILL_GAINING * gains[0]:
+    if gains[1] > max(_STILL_GAINING * gains[0], _CLEAR_GAIN * abs(values[-1])):
         verdict = f"The problem is unbounded: the objective improves without limit as {name!r} does."
     else:
         verdict = f"The control {name!r} is unbounded at the optimum: the best policy is an impulse."
