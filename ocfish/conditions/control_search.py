@@ -13,7 +13,7 @@ import numpy as np
 from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.sample import Sample
-from ocfish.model import Batch, Graph
+from ocfish.model import Batch, Graph, Model
 from ocfish.model.expressions import NONSMOOTH, operations, used
 
 _POINTS, _FEWEST = 16_000, 24
@@ -33,13 +33,17 @@ _AXIS_STEPS = np.array([-2, -0.5, -0.1, 0.1, 0.5, 2])
 """Along the least concave direction, in units of the controls' size: near, middling and far, both ways."""
 _EQUAL_GAIN = 1e-9
 """Peaks this close, relatively, are equal. The first is taken, so that rounding does not choose."""
+_APART = 1e-3
+"""A better control within this share of its size is on the same peak, where H's parabola tells the gain."""
 
 
 class Peaks(NamedTuple):
+    """The highest values of H that were found at each point of a sample."""
+
     gain: Array
-    """In the middle of each cell, how much more H can be."""
+    """How much more H can be: shape (cells, points)."""
     controls: Array
-    """The controls that give that."""
+    """The controls that give that: shape (cells, points, controls)."""
 
 
 class _Hessian:
@@ -56,40 +60,71 @@ class _Hessian:
         self.batch = Batch(hamiltonian.inputs, {"H_uu": matrix}) if coupled else None
 
 
-def search_controls(sample: Sample) -> Peaks:
-    model, points, nu = sample.model, len(sample.rule.points), len(sample.model.controls)
-    inputs = [a[points // 2 :: points] if a.ndim == 2 else a for a in sample.inputs]
-    peaks = Peaks(np.zeros(len(sample.width)), inputs[2])
-    searched = (model.holds == 0) & (model.sources != len(model.states) + np.arange(nu)[:, None]).all(axis=1)
-    if model.discrete or not searched.any():
-        return peaks
-    hessian, size = model.graph.cached(_Hessian), sample.scales.controls * searched
+def searched_controls(model: Model) -> Array:
+    """The controls that act at once and change freely."""
+    delayed = np.isin(len(model.states) + np.arange(len(model.controls)), model.sources)
+    return (model.holds == 0) & ~delayed & (not model.discrete)
+
+
+def search_controls(sample: Sample) -> Peaks | None:
+    """The highest peaks, or None where the slope and curvature of H show all that there is to gain.
+
+    The whole control set is searched in the middle of each cell and on both sides of each edge, where the
+    control from the other side is tried too. What is best there is then tried at every point of the cell.
+    """
+    model, own, searched = sample.model, sample.at["u"], searched_controls(sample.model)
+    if not searched.any():
+        return None
+    (cells, points, nu), size = own.shape, sample.scales.controls * searched
+    middles = np.arange(cells) * points + points // 2
+    hessian = model.graph.cached(_Hessian)
     convex, axes = (model.sense * sample.at["curvature"][:, :, searched] > 0).any(), None
     if hessian.batch:
+        inputs = [a[middles] if a.ndim == 2 else a for a in sample.inputs]
         matrix = model.sense * np.nan_to_num(hessian.batch(*inputs)["H_uu"]).reshape(-1, nu, nu)
         values, vectors = np.linalg.eigh(matrix * size * size[:, None])
-        convex, axes = (
-            (values[:, -1] > _EIGENVALUE_ROUNDING * np.abs(values[:, 0])).any(),
-            vectors[:, :, -1] * size,
-        )
+        convex = (values[:, -1] > _EIGENVALUE_ROUNDING * np.abs(values[:, 0])).any()
+        axes = vectors[:, :, -1] * size
     if hessian.quadratic and not convex:
-        return peaks
+        return None
 
     reach = _REACH * _search_sizes(sample)
     low = np.where(np.isfinite(model.controls.lower), model.controls.lower, -reach)
     high = np.where(np.isfinite(model.controls.upper), model.controls.upper, reach)
-    own = inputs[2][:, None]
-    shares = _shares(len(own), max(_POINTS // len(own), _FEWEST), searched)
-    tried = np.where(np.isnan(shares), own, low + shares * (high - low))
+    flat = own.reshape(-1, nu)
+    places = (middles[:, None] + [-(points // 2), 0, points - 1 - points // 2]).ravel()
+    shares = _shares(len(places), max(_POINTS // len(places), _FEWEST), searched)
+    tried = [np.where(np.isnan(shares), flat[places, None], low + shares * (high - low))]
+    across = flat[(places + np.tile([-1, 0, 1], cells)).clip(0, len(flat) - 1)]
+    tried.append(across[:, None])
     if axes is not None:  # along the direction in which H is least concave
-        along = own + axes[:, None] * _AXIS_STEPS[:, None]
-        tried = np.concatenate([tried, np.clip(along, low, high)], axis=1)
-    peaks = _best(sample, inputs, tried)
-    if peaks.gain.any():
-        best = peaks.controls[np.argsort(-peaks.gain)[:_SHARED]]
-        shared = np.where(searched, best, own)
-        peaks = _best(sample, inputs, np.concatenate([shared, peaks.controls[:, None]], axis=1))
-    return peaks
+        along = flat[places, None] + np.repeat(axes, 3, axis=0)[:, None] * _AXIS_STEPS[:, None]
+        tried.append(np.clip(along, low, high))
+    gain, best = _best(sample, places, np.concatenate(tried, axis=1))
+    if not (np.abs(best - flat[places]) > _APART * size).any():
+        return Peaks(np.zeros((cells, points)), own)
+
+    shared = np.broadcast_to(best[np.argsort(-gain)[:_SHARED]], (cells, min(_SHARED, len(best)), nu))
+    chosen = np.concatenate([shared, best.reshape(cells, 3, nu), across.reshape(cells, 3, nu)], axis=1)
+    gain, best = _best(sample, np.arange(len(flat)), np.repeat(chosen, points, axis=0))
+    return Peaks(gain.reshape(cells, points), best.reshape(own.shape))
+
+
+def gains(sample: Sample, places: Array, tried: Array) -> Array:
+    """What H gains by the controls `tried`, of shape (places, count, controls), at these points of the
+    sample.
+
+    The points are numbered through all cells. The gain is NaN where a mixed constraint forbids the controls.
+    """
+    model, own = sample.model, sample.inputs[2][places, None]
+    tried = np.concatenate([own, np.where(searched_controls(model), tried, own)], axis=1)
+    inputs = [np.repeat(a[places], tried.shape[1], axis=0) if a.ndim == 2 else a for a in sample.inputs]
+    at = model.graph.values(*inputs[:2], tried.reshape(-1, tried.shape[2]), *inputs[3:6])
+    value = at["running"][:, 0] + (inputs[6] * at["dynamics"]).sum(axis=1)
+    value = model.sense * (value - (inputs[7] * at["integrands"]).sum(axis=1))
+    allowed = ((model.paths.room(at["paths"]) >= 0) | ~model.graph.mixed).all(axis=1) & np.isfinite(value)
+    value, allowed = value.reshape(tried.shape[:2]), allowed.reshape(tried.shape[:2])
+    return np.where(allowed, value - value[:, :1], np.nan)[:, 1:]
 
 
 def _search_sizes(sample: Sample) -> Array:
@@ -119,15 +154,10 @@ def _shares(cells: int, count: int, searched: Array) -> Array:
     return shares
 
 
-def _best(sample: Sample, inputs: list[Array], tried: Array) -> Peaks:
-    """The best in each cell of the controls `tried`, among those that keep to the mixed constraints."""
-    model, tried = sample.model, np.concatenate([inputs[2][:, None], tried], axis=1)
-    inputs = [np.repeat(a, tried.shape[1], axis=0) if a.ndim == 2 else a for a in inputs]
-    at = model.graph.values(*inputs[:2], tried.reshape(-1, tried.shape[2]), *inputs[3:6])
-    value = at["running"][:, 0] + (inputs[6] * at["dynamics"]).sum(axis=1)
-    value = model.sense * (value - (inputs[7] * at["integrands"]).sum(axis=1))
-    allowed = ((model.paths.room(at["paths"]) >= 0) | ~model.graph.mixed).all(axis=1) & np.isfinite(value)
-    value, allowed = value.reshape(tried.shape[:2]), allowed.reshape(tried.shape[:2])
-    gains = np.where(allowed, value - value[:, :1], 0)
-    first = (gains >= (1 - _EQUAL_GAIN) * gains.max(axis=1, keepdims=True)).argmax(axis=1)  # of equal peaks
-    return Peaks(gains.max(axis=1), tried[np.arange(len(tried)), first])
+def _best(sample: Sample, places: Array, tried: Array) -> tuple[Array, Array]:
+    """At each of these points, the greatest gain and its controls. With no gain, they are the solution's."""
+    found, own = np.nan_to_num(gains(sample, places, tried)), sample.inputs[2][places]
+    most = found.max(axis=1, initial=0)
+    first = (found >= (1 - _EQUAL_GAIN) * most[:, None]).argmax(axis=1)  # of equal peaks
+    better = (most > 0)[:, None] & searched_controls(sample.model)
+    return most, np.where(better, tried[np.arange(len(tried)), first], own)

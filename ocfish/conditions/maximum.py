@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.control_search import search_controls
+from ocfish.conditions.control_search import Peaks, gains, search_controls
 from ocfish.conditions.guards import ZERO_CURVATURE
+from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
 
@@ -23,6 +24,10 @@ _KELLEY_FLOOR = 1e-2
 """Added to the size of the scaled Kelley matrix, which vanishes on a singular arc of higher order."""
 _GOH_MARGIN = 4
 """A margin on the gain that Goh's transformation predicts, which is only its leading term."""
+_RELEASE_MARGIN = 4
+"""A control that leaves a limit gains more than its own parabola shows if another control moves with it."""
+_LEAST_JUMP = 1e-2
+"""A control that changes by less than this share of its size across an edge does not count as jumping."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,7 @@ class Optimality:
     """In each cell, the switching function against the control, relative to its usual size."""
     timing_error: Array
     """In each cell of a singular arc, the error in the control's integral, relative to its usual size."""
+    peaks: Peaks | None
 
 
 def optimality(sample: Sample) -> Optimality:
@@ -56,15 +62,21 @@ def optimality(sample: Sample) -> Optimality:
     between = model.controls.room(u) > _OFF_BOUND * scales.controls
     second_order_gain = np.where(linear & between, np.minimum(gain, slope**2 / size * scales.controls), gain)
     weight = sample.present * (sample.visibility > 0)[:, None]
-    distant = weight.sum(axis=1) * search_controls(sample).gain
+    peaks = search_controls(sample)
+    distant = np.zeros(len(weight)) if peaks is None else (weight * peaks.gain).sum(axis=1)
     missed = _missed_switches(sample, H_u, room * (linear & ~between & (model.holds == 0)))
-    shares = (
-        np.maximum((weight * second_order_gain.sum(axis=2)).sum(axis=1), distant) + missed
-    ) / scales.objective
+    if peaks is not None and peaks.gain.any():
+        missed = np.maximum(missed, _missed_leaps(sample, peaks))
+    released = _released(sample, np.where(linear, size / scales.controls, minus_H_uu))
+    distant = np.maximum(distant, (weight * released).sum(axis=1))
+    nearby = (weight * second_order_gain.sum(axis=2)).sum(axis=1)
+    shares = (np.maximum(nearby, distant) + missed) / scales.objective
     checks = [
         sample.total("maximum condition", shares, sample.first_order_tol),
         sample.worst("switching sign", residual * ~singular[:, None], sample.second_order_tol),
     ]
+    if peaks is not None and (continuity := _continuity(sample, size)):
+        checks.append(continuity)
     notes, timing_error = [], np.zeros(len(sample.width))
     if singular.any():
         checks.append(
@@ -96,7 +108,7 @@ def optimality(sample: Sample) -> Optimality:
         first, second = (sample.rule.weights @ a for a in (gain[cells], np.where(usable, cost, np.nan)))
         gain[cells] = np.fmin(first, second)[:, None]
     estimate = np.maximum((weight * gain.sum(axis=2)).sum(axis=1), distant) + _COUPLING * missed
-    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), timing_error)
+    return Optimality(checks, notes, estimate, residual.max(axis=(1, 2)), timing_error, peaks)
 
 
 def _slopes(sample: Sample) -> tuple[Array, Array]:
@@ -126,6 +138,52 @@ def _missed_switches(sample: Sample, H_u: Array, room: Array) -> Array:
         np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * slope * share).sum(axis=2) / 2
     )
     return value_at_stake.sum(axis=1) * sample.width * (sample.visibility > 0)
+
+
+def _missed_leaps(sample: Sample, peaks: Peaks) -> Array:
+    """The same for another peak of H that is higher at an end of a cell, but not at the next point."""
+    cells, points = peaks.gain.shape
+    inner = (np.arange(cells)[:, None] * points + [1, points - 2]).ravel()
+    at_end, rival = peaks.gain[:, [0, -1]], peaks.controls[:, [0, -1]].reshape(2 * cells, 1, -1)
+    behind = np.maximum(-np.nan_to_num(gains(sample, inner, rival)), 0).reshape(cells, 2)
+    share = sample.rule.points[1] * np.nan_to_num(at_end / (at_end + behind))
+    value_at_stake = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * at_end * share / 2
+    return value_at_stake.sum(axis=1) * sample.width * (sample.visibility > 0)
+
+
+def _continuity(sample: Sample, size: Array) -> Check | None:
+    """Where a control jumps, the value from the other side gains nothing on either side: H is continuous.
+
+    The gain is divided by the jump, so that for a linear control this is the switching function.
+    """
+    u, (cells, points) = sample.inputs[2], sample.t.shape
+    after = np.arange(1, cells) * points
+    after = after[(np.abs(u[after] - u[after - 1]) > _LEAST_JUMP * sample.scales.controls).any(axis=1)]
+    if not after.size:
+        return None
+    places, others = np.append(after - 1, after), np.append(after, after - 1)
+    gain = np.nan_to_num(gains(sample, places, u[others, None]))[:, 0]
+    local = np.zeros(cells)
+    np.maximum.at(local, places // points, gain / (np.abs(u[others] - u[places]) @ size))
+    return sample.worst("continuous Hamiltonian", local * sample.visibility, sample.second_order_tol)
+
+
+def _released(sample: Sample, curvature: Array) -> Array:
+    """At each point, what H gains off the mixed constraints whose multipliers have the wrong sign.
+
+    Such a multiplier makes the switching function vanish, though the control would rather leave the limit.
+    """
+    model, density, values = sample.model, sample.at["density"], sample.at["paths"]
+    side = np.where(model.paths.upper - values < values - model.paths.lower, 1, -1)
+    wrong = (model.sense * side * density < 0) & model.graph.mixed & (model.paths.lower < model.paths.upper)
+    if not wrong.any():
+        return np.zeros(sample.t.shape)
+    batch, nx = model.graph.cached(Hamiltonian).batch, len(model.states)
+    kept = np.where(wrong, 0, density).reshape(-1, len(model.paths))
+    pull = batch(*sample.inputs[:8], kept)["gradient"] - batch(*sample.inputs)["gradient"]
+    pull = pull[:, nx : nx + len(model.controls)].reshape(curvature.shape)
+    free = model.controls.room(sample.at["u"]) > _OFF_BOUND * sample.scales.controls
+    return _RELEASE_MARGIN * np.nan_to_num(free * pull**2 / (2 * curvature)).sum(axis=2)
 
 
 def on_arcs(sample: Sample, kinds: tuple[str, ...]) -> Array:

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.control_search import Peaks
 from ocfish.conditions.dual import adjoint, complementarity
 from ocfish.conditions.maximum import optimality
 from ocfish.conditions.primal import Constraints, Reintegration, feasibility, reintegrated_objective
@@ -44,6 +45,8 @@ class Measurement:
     timing_error: Array
     """For each piece of a singular arc, how far off a switching time at its end may be, relatively."""
     sample: Sample
+    peaks: Peaks | None
+    """The highest values of H, if it may have several peaks."""
 
     def __str__(self) -> str:
         failed = ", ".join(f"{r.name} {r.value:.1e}" for r in self.certificate.failures)
@@ -119,6 +122,7 @@ def measure(model: Model, solution: Solution) -> Measurement:
         stationarity,
         timing_error,
         sample,
+        best.peaks,
     )
 
 

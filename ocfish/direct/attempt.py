@@ -11,6 +11,7 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.conditions.arcs import Reading, read, read_arcs
 from ocfish.conditions.assemble import assemble
+from ocfish.conditions.leaps import Leaps
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.direct.extract import extract
 from ocfish.direct.ipopt import Program
@@ -49,6 +50,8 @@ class Attempt:
         self._budget, self._margin = budget, ERROR_MARGIN
         self.hints = np.empty(0)
         """Switching times that another stage has found, and that finer meshes should have as edges."""
+        self.earlier_leaps = Leaps()
+        """Those of the attempt that this one started from."""
         self.model, self.program, self.outcome = model, program, outcome
         self._planned = program.transcription.mesh
         extremal = extract(model, program.transcription, outcome)
@@ -92,6 +95,13 @@ class Attempt:
             elif linear[j] and fixed:
                 found[j] = without_slivers(sample, j, found[j])
         return replace(sample.solution, structure=tuple(found))
+
+    @cached_property
+    def leaps(self) -> Leaps:
+        """While its switching times still move, the costates say little about other peaks of H."""
+        return self.earlier_leaps.updated(
+            self.measured.sample, self.measured.peaks, not self.times_travelling
+        )
 
     @cached_property
     @np.errstate(all="ignore")

@@ -64,6 +64,8 @@ GUIDED = Startup(1e-3, 400)
 """From a start whose basin a larger barrier would erase."""
 WARM = Startup(1e-4, 200)
 """From another mesh."""
+ACROSS = Startup(1e-6, 200)
+"""From other peaks of the Hamiltonian, which a larger barrier would push the controls off."""
 NEAR = Startup(1e-6, 50, False)
 """From another arc structure."""
 HOT = Startup(1e-9, 50, False)

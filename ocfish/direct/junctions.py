@@ -136,6 +136,9 @@ def retimed(sample: Sample, mesh: Mesh) -> Array:
         # the direction: the arc off the limit is too long if it breaks the limit, and too short if not.
         entering = holder[edge, j] >= 0
         limit = np.where(entering, holder[edge, j], holder[edge - 1, j])
+        if len(sample.model.paths):  # of several that bind, it is the one that does so on one side only
+            changed = mesh.active[edge] != mesh.active[edge - 1]
+            limit = np.where(changed[np.arange(len(edge)), limit], limit, changed.argmax(axis=1))
         values = np.where(entering[:, None], at["paths"][cell - 1, -2], at["paths"][cell, 1])
         broken = sample.model.paths.room(values)[np.arange(len(edge)), limit] < 0
         far = (np.abs(step) > _FAR * room.min(axis=0)) & (entering != (holder[edge - 1, j] >= 0))

@@ -59,6 +59,7 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
     while True:
         runner.budget.errors.append(current.measured.error)
         end = current.mesh.edges[-1]
+        current.hints = np.union1d(current.hints, current.leaps.times)
         fixed = np.empty(0) if model.discrete else required(model, end)
         found = switches(model, current, fixed) if corrected else []
         if current.accepted and (current.mesh.slivers or not found):

@@ -13,13 +13,13 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import LEAST_ERROR, Attempt
 from ocfish.direct.initial_point import Trajectory, first_point, implied_limits, pinched_controls
-from ocfish.direct.ipopt import HOT, LAST, Program, Startup, iteration_work, operations
+from ocfish.direct.ipopt import ACROSS, HOT, LAST, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.outcome import Point
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.transcription import Transcription
-from ocfish.errors import LimitReached
+from ocfish.errors import LimitReached, NotConverged
 from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Graph, Model
 from ocfish.results.records import Stats
@@ -73,12 +73,22 @@ class Runner:
         return find_scaling(self.model, None)
 
     def after(self, stage: str, last: Attempt, mesh: Mesh, startup: Startup) -> Attempt | None:
-        """Solve on another mesh, from an earlier attempt and with the sizes that it shows."""
+        """Solve on another mesh, from an earlier attempt and with the sizes that it shows.
+
+        Controls that the attempt left on a lesser peak of H start on the highest.
+        """
         sizes = last.program.transcription.sizes
         if last.mesh.linear is None or len(self.history) == 1:
             scales = last.reading.scales if last.mesh.linear is None else last.measured.sample.scales
             sizes = sizes.updated(scales)
-        return self.attempt(stage, mesh, sizes, Trajectory.of(last.draft), startup)
+        initial, leaps = Trajectory.of(last.draft), last.leaps if last.is_measured else last.earlier_leaps
+        if leaps.hopeless:
+            raise NotConverged(f"The controls kept changing their peak of the Hamiltonian: {last.faults}.")
+        if leaps.curves:
+            initial, startup = replace(initial, curves=leaps.curves), ACROSS
+        if found := self.attempt(stage, mesh, sizes, initial, startup):
+            found.earlier_leaps = replace(leaps, curves=None)
+        return found
 
     def attempt(
         self, stage: str, mesh: Mesh, sizes: Sizes, initial: Trajectory, startup: Startup

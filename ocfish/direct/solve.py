@@ -45,6 +45,12 @@ def solve_coarsely(model: Model, tol: float, start: Start | None, budget: Budget
     return coarse_solve(Runner(model, tol, budget), start).draft
 
 
+def survey_arcs(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
+    """The same on a mesh that is fine enough to show the arcs."""
+    runner = Runner(model, tol, budget)
+    return resolve_arcs(runner, coarse_solve(runner, start)).draft
+
+
 def check_supported(model: Model) -> None:
     if model.free_time and (len(model.lags) or (model.breaks >= model.shortest).any()):
         raise ModelError(

@@ -1,7 +1,8 @@
 """The arc structure of a policy: its phases, and the mesh that moves their ends.
 
-Only linear controls and path constraints make phases. A control with a strictly concave Hamiltonian meets
-its bounds continuously, so it keeps them as inequalities and the mesh is merely aligned with the kinks.
+Linear controls, path constraints and leaps between peaks of the Hamiltonian make phases. On one peak a
+control meets its bounds continuously, so it keeps them as inequalities and the mesh is merely aligned with
+the kinks.
 """
 
 from __future__ import annotations
@@ -48,6 +49,8 @@ class ArcStructure:
     modes: Array
     active: Array
     linear: Array
+    leaps: Array
+    """The times among `times` at which a control jumps between two peaks of H."""
 
     @classmethod
     def of(cls, model: Model, reading: Reading) -> tuple[ArcStructure, Array]:
@@ -68,19 +71,20 @@ class ArcStructure:
                     unclear[max(int(first) - 1, 0) : int(np.ceil(last)) + 1] = True
             tracks.append((np.array(modes), np.array(times)))
         _tie(model, tracks, reading)
-        return cls.from_tracks(model, tracks, linear), unclear
+        return cls.from_tracks(model, tracks, linear, np.empty(0)), unclear
 
     @classmethod
-    def from_tracks(cls, model: Model, tracks: list[Track], linear: Array) -> ArcStructure:
+    def from_tracks(cls, model: Model, tracks: list[Track], linear: Array, leaps: Array) -> ArcStructure:
         """Leaves out constraints that no control can hold, and switching times that part nothing."""
-        cuts = np.unique(np.concatenate([model.breaks, *(times for _, times in tracks)]))
+        kept = np.append(model.breaks, leaps)
+        cuts = np.unique(np.concatenate([kept, *(times for _, times in tracks)]))
         middle = (cuts[:-1] + cuts[1:]) / 2
         table = np.column_stack([modes[np.searchsorted(np.sort(t[1:-1]), middle)] for modes, t in tracks])
         modes, active = table[:, : len(linear)], table[:, len(linear) :]
         held = holders(model, modes, active)[:, :, None] == np.arange(active.shape[1])
         active[~held.any(axis=1)] = FREE
-        new = np.isin(cuts[:-1], model.breaks) | np.append(True, (table[1:] != table[:-1]).any(axis=1))
-        return cls(np.append(cuts[:-1][new], cuts[-1]), modes[new], active[new], linear)
+        new = np.isin(cuts[:-1], kept) | np.append(True, (table[1:] != table[:-1]).any(axis=1))
+        return cls(np.append(cuts[:-1][new], cuts[-1]), modes[new], active[new], linear, leaps)
 
     def mesh(self, model: Model, like: Array, counts: Array, stages: int) -> Mesh:
         """A mesh with this structure, with about `counts` pieces for each piece of the edges `like`."""
@@ -89,9 +93,14 @@ class ArcStructure:
         orders = np.where(self.modes != FREE, 0, stages - 1)
         moving = ~np.isin(self.times, model.breaks)
         moving[[0, -1]] = False, model.free_time
-        changes = (held[1:] != held[:-1]) | (self.modes[1:] != self.modes[:-1])
+        # Where constraints only begin to bind or only cease to, a control that stays held keeps its rule.
+        binds = self.active != FREE
+        swapped = (binds[1:] & ~binds[:-1]).any(axis=1) & (binds[:-1] & ~binds[1:]).any(axis=1)
+        rules = np.where(swapped[:, None], held[1:] != held[:-1], (held[1:] >= 0) != (held[:-1] >= 0))
+        changes = rules | (self.modes[1:] != self.modes[:-1])
         # Where a linear control jumps, it alone fixes the time, and the others may jump with it.
         smooth = changes & moving[1:-1, None] & ~(changes & self.linear).any(axis=1, keepdims=True)
+        smooth &= ~np.isin(self.times[1:-1], self.leaps)[:, None]
         phases = Mesh(
             stages,
             self.times,

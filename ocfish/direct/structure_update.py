@@ -37,7 +37,12 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
     """Without collapsed phases, and with the modes that the multipliers ask for; None if unchanged."""
     mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
     assert mesh.linear is not None
-    if not (mesh.linear.any() or (mesh.active != FREE).any() or sample.duals.jumps.any()):
+    leaping = np.isin(np.arange(nu), found.leaps.controls)
+    if (
+        found.leaps.curves is None
+    ):  # a control that is convex in H switches between its bounds, like a linear one
+        leaping &= ~mesh.linear
+    if not (mesh.linear.any() or (mesh.active != FREE).any() or sample.duals.jumps.any() or leaping.any()):
         return None
     # Each inner point of the sample speaks for the time around it.
     shares = np.append(0, np.cumsum(sample.rule.weights[1:-1]))[:-1]
@@ -49,7 +54,8 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
         _drop_slivers(model, found, edges, wanted)
         _move_imitated_jumps(model, found, piece, wanted)
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.phase_ends)))[piece]
-    if not gone.any() and (wanted == now).all():
+    wanted[:, np.flatnonzero(leaping)] = FREE
+    if not gone.any() and (wanted == now).all() and not leaping.any():
         return None
     for first, stop in _stretches(gone):
         source = stop if (first == 0 or edges[first] in model.breaks) and stop < len(now) else first - 1
@@ -64,10 +70,18 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
                 column[first:stop] = now[first, j]  # a touch point, which needs an edge rather than an arc
         modes, times = runs(column, edges)
         tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.phase_ends], found.phase_ends)))
-    structure = ArcStructure.from_tracks(model, tracks, mesh.linear)
+    leaps = _kept_leaps(found) if leaping.any() else np.empty(0)
+    structure = ArcStructure.from_tracks(model, tracks, mesh.linear & ~leaping, leaps)
     before = found.phase_ends, mesh.modes[mesh.phase_ends[:-1]], mesh.active[mesh.phase_ends[:-1]]
     same = map(np.array_equal, (structure.times, structure.modes, structure.active), before)
-    return None if all(same) else structure
+    return None if all(same) and found.leaps.curves is None else structure
+
+
+def _kept_leaps(found: Attempt) -> Array:
+    """The times of the leaps on the next mesh, without those that end a collapsed phase."""
+    ends = found.mesh.edges[found.mesh.phase_ends]
+    closed = np.append(ends[:-1][found.collapsed], ends[1:][found.collapsed])
+    return np.interp(np.setdiff1d(found.leaps.times, closed), ends, found.phase_ends)
 
 
 def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
@@ -97,7 +111,9 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
         model.paths.lower < model.paths.upper
     )
     # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
-    wrong_sign &= found.residual("multiplier signs") > sample.second_order_tol
+    wrong_sign &= (found.residual("multiplier signs") > sample.second_order_tol) | (
+        model.graph.mixed & (not found.accepted)
+    )
     slack = model.paths.room(at["paths"]) / scales.paths
     atoms = np.abs(sample.duals.jumps) * scales.paths / scales.value
     lasting = (np.diff(mesh.edges) > _BRIEF * scales.time)[sample.piece, None, None]

@@ -117,9 +117,13 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         points = np.append(
             _kinks(model, found), touches(found.measured.sample, found.mesh) if found.times_converged else []
         )
+        if len(model.lags) and found.leaps.valleys:  # no edge can move, so one is put at each leap
+            points = found.leaps.times if found.leaps.curves else np.append(points, found.leaps.times)
         counts = arc_parts(found)
         if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < _RESOLVED:
             counts[:] = 1  # the arc structure is wrong, so refining would not help
+        if found.leaps.curves:
+            counts[:] = np.where(found.measured.defects[: len(counts)] > 1, counts, 1)
         kinked = np.searchsorted(found.mesh.edges[1:-1], points)
         counts[kinked] = np.minimum(counts[kinked], 2)
         mesh = _finer(found.mesh, counts).moved(found.phase_ends)

@@ -13,6 +13,7 @@ from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.conditions.certificate import certify_smooth, is_feasible
 from ocfish.conditions.scales import Ends
+from ocfish.driver.chatter import Chatters
 from ocfish.driver.feasibility import Run, unreachable
 from ocfish.driver.unbounded import may_be_impulse, unbounded
 from ocfish.errors import Infeasible, LimitReached, ModelError, NotConverged, OcfishError
@@ -50,9 +51,12 @@ _STATES_SHOWN = 6
 
 def check_start(model: Model) -> None:
     """Refuse at once a limit on states that the initial state breaks."""
-    if model.graph.own_paths == 0 or len(model.lags):
+    if model.graph.own_paths == 0:
         return
-    values = evaluate(model, np.zeros(1), model.x0[None], np.zeros((1, len(model.controls))))["paths"][0]
+    t, u = np.zeros(1), np.zeros(len(model.controls))
+    past = model.history(-model.lags)[np.arange(len(model.lags)), model.sources] if len(model.lags) else t[:0]
+    delayed = np.where(model.lags > 0, past, np.append(model.x0, u)[model.sources])
+    values = model.graph.values(t, model.x0, u, delayed, model.known(t), model.p)["paths"][0]
     slack = _ROUNDING * np.abs(values)
     broken = (
         (values < model.paths.lower - slack) | (values > model.paths.upper + slack)
@@ -71,6 +75,8 @@ def explained(
     """The answer of `run`, or else the most telling error that there is evidence for."""
     try:
         solution = run(model, tol, start)
+    except Chatters:
+        raise
     except NotConverged as failure:
         cause, errors = None, list(budget.errors)
         if budget.left > 0 and (budget.exhausted or not isinstance(failure, LimitReached)):

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocfish.budget import Budget
-from ocfish.conditions.control_search import search_controls
 from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.second_order import Curvature, second_variation
 from ocfish.driver.methods import Method
-from ocfish.errors import LimitReached, NotConverged
+from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
@@ -80,14 +79,7 @@ def _ascend(method: Method, found: Optimum, budget: Budget) -> Optimum | None:
 
 def _stationary(method: Method, model: Model, tol: float, start: Start | None, budget: Budget) -> Optimum:
     """The method's answer, with its second-order check."""
-    try:
-        solution = _certified(method, model, tol, start, budget)
-    except LimitReached:
-        raise
-    except NotConverged as failure:
-        if (start := _at_higher_peaks(model, failure.solution)) is None:
-            raise
-        solution = _certified(method, model, tol, start, budget)
+    solution = _certified(method, model, tol, start, budget)
     assert solution.duals is not None and solution.certificate is not None
     with budget.stage("second order") as stage, np.errstate(all="ignore"):
         sample = Sample.of(model, solution, solution.duals)
@@ -97,21 +89,6 @@ def _stationary(method: Method, model: Model, tol: float, start: Start | None, b
     return Optimum(
         replace(solution, certificate=curvature.added_to(solution.certificate, sample)), sample, curvature
     )
-
-
-@np.errstate(all="ignore")
-def _at_higher_peaks(model: Model, attempt: Solution | None) -> Start | None:
-    """If an attempt rests on a lesser peak of the Hamiltonian, the controls of the highest ones."""
-    if attempt is None or attempt.duals is None or attempt.certificate is None:
-        return None
-    failed = {residual.name for residual in attempt.certificate.failures}
-    if "maximum condition" not in failed or "dynamics" in failed:
-        return None
-    sample = Sample.of(model, attempt, attempt.duals)
-    peaks = search_controls(sample)
-    if sample.present.sum(axis=1) @ peaks.gain < sample.first_order_tol * sample.scales.objective:
-        return None
-    return Start.of_steps(model, sample.edges, peaks.controls)
 
 
 def _certified(method: Method, model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:

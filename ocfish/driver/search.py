@@ -12,6 +12,7 @@ from ocfish.budget import Budget
 from ocfish.conditions.certificate import is_feasible
 from ocfish.conditions.concavity import is_concave
 from ocfish.conditions.distance import same_basin
+from ocfish.driver.chatter import Chatters, chattering
 from ocfish.driver.local import Optimum, local_optimum
 from ocfish.driver.methods import Method
 from ocfish.errors import LimitReached, NotConverged
@@ -41,16 +42,25 @@ _SAME_VALUE = 1e-7
 
 
 def optimise(
-    method: Method, wide: bool, budget: Budget, model: Model, tol: float, guess: Start | None
+    method: Method,
+    wide: bool,
+    budget: Budget,
+    model: Model,
+    tol: float,
+    guess: Start | None,
+    strict: bool = False,
 ) -> Solution:
-    """The best certified optimum, with the evidence for it. Only if `wide` are others looked for."""
+    """The best certified optimum, with the evidence for it. Only if `wide` are others looked for.
+
+    If `strict`, it fails where the evidence would mention a better attempt or a search that was cut short.
+    """
     search = _Search(method, model, tol, budget)
     search.polish(guess)
     if search.best is None:
         with suppress(LimitReached):  # the first failure says more
             search.recover()
     if search.best is None:
-        raise search.failures[0]
+        raise search.chatter() or search.failures[0]
     evidence = ""
     try:
         if wide:
@@ -59,6 +69,12 @@ def optimise(
             search.from_varied_starts()
     except LimitReached:
         search.cut_short = True
+    if chatter := search.chatter():
+        raise chatter
+    if strict and (attempt := search.better_attempt()):
+        raise NotConverged("The best policy that was found could not be certified.", attempt)
+    if strict and search.cut_short:
+        raise LimitReached("The search stopped at its limit.", search.best.solution)
     return search.result(evidence, wide)
 
 
@@ -82,9 +98,10 @@ class _Search:
             with self.budget.at_most(allowed):
                 found = local_optimum(self.method, self.model, self.tol, start, self.budget)
         except NotConverged as failure:
+            chatter = self.chatter() or chattering(self.model, failure.solution, self.budget)
             if isinstance(failure, LimitReached) and (self.best is None or self.budget.left <= 0):
-                raise
-            self.failures.append(failure)
+                raise chatter or failure from None
+            self.failures += [failure, chatter] if chatter else [failure]
             return None
         finally:
             self._first_work = self._first_work or self.budget.spent - self._began
@@ -94,6 +111,12 @@ class _Search:
         else:
             self.rivals.append(found.solution)
         return found.solution
+
+    def chatter(self) -> Chatters | None:
+        """The finding that a policy which chatters beats every optimum that was met."""
+        beaten = -np.inf if self.best is None else self.best.value + self.best.resolution
+        found = (failure for failure in self.failures if isinstance(failure, Chatters))
+        return next((failure for failure in found if self.model.sense * failure.objective > beaten), None)
 
     def by_concavity(self) -> str:
         """The evidence that the best optimum is global, or nothing."""
@@ -182,6 +205,15 @@ class _Search:
         found = (failure.solution for failure in self.failures)
         return [s for s in found if s is not None and s.error_estimate < _ROUGH_ERROR and is_feasible(s)]
 
+    def better_attempt(self) -> Solution | None:
+        """One of those that beats the best optimum by more than its own error."""
+        assert self.best is not None
+        beaten, size = self.best.value + self.best.resolution, self.best.sample.scales.objective
+        sense = self.model.sense
+        return next(
+            (s for s in self._attempts() if sense * s.objective > beaten + s.error_estimate * size), None
+        )
+
     def _rival_objectives(self) -> tuple[float, ...]:
         """Those that differ from the best and from each other, best first."""
         if self.best is None:
@@ -209,15 +241,7 @@ class _Search:
                 )
             if self.cut_short:
                 evidence += "; the search stopped at its limit"
-            for attempt in self._attempts():
-                size = best.sample.scales.objective
-                if (
-                    self.model.sense * attempt.objective
-                    > best.value + best.resolution + attempt.error_estimate * size
-                ):
-                    evidence += (
-                        f"; a better policy, worth about {attempt.objective:.6g}, could not be certified"
-                    )
-                    break
+            if attempt := self.better_attempt():
+                evidence += f"; a better policy, worth about {attempt.objective:.6g}, could not be certified"
             evidence = f"{best.curvature.note}; {evidence}" if best.curvature.note else evidence
         return replace(best.solution, optimality=optimality, evidence=evidence, rivals=rivals)

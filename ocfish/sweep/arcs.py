@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, holders, kind, read, runs
 from ocfish.conditions.hamiltonian import Path
+from ocfish.conditions.leaps import Leaps
 from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
 from ocfish.results.curves import gauss, lagrange, lobatto
@@ -24,6 +25,8 @@ _MOST_JUMPING = 6
 """With more controls that jump, each would exploit the others' movable edges. The grid is cut instead."""
 _TOUCHING = 2e-5
 """Where the switching function is tiny, the barrier keeps a control this share of a bound from it."""
+_SAME_TIME = 1e-6
+"""A corner this near a leap, as a share of the horizon, is that leap."""
 _SAMPLES = np.linspace(0, 1, 9)
 """Where each piece is searched for a corner."""
 
@@ -95,6 +98,21 @@ def arc_structure(model: Model, solution: Solution, settled: Array) -> ArcStruct
     )
     blurred &= np.exp(-model.discount * edges[1:]) > VISIBLE
     return ArcStructure(tuple(arcs), np.array(jumps), np.array(corners), movable, reading.active, blurred)
+
+
+def with_leaps(model: Model, structure: ArcStructure, leaps: Leaps) -> ArcStructure:
+    """With the jumps between peaks of H in place of those that were read off the same controls."""
+    if not leaps.controls:
+        return structure
+    read_off = [arc.end for j in leaps.controls for arc in structure.arcs[j]]
+    gaps = np.abs(structure.corners[:, None] - leaps.times).min(axis=1, initial=np.inf)
+    corners = structure.corners[gaps > _SAME_TIME * read_off[-1]]
+    return replace(
+        structure,
+        jumps=np.union1d(np.setdiff1d(structure.jumps, read_off), leaps.times),
+        corners=corners if leaps.curves is None else np.setdiff1d(corners, read_off),
+        movable=np.union1d(np.setdiff1d(structure.movable, read_off), [] if len(model.lags) else leaps.times),
+    )
 
 
 def _between_jumps(

@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.leaps import Leaps
 from ocfish.model import Model
 from ocfish.results.solution import Solution
+from ocfish.sweep.arcs import with_leaps
 from ocfish.sweep.grids import refine
 from ocfish.sweep.moving_grid import Grid
 from ocfish.sweep.outcome import Stalled, shortfall
@@ -35,6 +37,7 @@ class Refinement:
         self._values: list[float] = []
         self._peaks: list[Array] = []
         self._distance, self._pieces, self._when, self._sharpened = np.inf, 0, 0, 0
+        self._leaps = Leaps()
 
     def continues(self, assessed: Assessed, run: Run) -> bool:
         """Whether another grid is wanted. Raises `Stalled` if one is needed and would not help."""
@@ -52,7 +55,8 @@ class Refinement:
             raise Stalled(f"finer grids did not help, and {reason}")
         return True
 
-    def next_grid(self, assessed: Assessed) -> Grid:
+    def next_grid(self, assessed: Assessed) -> tuple[Grid, Solution]:
+        """The finer grid, and where its sweeps start: with the controls on the highest peaks of H."""
         solution, measured, structure, switches = assessed
         size, model = measured.sample.scales.objective, self._model
         allowed = solution.tol * size / 4
@@ -65,9 +69,18 @@ class Refinement:
         ):
             # The switches are in place, and the pins beside them can hide multipliers of the wrong sign.
             structure = replace(structure, movable=np.empty(0))
-        grid = refine(model, solution, structure, measured)
+        self._leaps = leaps = self._leaps.updated(measured.sample, measured.peaks)
+        if leaps.hopeless:
+            raise Stalled(
+                f"the controls kept changing their peak of the Hamiltonian, and {shortfall(solution)}"
+            )
+        if leaps.curves:  # on the wrong peak, only the defects of the dynamics show the error of the grid
+            measured = replace(measured, excess=measured.defects, error=0.0)
+            structure = replace(structure, blurred=np.zeros_like(structure.blurred))
+        grid = refine(model, solution, with_leaps(model, structure, leaps), measured)
         far = len(structure.jumps) >= _MANY_SWITCHES and change > 10 * solution.tol * size
-        return replace(grid, followers=_LONG_STRETCH) if far else grid
+        start = replace(assessed.solution, curves=leaps.curves or assessed.solution.curves)
+        return replace(grid, followers=_LONG_STRETCH) if far else grid, start
 
     def _runaway(self, solution: Solution) -> str | None:
         """A control without a bound whose peak keeps pace with the refinement, as it does near an impulse."""

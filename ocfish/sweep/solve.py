@@ -28,7 +28,7 @@ def solve_sweep(model: Model, tol: float, start: Start | None, budget: Budget) -
         with Run(model, tol, budget, coarse) as run:
             solution, refinement = coarse or _coarse(run, start), Refinement(model)
             while refinement.continues(assessed := run.certify(solution), run):
-                solution = run.optimise("refined sweep", refinement.next_grid(assessed), solution)
+                solution = run.optimise("refined sweep", *refinement.next_grid(assessed))
     except NotConverged as failure:
         if start is not None and coarse is None and not isinstance(failure, LimitReached):
             return solve_sweep(model, tol, None, budget)
