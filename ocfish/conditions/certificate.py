@@ -8,6 +8,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.describe import describe
+from ocfish.conditions.jumps import with_jumps_checked
 from ocfish.conditions.measure import measure
 from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import MOST_INFEASIBLE
@@ -60,7 +61,7 @@ def certify_smooth(model: Model, solution: Solution) -> Certificate:
     """The same for a model that needs no rewriting, or has been rewritten."""
     measured = measure(model, solution)
     curvature = second_variation(measured.sample, infinite=model.horizon == np.inf)
-    return curvature.added_to(measured.certificate, measured.sample)
+    return with_jumps_checked(curvature.added_to(measured.certificate, measured.sample), measured.sample)
 
 
 def is_feasible(attempt: Solution) -> bool:

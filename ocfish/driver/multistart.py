@@ -9,7 +9,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.driver.solve import checked, solve
-from ocfish.errors import Infeasible, ModelError, NotConverged
+from ocfish.errors import Infeasible, ModelError, NotConverged, Unsupported
 from ocfish.limits import Clock
 from ocfish.model import Problem
 from ocfish.results.solution import Solution
@@ -74,7 +74,7 @@ def multistart(
         clock.report(f"start {i + 1} of {len(guesses)}")
         try:
             solution = solve(problem, method, tol, guess, None if time_limit is None else clock.left)
-        except (NotConverged, Infeasible) as error:
+        except (NotConverged, Infeasible, Unsupported) as error:
             failure = error if i == 0 else failure
             continue
         if not any(math.isclose(solution.objective, s.objective, rel_tol=_SAME_OPTIMUM * tol) for s in found):

@@ -11,6 +11,7 @@ from ocfish.budget import Budget
 from ocfish.driver.arguments import check_optimisation
 from ocfish.driver.diagnose import explained
 from ocfish.driver.infinite_horizon import solve_infinite
+from ocfish.driver.jumps import solve_between_jumps
 from ocfish.driver.long_horizon import solve_in_windows
 from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, Method, method_named
 from ocfish.driver.rewrite import solve_rewritten
@@ -96,10 +97,17 @@ def _solve(
     # The textbook update fails on sound problems too, so its failure calls for a sturdier witness.
     witness = partial(optimise, method_named("direct" if method == "direct" else "sweep"))
     over_horizon = solve_infinite if model.horizon == math.inf else solve_in_windows
+    wide = may_search and search == "auto"
 
     def attempt(model: Model, start: Start | None, method: Method, diagnose: bool) -> Solution:
-        run = partial(optimise, method, may_search and search == "auto", budget)
-        return over_horizon(model, tol, start, partial(explained, run, witness, budget) if diagnose else run)
+        run = partial(optimise, method, wide, budget)
+        run = partial(explained, run, witness, budget) if diagnose else run
+        return solve_between_jumps(
+            model, start, lambda smooth, start: over_horizon(smooth, tol, start, run), look if wide else None
+        )
+
+    def look(model: Model, tol: float, start: Start, wide: bool) -> Solution:
+        return over_horizon(model, tol, start, partial(witness, wide, budget, strict=True))
 
     work = partial(solve_rewritten, model, start, chosen, attempt, budget)
     steps = model.horizon if model.discrete and model.horizon < math.inf else 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -17,6 +17,8 @@ Expression: TypeAlias = ca.SX | float
 Symbols = Mapping[int, tuple[str, str]]
 """The kind and name of each symbol of a problem, by its `element_hash`."""
 _PRINTABLE = 3000
+_LONGEST_SHOWN = 160
+"""Characters of a formula in a message."""
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO)
 _ROUNDINGS = (ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
 NONSMOOTH = frozenset((*_COMPARISONS, *_ROUNDINGS, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX))
@@ -68,6 +70,17 @@ def formula(expr: ca.SX) -> str:
     return str(expr) if count <= _PRINTABLE else f"({count:,} operations)"
 
 
+def brief_formula(expr: ca.SX) -> str:
+    """For a message: the formula or, if that is long, its outermost operation and the symbols in it."""
+    text = formula(expr)
+    if len(text) <= _LONGEST_SHOWN and not text.endswith("operations)"):
+        return text
+    outline = (ca.SX.unary if expr.n_dep() == 1 else ca.SX.binary)(
+        expr.op(), *(ca.SX.sym("...") for _ in range(expr.n_dep()))
+    )
+    return f"{outline} of {', '.join(sorted(s.name() for s in ca.symvar(expr)))}"[:_LONGEST_SHOWN]
+
+
 def operations(expr: ca.SX) -> set[int]:
     """The codes, such as `casadi.OP_FABS`, of the operations in an expression, without its leaves."""
     tape = _tape(expr)
@@ -96,6 +109,37 @@ def nodes(root: ca.SX) -> Iterator[ca.SX]:
             seen.add(key)
             yield node
             stack.extend(node.dep(i) for i in range(node.n_dep()))
+
+
+def innermost_first(expressions: ca.SX) -> Iterator[ca.SX]:
+    """Each distinct subexpression after its parts, in an order that only the formulas decide."""
+    seen: set[int] = set()
+    stack = [(expr, False) for expr in reversed(ca.vertsplit(expressions))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            stack += [(node, True), *((node.dep(i), False) for i in range(node.n_dep()))]
+
+
+def rebuilt(expressions: ca.SX, change: Callable[[ca.SX, ca.SX, list[ca.SX]], ca.SX]) -> list[ca.SX]:
+    """Each of a column of expressions, with `change(node, new, parts)` in place of each of its operations.
+
+    `parts` are the node's operands after their own changes, and `new` is the same operation on those.
+    """
+    changed: dict[int, ca.SX] = {}
+    for node in innermost_first(expressions):
+        if node.is_leaf() or node.is_call() or node.is_output():
+            continue
+        new, parts = node, [node.dep(i) for i in range(node.n_dep())]
+        if any(part.element_hash() in changed for part in parts):
+            parts = [changed.get(part.element_hash(), part) for part in parts]
+            new = (ca.SX.unary if len(parts) == 1 else ca.SX.binary)(node.op(), *parts)
+        if (new := change(node, new, parts)) is not node:
+            changed[node.element_hash()] = new
+    return [changed.get(expr.element_hash(), expr) for expr in ca.vertsplit(expressions)]
 
 
 def used(expr: ca.SX) -> set[int]:

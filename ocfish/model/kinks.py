@@ -8,19 +8,17 @@ gradient (Clarke, Optimization and Nonsmooth Analysis).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import casadi as ca
 
 from ocfish.model.batch import Batch
-from ocfish.model.expressions import Number, formula, operations, used
+from ocfish.model.expressions import Number, brief_formula, innermost_first, operations, rebuilt, used
 from ocfish.model.graph import Graph, column
 from ocfish.model.spec import UNBOUNDED, Declared, Range, Requirement
 
 KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
-_LONGEST_SHOWN = 160
-"""Characters of a formula in a message."""
 _ZERO, _ENDLESS = Number("", 0.0), Number("", math.inf)
 _BELOW, _ABOVE = Range("", Number("", -math.inf), _ZERO), Range("", _ZERO, _ENDLESS)
 
@@ -51,7 +49,7 @@ class Kinks:
         self.at_end = self._find(column([graph.terminal, *others]))
 
     def _find(self, expressions: ca.SX) -> list[ca.SX]:
-        found = _innermost_first(expressions) if operations(expressions) & KINKS else ()
+        found = innermost_first(expressions) if operations(expressions) & KINKS else ()
         return [node for node in found if node.op() in KINKS and used(node) & self._unknowns]
 
     def values(self) -> Batch:
@@ -107,24 +105,16 @@ class Kinks:
     def _rebuilt(self, change: Callable[[int, ca.SX], ca.SX]) -> list[ca.SX]:
         """The expressions that act over time, with `change(index, kink)` in place of each kink."""
         index = {node.element_hash(): i for i, node in enumerate(self.nodes)}
-        new: dict[int, ca.SX] = {}
-        for node in _innermost_first(self._acting):
-            key, parts = node.element_hash(), [node.dep(i) for i in range(node.n_dep())]
-            if any(part.element_hash() in new for part in parts):
-                parts = [new.get(part.element_hash(), part) for part in parts]
-                new[key] = (ca.SX.unary if len(parts) == 1 else ca.SX.binary)(node.op(), *parts)
-            if key in index:
-                new[key] = change(index[key], new.get(key, node))
-        return [new.get(expr.element_hash(), expr) for expr in ca.vertsplit(self._acting)]
+
+        def at_kinks(node: ca.SX, new: ca.SX, parts: list[ca.SX]) -> ca.SX:
+            return change(index[node.element_hash()], new) if node.element_hash() in index else new
+
+        return rebuilt(self._acting, at_kinks)
 
 
 def advice(node: ca.SX) -> str:
     """Name a kink, and show how to write the model without it."""
-    text = formula(node)
-    if len(text) > _LONGEST_SHOWN:
-        names = sorted(symbol.name() for symbol in ca.symvar(node))
-        function = {ca.OP_FMIN: "fmin", ca.OP_FMAX: "fmax", ca.OP_FABS: "fabs"}[node.op()]
-        text = f"{function}(...) of {', '.join(names)}"[:_LONGEST_SHOWN]
+    text = brief_formula(node)
     if node.op() == ca.OP_FABS:
         rewrite = (
             "If fabs(a) is a cost, write up + down in its place, with two controls that have lower=0 and "
@@ -141,16 +131,3 @@ def advice(node: ca.SX) -> str:
 
 def _sides(node: ca.SX) -> tuple[ca.SX, ca.SX]:
     return (node.dep(0), -node.dep(0)) if node.op() == ca.OP_FABS else (node.dep(0), node.dep(1))
-
-
-def _innermost_first(expressions: ca.SX) -> Iterator[ca.SX]:
-    """Each distinct subexpression after its parts, in an order that only the formulas decide."""
-    seen: set[int] = set()
-    stack = [(expr, False) for expr in reversed(ca.vertsplit(expressions))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif node.element_hash() not in seen:
-            seen.add(node.element_hash())
-            stack += [(node, True), *((node.dep(i), False) for i in range(node.n_dep()))]
