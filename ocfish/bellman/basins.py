@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocfish.arrays import Array
@@ -9,6 +11,7 @@ from ocfish.bellman.evidence import Basins, Route, nearest
 from ocfish.bellman.greedy import Follower, Trajectory
 from ocfish.bellman.grids import MOST_CONTROLS, Controls, States, by_periods
 from ocfish.bellman.programme import FEASIBLE, MOST_WORK, Programme
+from ocfish.bellman.resolution import resolves
 from ocfish.bellman.rivals import close_trajectories
 from ocfish.bellman.sizes import Sizes, Unresolved
 from ocfish.budget import Budget, OpenStage
@@ -42,6 +45,8 @@ def find_basins(model: Model, incumbent: Solution, budget: Budget) -> Basins | N
             stage.outcome = f"declined: {reason}"
             return None
         stage.outcome = f"{len(basins.routes)}{'' if basins.complete else ' or more'} close to the best"
+        if not basins.resolved:
+            stage.outcome += ", but the model has a feature narrower than the grid"
         return basins
 
 
@@ -82,7 +87,8 @@ def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage:
             error = _error(programme, best, model.sense * incumbent.objective, gross)
             found, complete = close_trajectories(follower, values, best, error)
             if not _outside(programme, found).size:
-                return _basins(follower, incumbent, found, complete, error, gross)
+                basins = _basins(follower, incumbent, found, complete, error, gross)
+                return replace(basins, resolved=resolves(programme))
         visited, work = np.append(visited, _outside(programme, found)), programme.work
     raise Unresolved("the greedy policy leaves every grid that was tried")
 

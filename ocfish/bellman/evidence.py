@@ -61,6 +61,8 @@ class Basins:
     """The absolute error of what a route earned."""
     breach: float
     """What a route may have gained by breaking a constraint a little, or between the times of the grid."""
+    resolved: bool = True
+    """False if the model has a peak or a step that the grid passes over. The starts are still of use."""
 
     def supports(self, best: Solution, polished: Sequence[Solution] = ()) -> bool:
         """Whether the grid accounts for `best` as the global optimum.
@@ -70,7 +72,7 @@ class Basins:
         that slid into another basin, leaves its own untried.
         """
         objective = self.sense * best.objective
-        if not (self.complete and abs(self.value - best.objective) <= self.error):
+        if not (self.complete and self.resolved and abs(self.value - best.objective) <= self.error):
             return False
         ceiling = objective + self.quadrature + best.error_estimate * abs(objective)
         known = [best, self.incumbent, *polished]

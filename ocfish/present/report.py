@@ -63,9 +63,9 @@ _MEANING = Section(
         "Each error is relative to the usual size of its terms.",
         "Those conditions hold at saddle points and lesser optima too, so the optimality says how far the "
         'evidence goes. "Stationary": no further. "Local": a second-order check passed as well, but a quite '
-        'different policy may be better. "Global": concavity, or a search over the whole range of the state, '
-        "shows that none is. That is numerical evidence, not a proof. Rival optima are the objectives of the "
-        "other local optima that were met.",
+        'different policy may be better. "Global": none is, by a proof of concavity or by a search over the '
+        "whole range of the state. That search is numerical evidence, not a proof. Rival optima are the "
+        "objectives of the other local optima that were met.",
         "An event shorter than 1/65,536 of the horizon can escape the checks, and the error of the objective "
         "is an estimate, not a bound. Nothing here says that the model or its parameters describe the "
         "fishery.",
