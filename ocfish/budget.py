@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ocfish.errors import LimitReached
+from ocfish.errors import Limit, LimitReached
 from ocfish.limits import Clock
 from ocfish.results.records import Stage
 
@@ -77,15 +77,16 @@ class Budget(Clock):
         `unknowns` is its size, and `operations` its arithmetic, which nothing can interrupt.
         """
         if self.left <= 0 or self.cancelled:
-            raise LimitReached(self.expiry)
+            raise LimitReached(self.expiry, limit=Limit.TIME)
         if (seconds := operations / OPERATIONS_PER_SECOND) > self.left:
             raise LimitReached(
                 f"The time limit of {self.limit:g} s leaves {self.left:.2g} s, and one iteration on the next "
-                f"grid would take about {seconds:.3g} s."
+                f"grid would take about {seconds:.3g} s.",
+                limit=Limit.TIME,
             )
         if unknowns is not None and self.iterations_left(unknowns) < 1:
             self.exhausted = self._allowance <= self._ceiling
-            raise LimitReached("The work limit was reached.")
+            raise LimitReached("The work limit was reached.", limit=Limit.WORK)
 
     @contextmanager
     def at_most(self, work: float) -> Iterator[None]:

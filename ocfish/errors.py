@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Self
 
 if TYPE_CHECKING:
     from ocfish.results.records import Stage
@@ -31,8 +33,10 @@ class UnknownName(ModelError, KeyError):
 class Unsupported(ModelError):
     """The model is sound, but has a feature that the chosen method lacks."""
 
-    feature = ""
-    """That feature, as part of a sentence."""
+    def __init__(self, message: str, feature: str = "") -> None:
+        super().__init__(message)
+        self.feature = feature
+        """That feature, as part of a sentence."""
 
 
 class Infeasible(OcfishError):
@@ -46,9 +50,25 @@ class NotConverged(OcfishError):
         super().__init__(message)
         self.solution = solution
 
+    def adding(self, *sentences: str) -> Self:
+        """The same failure, with more to say."""
+        longer = copy.copy(self)
+        longer.args = (" ".join([str(self), *sentences]),)
+        return longer
+
+
+class Limit(Enum):
+    TIME = auto()
+    WORK = auto()
+    SIZE = auto()
+
 
 class LimitReached(NotConverged):
     """The search stopped at a cap on time, work or size, so another attempt would stop there too."""
+
+    def __init__(self, message: str, solution: Solution | None = None, limit: Limit = Limit.SIZE) -> None:
+        super().__init__(message, solution)
+        self.limit = limit
 
 
 def status_of(error: BaseException) -> str:

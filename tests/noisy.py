@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 import ocfish as oc
-from ocfish.conditions.describe import describe
 from ocfish.model import freeze
+from ocfish.results.describe import describe
 from ocfish.results.panels import Axis, Table, grid_points
 from ocfish.results.policy import Band, Snapshot
 

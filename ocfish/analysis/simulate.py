@@ -16,12 +16,12 @@ from ocfish.analysis.simulation.sampling import carried, reported, term_sizes
 from ocfish.analysis.simulation.stepping import breaks, integrate, iterate, with_visits
 from ocfish.analysis.simulation.track import Track
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.errors import ModelError, NotConverged, OcfishError
 from ocfish.limits import MAX_STEPS, Clock
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.results.curves import Curves
+from ocfish.results.describe import describe
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 

@@ -114,7 +114,7 @@ def _rules(problem: ocfish.Problem, own: object, args: Namespace) -> dict[str, A
             try:
                 found[name] = optima[name]()
             except (Infeasible, Unsupported) as error:
-                if any(" bound on " not in r.name for r in eased._spec.requirements):
+                if any(not r.role.is_bound for r in eased._spec.requirements):
                     error.args = (f"{error} To only report a constraint's risk, give --ignore CONSTRAINT.",)
                 raise
         elif os.path.isfile(name) or name.endswith(".json"):

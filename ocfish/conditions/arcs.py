@@ -62,7 +62,7 @@ def read(model: Model, solution: Solution) -> Reading:
         scales = scales_of(path, solution.objective)
         t = edges[:-1] if model.discrete else (edges[:-1] + edges[1:]) / 2
         inputs = path.inputs(t, np.arange(len(t)))
-        at, u = path.evaluate(inputs), inputs[2]
+        at, u = path.evaluate(inputs), inputs.u
         H_u = model.sense * at["gradient"][:, nx:] / scales.switching
         minus_H_uu = -model.sense * at["curvature"] * scales.controls / scales.switching
         near = np.clip(_NEAR_PER_SLOPE * np.abs(H_u), _LEAST_NEAR, _MOST_NEAR) * scales.controls
@@ -73,10 +73,10 @@ def read(model: Model, solution: Solution) -> Reading:
             : len(t), :, :nx
         ]
         defect = (np.abs(rise - np.diff(edges)[:, None] * at["dynamics"]) / scales.states).max(axis=1)
-        multiplier = model.sense * inputs[8] * scales.paths * scales.time / scales.value
+        multiplier = model.sense * inputs.density * scales.paths * scales.time / scales.value
         values = at["paths"]
         if model.discrete:  # a limit on the states holds the control of the step before
-            last = model.graph.values(*path.inputs(edges[-1:], np.array([len(t)]))[:6])["paths"]
+            last = model.graph.values(*path.inputs(edges[-1:], np.array([len(t)])).primal)["paths"]
             density = model.sense * duals.curves.values[1:, 0, nx + len(model.controls) :]
             values = np.where(model.graph.mixed, values, np.concatenate([values[1:], last]))
             multiplier = np.where(model.graph.mixed, multiplier, density * scales.paths / scales.value)

@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Path
 from ocfish.model import Model
 from ocfish.results.curves import Curves, gauss, lagrange, lobatto
+from ocfish.results.describe import describe
 from ocfish.results.solution import Duals, Solution
 
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.conditions.jumps import with_jumps_checked
 from ocfish.conditions.measure import measure
 from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import MOST_INFEASIBLE
 from ocfish.conditions.second_order import second_variation
-from ocfish.conditions.tightness import is_primal, with_tightness
+from ocfish.conditions.tightness import with_tightness
 from ocfish.errors import ModelError
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.curves import Curves
-from ocfish.results.records import Certificate, Quantity
+from ocfish.results.describe import describe
+from ocfish.results.records import PRIMAL, Certificate, Quantity
 from ocfish.results.solution import Duals, Solution
 
 
@@ -66,7 +66,7 @@ def certify_smooth(model: Model, solution: Solution) -> Certificate:
 
 def is_feasible(attempt: Solution) -> bool:
     """Whether an attempt is seen to keep to the model and to earn about what it claims, optimal or not."""
-    primal = [r for r in attempt.certificate or () if is_primal(r)]
+    primal = [r for r in attempt.certificate or () if r.name in PRIMAL]
     return bool(primal) and all(r.value <= MOST_INFEASIBLE for r in primal)
 
 

@@ -38,7 +38,7 @@ def _has_counterexample(sample: Sample) -> bool:
     """Whether the Hessian is indefinite on the solution itself, by more than the multipliers' errors."""
     model, scales, (cells, points) = sample.model, sample.scales, sample.t.shape
     cell = np.arange(_PROBES) * cells // _PROBES
-    inputs = [a[cell * points + points // 2] if a.ndim == 2 else a for a in sample.inputs]
+    inputs = sample.inputs.at(cell * points + points // 2)
     size = np.append(scales.states, scales.controls)
     size = np.append(size, size[model.sources])
     size *= [limits.lower < limits.upper for limits in _bounds(model)]
@@ -142,7 +142,7 @@ def _bounds(model: Model) -> list[Interval]:
 def _box(sample: Sample) -> Box:
     """With time and the series on each cell. The first and the last point of a cell are its ends."""
     model, variables = sample.model, _bounds(sample.model)
-    timed = _spanned(np.column_stack([sample.inputs[0], sample.inputs[4]]).reshape(*sample.t.shape, -1))
+    timed = _spanned(np.column_stack([sample.inputs.t, sample.inputs.k]).reshape(*sample.t.shape, -1))
     symbols = [*variables, *_columns(timed), *map(Interval, model.p, model.p)]
     return Box(symbols, len(variables), list(map(Interval, model.paths.lower, model.paths.upper)))
 

@@ -116,12 +116,12 @@ def gains(sample: Sample, places: Array, tried: Array) -> Array:
 
     The points are numbered through all cells. The gain is NaN where a mixed constraint forbids the controls.
     """
-    model, own = sample.model, sample.inputs[2][places, None]
+    model, own = sample.model, sample.inputs.u[places, None]
     tried = np.concatenate([own, np.where(searched_controls(model), tried, own)], axis=1)
-    inputs = [np.repeat(a[places], tried.shape[1], axis=0) if a.ndim == 2 else a for a in sample.inputs]
-    at = model.graph.values(*inputs[:2], tried.reshape(-1, tried.shape[2]), *inputs[3:6])
-    value = at["running"][:, 0] + (inputs[6] * at["dynamics"]).sum(axis=1)
-    value = model.sense * (value - (inputs[7] * at["integrands"]).sum(axis=1))
+    inputs = sample.inputs.at(np.repeat(places, tried.shape[1]))
+    at = model.graph.values(*inputs._replace(u=tried.reshape(-1, tried.shape[2])).primal)
+    value = at["running"][:, 0] + (inputs.costate * at["dynamics"]).sum(axis=1)
+    value = model.sense * (value - (inputs.price * at["integrands"]).sum(axis=1))
     allowed = ((model.paths.room(at["paths"]) >= 0) | ~model.graph.mixed).all(axis=1) & np.isfinite(value)
     value, allowed = value.reshape(tried.shape[:2]), allowed.reshape(tried.shape[:2])
     return np.where(allowed, value - value[:, :1], np.nan)[:, 1:]
@@ -156,7 +156,7 @@ def _shares(cells: int, count: int, searched: Array) -> Array:
 
 def _best(sample: Sample, places: Array, tried: Array) -> tuple[Array, Array]:
     """At each of these points, the greatest gain and its controls. With no gain, they are the solution's."""
-    found, own = np.nan_to_num(gains(sample, places, tried)), sample.inputs[2][places]
+    found, own = np.nan_to_num(gains(sample, places, tried)), sample.inputs.u[places]
     most = found.max(axis=1, initial=0)
     first = (found >= (1 - _EQUAL_GAIN) * most[:, None]).argmax(axis=1)  # of equal peaks
     better = (most > 0)[:, None] & searched_controls(sample.model)

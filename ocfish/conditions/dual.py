@@ -10,6 +10,7 @@ from ocfish.conditions.guards import compounded
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.conditions.primal import Constraints
 from ocfish.conditions.sample import Check, Sample
+from ocfish.results.records import Condition
 
 _DISCRETE_FLOOR, _CONTINUOUS_FLOOR = 1e-6, 0.03
 """The least size of a costate, as a share of the usual. A map has no discretisation error to allow for."""
@@ -47,7 +48,7 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     visibility = sample.visibility
     checks = [
         sample.drift(
-            "adjoint equation",
+            Condition.ADJOINT_EQUATION,
             defects * unit * visibility[:, None],
             inner * visibility,
             sample.second_order_tol,
@@ -59,7 +60,7 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     growth = compounded(model.discount, sample.path.end)
     slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
     miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
-    checks.append(Check("transversality", miss * visibility[-1], sample.second_order_tol))
+    checks.append(Check(Condition.TRANSVERSALITY, miss * visibility[-1], sample.second_order_tol))
     if model.free_time:
         checks.append(_final_time(sample, constraints, float(slopes[nx])))
     return checks
@@ -78,9 +79,9 @@ def _drops(sample: Sample, jumps: Array) -> Array:
                 sample.model.paths.room(sample.at["paths"]),
             )
             later = (room[following, 0] < room[cells, -1]) & (following > cells)[:, None]
-            after = [a[following * sample.t.shape[1]] if a.ndim == 2 else a for a in sample.inputs[:6]]
+            after = sample.inputs.at(following * sample.t.shape[1]).primal
             found[cells], masses = drop(*after, masses * later)["drop"], masses * ~later
-        found[cells] += drop(*inputs[:6], masses)["drop"]
+        found[cells] += drop(*inputs.primal, masses)["drop"]
     return found
 
 
@@ -91,8 +92,8 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
     flows = np.concatenate([at["running"], at["costate"] * at["dynamics"], -at["price"] * at["integrands"]])
     terms = np.append(flows, [slope, -model.discount * constraints.payoff])
     if constraints.jumps[-1].any():  # a limit that moves with time
-        inputs, step = [a[-1:] if a.ndim == 2 else a for a in sample.inputs[:6]], _TIME_STEP * end
-        earlier = model.graph.values(inputs[0] - step, *inputs[1:])["paths"][0]
+        inputs, step = sample.inputs.at([-1]), _TIME_STEP * end
+        earlier = model.graph.values(*inputs._replace(t=inputs.t - step).primal)["paths"][0]
         terms = np.append(terms, -constraints.jumps[-1] @ (at["paths"] - earlier) / step)
     dJ_dT = model.sense * terms.sum()
     room = (model.horizon - end if dJ_dT > 0 else end - model.shortest) / end
@@ -101,7 +102,9 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
     # T could move to the end of its range, or about as far as it takes the slope to vanish.
     loss = abs(dJ_dT) * np.exp(-model.discount * end) * min(room * end, residual * sample.scales.time)
     value = float(np.minimum(residual, room))
-    return Check("final time", value, sample.second_order_tol, loss=float(loss / sample.scales.objective))
+    return Check(
+        Condition.FINAL_TIME, value, sample.second_order_tol, loss=float(loss / sample.scales.objective)
+    )
 
 
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
@@ -128,10 +131,13 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
         wrong = np.where(indirect, np.maximum(-net, 0), wrong)
     wrong = wrong.sum(axis=1)
     signs = sample.drift(
-        "", (wrong * sample.visibility / scales.value)[:, None], 0 * wrong, sample.second_order_tol
+        Condition.MULTIPLIER_SIGNS,
+        (wrong * sample.visibility / scales.value)[:, None],
+        0 * wrong,
+        sample.second_order_tol,
     )
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
     return [
-        sample.total("complementary slackness", shares / scales.objective, sample.first_order_tol),
-        Check("multiplier signs", signs.value + float(others), sample.second_order_tol, signs.local),
+        sample.total(Condition.COMPLEMENTARY_SLACKNESS, shares / scales.objective, sample.first_order_tol),
+        signs._replace(value=signs.value + float(others)),
     ]

@@ -6,6 +6,7 @@ H = L + costate . f - price . g - density . c, with the user's sign. See `result
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,12 +22,37 @@ _JUST_INSIDE = 1e-100
 """Stands for a stock of 0, so that derivatives are limits from inside: that of x * sqrt(x) is 0, not NaN."""
 
 
+class Inputs(NamedTuple):
+    """The arguments of H, with a row for each point. The parameters `p` are one row for all."""
+
+    t: Array
+    x: Array
+    u: Array
+    d: Array
+    """The delayed values."""
+    k: Array
+    """The known series; see `Model.known`."""
+    p: Array
+    costate: Array
+    price: Array
+    density: Array
+
+    @property
+    def primal(self) -> tuple[Array, ...]:
+        """Those of the model itself, in the order of `Graph.inputs`."""
+        return self.t, self.x, self.u, self.d, self.k, self.p
+
+    def at(self, points: Any) -> Inputs:
+        """The rows that this index selects."""
+        return Inputs(*(a[points] if a.ndim == 2 else a for a in self))
+
+
 class Hamiltonian:
     """The symbols and the expression, with `inputs` ending in costate, price and density."""
 
     def __init__(self, graph: Graph) -> None:
         self.costate = ca.SX.sym("costate", graph.x.numel())
-        price = ca.SX.sym("price", graph.integrands.numel())
+        self.price = price = ca.SX.sym("price", graph.integrands.numel())
         density = ca.SX.sym("density", graph.paths.numel())
         self.inputs = [*graph.inputs, self.costate, price, density]
         self.expr = ca.dot(ca.vertcat(self.costate, ca.SX(1), *map(negated, (price, density))), graph.instant)
@@ -67,7 +93,7 @@ class Path:
     prices: Array
     end: float
 
-    def inputs(self, t: Array, piece: Array, middle: Array | None = None) -> list[Array]:
+    def inputs(self, t: Array, piece: Array, middle: Array | None = None) -> Inputs:
         """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the pieces."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
@@ -87,7 +113,9 @@ class Path:
         if price.size:
             price = price * compounded(model.discount, t)[:, None]
         late, density = self.delayed(t), dual[:, dual.shape[1] - nc :]
-        return [t[:, None], z[:, :nx], z[:, nx:], late, model.known(t), model.p, costate, price, density]
+        return Inputs(
+            t[:, None], z[:, :nx], z[:, nx:], late, model.known(t), model.p, costate, price, density
+        )
 
     def moves(self, t: Array, piece: Array | None = None) -> Array:
         """States and controls, the latter within their bounds."""
@@ -111,7 +139,7 @@ class Path:
                 late[early, j] = model.history(then[early])[:, source]
         return late
 
-    def evaluate(self, inputs: list[Array]) -> dict[str, Array]:
+    def evaluate(self, inputs: Inputs) -> dict[str, Array]:
         """The model and the derivatives of H at `inputs`.
 
         `gradient` is in the states and controls, and `curvature` in each control. Both include the
@@ -120,7 +148,7 @@ class Path:
         """
         model, batch = self.model, self.model.graph.cached(Hamiltonian).batch
         nx, nu = len(model.states), len(model.controls)
-        found, t = batch(*inputs), inputs[0][:, 0]
+        found, t = batch(*inputs), inputs.t[:, 0]
         gradient, curvature = found["gradient"][:, : nx + nu], found["curvature"][:, :nu]
         instant = gradient[:, :nx].copy()
         for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):

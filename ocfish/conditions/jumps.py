@@ -17,9 +17,8 @@ from ocfish.arrays import Array
 from ocfish.conditions.sample import Sample
 from ocfish.model import Model
 from ocfish.model.jumps import Steps
-from ocfish.results.records import Certificate, Residual
+from ocfish.results.records import Certificate, Condition, Residual
 
-NAME = "jumps"
 _MARGIN = 1e-3
 """A policy this near a threshold, relative to the size of its argument, rests on it."""
 _POINTS_PER_CELL = 21
@@ -53,8 +52,9 @@ class Course:
         path, count = sample.path, 1 if sample.model.discrete else _POINTS_PER_CELL
         t = sample.edges[:-1, None] + sample.width[:, None] * np.linspace(0, 1, count)
         middle = np.repeat(sample.edges[:-1] + sample.width / 2, count)
-        points = np.column_stack(path.inputs(t.ravel(), np.repeat(sample.piece, count), middle)[:4])
-        end = np.column_stack(path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))[:4])
+        during = path.inputs(t.ravel(), np.repeat(sample.piece, count), middle)
+        last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))
+        points, end = (np.column_stack([at.t, at.x, at.u, at.d]) for at in (during, last))
         sizes = np.append(sample.scales.states, sample.varied.scales.controls)
         return cls(points.reshape(*t.shape, -1), end[0], sizes)
 
@@ -90,7 +90,7 @@ def with_jumps_checked(certificate: Certificate, sample: Sample) -> Certificate:
     if not len(Steps.of(sample.model)) or not (jumps := find_jumps(sample.model, Course.of(sample))):
         return certificate
     least = float(np.min([jump.clearance for jump in jumps]))
-    residual = Residual(NAME, _MARGIN / least if least > 0 else np.inf, 1.0)
+    residual = Residual(Condition.JUMPS.value, _MARGIN / least if least > 0 else np.inf, 1.0)
     return replace(certificate, residuals=(*certificate.residuals, residual))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.expansion import Expander, Expansion
 from ocfish.conditions.guards import TIME_ROUNDING
+from ocfish.conditions.hamiltonian import Inputs
 from ocfish.conditions.sample import Sample
 from ocfish.model import Graph
 from ocfish.model.batch import negated, times
@@ -41,17 +42,19 @@ def _end(graph: Graph) -> Expander | None:
     return Expander([graph.t, graph.x, graph.k, graph.p, discount], ca.vertcat(graph.x, graph.t), outputs)
 
 
-def on_cells(sample: Sample, inputs: list[Array], widths: Array, masses: Array) -> Expansion:
+def on_cells(sample: Sample, inputs: Inputs, widths: Array, masses: Array) -> Expansion:
     """Of width * (dynamics, discounted payoff, integrands) and the path constraints, in present value.
 
     `inputs` are the Hamiltonian's, and `masses` the path multipliers of each cell. The variables are the
     states, controls and delayed values and, with a free final time, the time and the width.
     """
     model = sample.model
-    factor = np.exp(-model.discount * inputs[0])
-    weights = np.column_stack([factor * inputs[6], np.ones(len(widths)), -factor * inputs[7], -masses])
+    factor = np.exp(-model.discount * inputs.t)
+    weights = np.column_stack(
+        [factor * inputs.costate, np.ones(len(widths)), -factor * inputs.price, -masses]
+    )
     expand = model.graph.cached(_timed_cell if model.free_time else _cell)
-    return expand(*inputs[:6], widths[:, None], np.array([model.discount]), weights)
+    return expand(*inputs.primal, widths[:, None], np.array([model.discount]), weights)
 
 
 def at_end(sample: Sample, x: Array) -> Expansion | None:

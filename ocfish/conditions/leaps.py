@@ -71,7 +71,7 @@ class Leaps:
         """The leaps of this solution or, if `follow` allows and that gains, of the maximiser of H."""
         if peaks is None:
             return replace(self, times=np.empty(0), valleys=(), curves=None)
-        u, best = sample.inputs[2], peaks.controls.reshape(sample.inputs[2].shape)
+        u, best = sample.inputs.u, peaks.controls.reshape(sample.inputs.u.shape)
         _, own, valleys = _leaps_of(sample, u)
         moved, crossed = _separated(sample, u, best)
         gain = float((sample.present * peaks.gain).ravel() @ moved)

@@ -19,16 +19,16 @@ def kelley(sample: Sample, cells: Array, shift: Array | float = 0.0) -> Array:
     """
     points, nu = len(sample.rule.points), len(sample.model.controls)
     rows = cells * points + points // 2
-    inputs = [a[rows] if a.ndim == 2 else a for a in sample.inputs]
-    inputs[6] = inputs[6] + shift
-    matrix = sample.model.graph.cached(_build)(*inputs, inputs[0] * 0 + sample.model.discount)["matrix"]
+    inputs = sample.inputs.at(rows)
+    inputs = inputs._replace(costate=inputs.costate + shift)
+    matrix = sample.model.graph.cached(_build)(*inputs, inputs.t * 0 + sample.model.discount)["matrix"]
     matrix = matrix.reshape(-1, nu, nu)
     return sample.model.sense * (matrix + matrix.transpose(0, 2, 1)) / 2
 
 
 def _build(graph: Graph) -> Batch:
     hamiltonian, nx, discount = graph.cached(Hamiltonian), graph.x.numel(), ca.SX.sym("discount")
-    costate, price = hamiltonian.inputs[6:8]
+    costate, price = hamiltonian.costate, hamiltonian.price
     moving = ca.vertcat(graph.t, graph.x, costate, price)
     growth = plus(times(discount, costate), negated(hamiltonian.gradient[:nx, 0]))
     flow = ca.vertcat(ca.SX(1), graph.dynamics, growth, times(discount, price))

@@ -15,6 +15,7 @@ from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.legendre import kelley
 from ocfish.conditions.sample import Check, Sample
+from ocfish.results.records import Condition
 
 _COUPLING = 30
 """A margin for switches that gain more by moving together than each does alone."""
@@ -72,15 +73,15 @@ def optimality(sample: Sample) -> Optimality:
     nearby = (weight * second_order_gain.sum(axis=2)).sum(axis=1)
     shares = (np.maximum(nearby, distant) + missed) / scales.objective
     checks = [
-        sample.total("maximum condition", shares, sample.first_order_tol),
-        sample.worst("switching sign", residual * ~singular[:, None], sample.second_order_tol),
+        sample.total(Condition.MAXIMUM_CONDITION, shares, sample.first_order_tol),
+        sample.worst(Condition.SWITCHING_SIGN, residual * ~singular[:, None], sample.second_order_tol),
     ]
     if peaks is not None and (continuity := _continuity(sample, size)):
         checks.append(continuity)
     notes, timing_error = [], np.zeros(len(sample.width))
     if singular.any():
         checks.append(
-            sample.worst("singular switching", residual * singular[:, None], sample.second_order_tol)
+            sample.worst(Condition.SINGULAR_SWITCHING, residual * singular[:, None], sample.second_order_tol)
         )
     if held.any() and not model.discrete and not model.holds.all():
         cells = np.flatnonzero(held.any(axis=1))
@@ -156,7 +157,7 @@ def _continuity(sample: Sample, size: Array) -> Check | None:
 
     The gain is divided by the jump, so that for a linear control this is the switching function.
     """
-    u, (cells, points) = sample.inputs[2], sample.t.shape
+    u, (cells, points) = sample.inputs.u, sample.t.shape
     after = np.arange(1, cells) * points
     after = after[(np.abs(u[after] - u[after - 1]) > _LEAST_JUMP * sample.scales.controls).any(axis=1)]
     if not after.size:
@@ -165,7 +166,7 @@ def _continuity(sample: Sample, size: Array) -> Check | None:
     gain = np.nan_to_num(gains(sample, places, u[others, None]))[:, 0]
     local = np.zeros(cells)
     np.maximum.at(local, places // points, gain / (np.abs(u[others] - u[places]) @ size))
-    return sample.worst("continuous Hamiltonian", local * sample.visibility, sample.second_order_tol)
+    return sample.worst(Condition.CONTINUOUS_HAMILTONIAN, local * sample.visibility, sample.second_order_tol)
 
 
 def _released(sample: Sample, curvature: Array) -> Array:
@@ -180,7 +181,7 @@ def _released(sample: Sample, curvature: Array) -> Array:
         return np.zeros(sample.t.shape)
     batch, nx = model.graph.cached(Hamiltonian).batch, len(model.states)
     kept = np.where(wrong, 0, density).reshape(-1, len(model.paths))
-    pull = batch(*sample.inputs[:8], kept)["gradient"] - batch(*sample.inputs)["gradient"]
+    pull = batch(*sample.inputs._replace(density=kept))["gradient"] - batch(*sample.inputs)["gradient"]
     pull = pull[:, nx : nx + len(model.controls)].reshape(curvature.shape)
     free = model.controls.room(sample.at["u"]) > _OFF_BOUND * sample.scales.controls
     return _RELEASE_MARGIN * np.nan_to_num(free * pull**2 / (2 * curvature)).sum(axis=2)
@@ -208,4 +209,4 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, 
         for shift in np.diag(np.abs(sample.at["costate"]).max(axis=(0, 1))):
             terms = terms + np.abs((kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
     local[cells] = np.maximum(-values[:, 0], 0) / terms
-    return sample.worst("Legendre-Clebsch", local * sample.visibility, sample.second_order_tol)
+    return sample.worst(Condition.LEGENDRE_CLEBSCH, local * sample.visibility, sample.second_order_tol)

@@ -16,7 +16,7 @@ from ocfish.conditions.sample import FADED, Check, Sample
 from ocfish.conditions.tail import tail
 from ocfish.model import Model
 from ocfish.results.curves import gauss
-from ocfish.results.records import Certificate, Residual
+from ocfish.results.records import Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 
 _PULSES = 3
@@ -77,9 +77,9 @@ def measure(model: Model, solution: Solution) -> Measurement:
             *adjoint(sample, constraints, infinite),
             *slackness,
             *best.checks,
-            Check("reported series", _misreport(sample), sample.second_order_tol),
-            Check("objective", miss, tol, attribution * len(attribution)),
-            *([Check("truncation", uncertainty / size, tol)] if infinite else []),
+            Check(Condition.REPORTED_SERIES, _misreport(sample), sample.second_order_tol),
+            Check(Condition.OBJECTIVE, miss, tol, attribution * len(attribution)),
+            *([Check(Condition.TRUNCATION, uncertainty / size, tol)] if infinite else []),
         ]
         shares = attribution + best.gain / size
         if slackness and slackness[0].local is not None:
@@ -93,11 +93,11 @@ def measure(model: Model, solution: Solution) -> Measurement:
                 np.maximum.at(
                     excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=_NAN_EXCESS)
                 )
-                if check.name == "dynamics":
+                if check.name == Condition.DYNAMICS:
                     defects = excess.copy()  # it is the first check with a place
         np.maximum.at(stationarity, sample.piece, best.stationarity)
         np.maximum.at(timing_error, sample.piece, best.timing_error)
-    residuals = tuple(Residual(c.name, float(c.value), float(c.threshold)) for c in checks)
+    residuals = tuple(Residual(c.name.value, float(c.value), float(c.threshold)) for c in checks)
     unplaced = uncertainty / size + sum(check.loss for check in checks)
     error = float(np.nan_to_num(max(shares.sum(), miss) + unplaced, nan=np.inf))
     by_piece = np.bincount(sample.piece, shares, pieces)

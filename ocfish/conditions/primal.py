@@ -10,6 +10,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.sample import MOST_INFEASIBLE, Check, Sample
 from ocfish.conditions.scales import Ends
 from ocfish.model.frozen import Bounds
+from ocfish.results.records import Condition
 
 _PASSES = 4
 """Of Picard's iteration. What is left after them is still counted, as `slack`."""
@@ -69,9 +70,7 @@ class Reintegration:
                 slope = previous
                 break
             x, previous = moved, slope
-            found = sample.model.graph.values(
-                sample.inputs[0], x.reshape(-1, x.shape[2]), *sample.inputs[2:6]
-            )
+            found = sample.model.graph.values(*sample.inputs._replace(x=x.reshape(-1, x.shape[2])).primal)
             if not np.isfinite(found["dynamics"]).all():  # rounding took a state out of the model's domain
                 at, x = sample.at, sample.at["x"]
                 slope = rule.differentiate @ x / width
@@ -144,7 +143,7 @@ class Constraints:
         paths = ConstraintValues.of(reintegrated.at["paths"], model.paths, scales.paths, weight)
         jumps = np.zeros((len(sample.width), len(model.paths)))
         if model.discrete:
-            values = np.concatenate([sample.at["paths"][1:, 0], model.graph.values(*last[:6])["paths"]])
+            values = np.concatenate([sample.at["paths"][1:, 0], model.graph.values(*last.primal)["paths"]])
             values[-1] = np.where(model.graph.mixed, sample.at["paths"][-1, 0], values[-1])
             jumps[-1] = np.where(model.graph.mixed, 0, last[8][0])
         else:
@@ -184,25 +183,28 @@ def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constr
     outside = ConstraintValues.of(stored, model.controls, scales.controls, np.zeros(1)).violation
     start = float((np.abs(x[0, 0] - model.x0) / scales.states).max())
     checks = [
-        Check("initial state", start, _EXACT),
-        Check("horizon", max(model.shortest - end, end - model.horizon, 0) / end, _EXACT),
+        Check(Condition.INITIAL_STATE, start, _EXACT),
+        Check(Condition.HORIZON, max(model.shortest - end, end - model.horizon, 0) / end, _EXACT),
         sample.drift(
-            "dynamics",
+            Condition.DYNAMICS,
             defects / scales.states,
             inner,
             _MAP_THRESHOLD if model.discrete else sample.solution.tol**_DYNAMICS_POWER,
         ),
-        sample.worst("control bounds", outside[sample.piece], sample.second_order_tol),
+        sample.worst(Condition.CONTROL_BOUNDS, outside[sample.piece], sample.second_order_tol),
     ]
     if model.holds.any():
-        checks.append(sample.worst("held controls", _variation(sample), _HELD_THRESHOLD))
+        checks.append(sample.worst(Condition.HELD_CONTROLS, _variation(sample), _HELD_THRESHOLD))
     allowed = min(sample.first_order_tol, _LOOSEST_STEP_LIMIT if model.discrete else MOST_INFEASIBLE)
-    for kind, standing in (("integral", constraints.integrals), ("terminal", constraints.terminals)):
+    for name, standing in (
+        (Condition.INTEGRAL_CONSTRAINTS, constraints.integrals),
+        (Condition.TERMINAL_CONSTRAINTS, constraints.terminals),
+    ):
         if standing.excess.size:
-            checks.append(Check(f"{kind} constraints", float(standing.violation.max()), allowed))
+            checks.append(Check(name, float(standing.violation.max()), allowed))
     if len(model.paths):
         worst = np.maximum(-sample.least_room[0], constraints.masses.violation) * sample.visibility[:, None]
-        checks.append(sample.worst("path constraints", worst, min(allowed, _LOOSEST_PATH_LIMIT)))
+        checks.append(sample.worst(Condition.PATH_CONSTRAINTS, worst, min(allowed, _LOOSEST_PATH_LIMIT)))
     return [check._replace(threshold=min(check.threshold, MOST_INFEASIBLE)) for check in checks]
 
 

@@ -13,14 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Path
 from ocfish.model import Batch, Graph, Model
-from ocfish.model.decisions import AT_END, CARRIED, pins, released, released_for_ever, with_pins
+from ocfish.model.decisions import pins, released, released_for_ever, with_pins
 from ocfish.model.kinks import Kinks, kink_name
 from ocfish.results.curves import Curves
+from ocfish.results.describe import describe
 from ocfish.results.records import Arc, Description
 from ocfish.results.solution import Duals, Solution
+from ocfish.roles import Role
 
 
 def with_decisions_free(model: Model, solution: Solution | None = None) -> Model:
@@ -61,10 +62,10 @@ def extended(solution: Solution, free: Model, smooth: Model) -> Solution:
     sources = [solution, kept] if kept is not None and fits else [solution]
     found = _gathered(sources, describe(smooth))
     values = found.curves.values.copy()
-    for name in smooth.controls.names:
-        if name + CARRIED in found.names:
-            carried = solution.at(0.0)[name] * (curves.times > 0 if smooth.discrete else curves.times)
-            values[:, :, found.names.index(name + CARRIED)] = carried
+    elapsed = curves.times > 0 if smooth.discrete else curves.times
+    for i, state in enumerate(smooth.graph.spec.states):
+        if state.role is Role.CARRIED:
+            values[:, :, i] = solution.at(0.0)[state.owner] * elapsed
     found = replace(found, curves=Curves(curves.edges, values.copy()))
     if smooth is not free and not (fits and relaxed_in(free, solution)):
         columns, exact, _ = kink_values(free, found)
@@ -105,7 +106,7 @@ def kink_values(free: Model, solution: Solution) -> tuple[list[int], Array, Arra
     blank = Curves(own.edges, np.zeros((pieces, points, len(free.states) + len(free.paths))))
     path = Path(free, own, blank, np.zeros(len(free.integrals)), solution.final_time)
     inputs = path.inputs(own.times.ravel(), np.repeat(np.arange(pieces), points))
-    at = free.graph.cached(kink_batch)(*inputs[:6])
+    at = free.graph.cached(kink_batch)(*inputs.primal)
     sizes = np.nan_to_num(at["size"][:, chosen], posinf=0).max(axis=0)
     columns = [solution.names.index(kink_name(i)) for i in chosen]
     return columns, at["value"][:, chosen].reshape(pieces, points, -1), sizes
@@ -118,8 +119,9 @@ def kink_batch(graph: Graph) -> Batch:
 def _last_step_prices(solution: Solution, paths: Sequence[str]) -> Array:
     """What the copy of each path constraint at the last step adds to its price."""
     assert solution.duals is not None
-    prices = dict(zip((q.name for q in solution.problem.terminals), solution.duals.terminals, strict=True))
-    return np.array([prices.get(name + AT_END, 0.0) for name in paths])
+    rows = zip(solution.problem.terminals, solution.duals.terminals, strict=True)
+    prices = {q.owner: price for q, price in rows if q.role is Role.LAST_STEP}
+    return np.array([prices.get(name, 0.0) for name in paths])
 
 
 def _gathered(sources: Sequence[Solution], about: Description) -> Solution:

@@ -10,11 +10,12 @@ import numpy as np
 
 from ocfish.arrays import Array, magnitude
 from ocfish.conditions.guards import TIME_ROUNDING
-from ocfish.conditions.hamiltonian import Path
+from ocfish.conditions.hamiltonian import Inputs, Path
 from ocfish.conditions.scales import Scales, Slopes, for_variations, scales_of
 from ocfish.model import Graph, Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import antiderivative, derivative, gauss, lagrange, subdivide
+from ocfish.results.records import Condition
 from ocfish.results.solution import Duals, Solution
 
 VISIBLE = 1e-6
@@ -71,7 +72,7 @@ def _rule(count: int) -> Rule:
 class Check(NamedTuple):
     """A residual and, where it has a place, its share in each cell on the same scale."""
 
-    name: str
+    name: Condition
     value: float
     threshold: float
     local: Array | None = None
@@ -94,7 +95,7 @@ class Sample:
     rule: Rule
     stiff: bool
     """Whether the cells are long beside the fastest dynamics, which then cannot be integrated explicitly."""
-    inputs: list[Array]
+    inputs: Inputs
     at: dict[str, Array]
     t: Array
     width: Array
@@ -138,8 +139,7 @@ class Sample:
         middle = np.repeat(edges[:-1] + width / 2, t.shape[1])
         inputs = path.inputs(t.ravel(), np.repeat(piece, t.shape[1]), middle)
         at = path.evaluate(inputs)
-        at |= dict(zip(("x", "u"), inputs[1:3], strict=True))
-        at |= dict(zip(("costate", "price", "density"), inputs[6:], strict=True))
+        at |= {name: getattr(inputs, name) for name in ("x", "u", "costate", "price", "density")}
         at = {name: a.reshape(*t.shape, a.shape[1]) for name, a in at.items()}
         visibility = np.minimum(1, np.exp(-model.discount * edges[1:]) / VISIBLE) / scales.growth[piece]
         if infinite and len(model.lags):  # the advanced terms lie beyond what the solution holds
@@ -205,7 +205,9 @@ class Sample:
             cell, c = cell[lower], c[lower]
             t = self.edges[cell] + self.width[cell] * place[lower, 0]
             inputs = self.path.inputs(t, self.piece[cell], self.edges[cell] + self.width[cell] / 2)
-            found = (limits.room(self.model.graph.values(*inputs[:6])["paths"]) / size)[np.arange(len(c)), c]
+            found = (limits.room(self.model.graph.values(*inputs.primal)["paths"]) / size)[
+                np.arange(len(c)), c
+            ]
             when[cell, c] = np.where(found < least[cell, c], t, when[cell, c])
             least[cell, c] = np.minimum(found, least[cell, c])
         return least, when
@@ -220,7 +222,7 @@ class Sample:
         from scipy.sparse.linalg import splu
 
         (cells, points, nx), slopes = defects.shape, self.model.graph.cached(Slopes)
-        middle = [a[points // 2 :: points] if a.ndim == 2 else a for a in self.inputs[:6]]
+        middle = self.inputs.at(slice(points // 2, None, points)).primal
         own = (slopes.rows < nx) & (slopes.columns < nx)
         values = (
             np.nan_to_num(slopes.batch(*middle)["slopes"][:, own], posinf=0, neginf=0) * self.width[:, None]
@@ -239,16 +241,16 @@ class Sample:
             return defects
         return solved.reshape(cells, nx, points).transpose(0, 2, 1)
 
-    def worst(self, name: str, values: Array, threshold: float) -> Check:
+    def worst(self, name: Condition, values: Array, threshold: float) -> Check:
         """The largest of `values`, whose first axis is the cell."""
         local = values.reshape(len(values), -1).max(axis=1, initial=0)
         return Check(name, float(local.max()), threshold, local)
 
-    def total(self, name: str, shares: Array, threshold: float) -> Check:
+    def total(self, name: Condition, shares: Array, threshold: float) -> Check:
         """The sum of each cell's share."""
         return Check(name, float(shares.sum()), threshold, shares * len(shares))
 
-    def drift(self, name: str, defects: Array, inner: Array, threshold: float) -> Check:
+    def drift(self, name: Condition, defects: Array, inner: Array, threshold: float) -> Check:
         """The error of an equation, from the defect of each cell and the error inside it.
 
         Defects shrink with the cells even for a wrong equation, so they are summed over the time in

@@ -109,7 +109,7 @@ def _measured(path: Path, objective: float) -> Scales:
     t = edges[:count] + (0 if model.discrete else widths / 2)
     inputs = path.inputs(t, np.arange(count))
     found = model.graph.cached(Slopes)
-    at = found.batch(*inputs[:6])
+    at = found.batch(*inputs.primal)
     slopes = magnitude(at["slopes"])
 
     # A control too small to move any state shows no size of its own, so its range stands in.
@@ -124,12 +124,12 @@ def _measured(path: Path, objective: float) -> Scales:
 
     own = (found.rows < nx) & ((found.columns < nx) | (found.columns >= nx + nu))
     rates = (_group(effects[:, own], found.rows[own], nx) / size[:nx]).max(axis=1) + model.discount
-    motion = np.abs(np.diff(inputs[1], axis=0)).sum(axis=0) / size[:nx]
+    motion = np.abs(np.diff(inputs.x, axis=0)).sum(axis=0) / size[:nx]
     turns = min(float(rates @ widths), _STIFF * max(1.0, motion.max()))
     time = 1.0 if model.discrete else path.end / max(1.0, turns)
 
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
-    moved = [inputs[0], inputs[1] + _PROBE * size[:nx], inputs[2] + _PROBE * size[nx:], *inputs[3:6]]
+    moved = inputs._replace(x=inputs.x + _PROBE * size[:nx], u=inputs.u + _PROBE * size[nx:]).primal
     change = magnitude(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
     flow = (
         magnitude(at["values"][:, nx])
@@ -138,14 +138,14 @@ def _measured(path: Path, objective: float) -> Scales:
     )
     last = path.primal.values[-1, -1, :nx]
     ends = model.graph.cached(Ends).batch(
-        np.array([path.end]), np.array([last, last + _PROBE * size[:nx]]), inputs[4][-1], model.p
+        np.array([path.end]), np.array([last, last + _PROBE * size[:nx]]), inputs.k[-1], model.p
     )
     final = magnitude(ends["value"][0]) + magnitude(ends["slope"][0].reshape(-1, nx + 1)[:, :nx]) @ size[:nx]
     payoff = final[0] + magnitude(ends["value"][1, 0] - ends["value"][0, 0])
     gross = float((widths * np.exp(-model.discount * t)) @ flow + np.exp(-model.discount * path.end) * payoff)
     usual = float(flow @ widths / path.end + payoff / path.end)
 
-    multipliers = np.abs(np.column_stack([inputs[6], np.ones(count), *inputs[7:]]))
+    multipliers = np.abs(np.column_stack([inputs.costate, np.ones(count), inputs.price, inputs.density]))
     terms = _group(effects * multipliers[:, found.rows], found.columns, len(sizes))
     np.add.at(terms.T, model.sources, terms[:, nx + nu :].T.copy())
     terms = terms[:, nx : nx + nu] + _FLOOR * usual + TINY
@@ -196,7 +196,7 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
         model.graph.cached(Slopes),
     )
     t = path.primal.edges[:-1]
-    slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t)))[:6])["slopes"]).mean(axis=0)
+    slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t))).primal)["slopes"]).mean(axis=0)
     others = (found.rows < nx) & (found.rows != found.columns)
     for _ in range(min(nx, _MOST_INTEGRATIONS)):
         effects = slopes * np.append(size, size[model.sources])[found.columns] * scales.time

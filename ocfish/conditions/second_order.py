@@ -18,9 +18,8 @@ from ocfish.conditions.lagrangian import at_end, on_cells, path_masses
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.variations import Variations
 from ocfish.model.frozen import Bounds
-from ocfish.results.records import Certificate, Residual
+from ocfish.results.records import Certificate, Condition, Residual
 
-NAME, NOTE = "second variation", "Not shown to be a local optimum: "
 _MOST_VARIATIONS, _MOST_ENTRIES = 300, 4e7
 """The dense arrays then take a few hundred megabytes at most."""
 _CONTACT = 1e-5
@@ -47,6 +46,10 @@ _OUTWARD = 1e-6
 """A one-sided variation has the wrong sign beyond this share of the largest; less is rounding."""
 
 
+class SecondOrderNote(str):
+    """A note in a certificate that comes from this check."""
+
+
 @dataclass(frozen=True, eq=False)
 class Curvature:
     gain: float = 0.0
@@ -58,8 +61,9 @@ class Curvature:
     """That variation, scaled so that its largest part is the size of its control."""
 
     def added_to(self, certificate: Certificate, sample: Sample) -> Certificate:
-        residuals = () if self.variations is None else (Residual(NAME, self.gain, sample.second_order_tol),)
-        notes = (f"{NOTE}{self.note}.",) if self.note else ()
+        residual = Residual(Condition.SECOND_VARIATION.value, self.gain, sample.second_order_tol)
+        residuals = () if self.variations is None else (residual,)
+        notes = (SecondOrderNote(f"Not shown to be a local optimum: {self.note}."),) if self.note else ()
         return Certificate(certificate.residuals + residuals, certificate.notes + notes)
 
     def step(self, length: float) -> tuple[Array, Array]:
@@ -67,7 +71,7 @@ class Curvature:
         assert self.variations is not None and self.direction is not None
         basis, moved, switches = self.variations.basis, self.variations.moved, self.variations.switches
         move, edges = length * self.direction, self.variations.edges
-        u = (self.variations.inputs[2] + basis[:, :, : moved.start] @ move[: moved.start])[:-1]
+        u = (self.variations.inputs.u + basis[:, :, : moved.start] @ move[: moved.start])[:-1]
         times = np.concatenate([[0], switches.time, edges[-1:]])
         shifted = np.sort(times + np.pad(move[moved] * switches.reach, 1))
         return np.interp(edges, times, shifted) * (1 + move[moved.stop :].sum() / 2), u
@@ -102,7 +106,7 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
     count = z.shape[2]
     hessian = cell.second(z)
     last = np.vstack([z[-1, :nx], z[-1, -2] if model.free_time else np.zeros(count)])
-    if end := at_end(sample, variations.inputs[1][-1]):
+    if end := at_end(sample, variations.inputs.x[-1]):
         hessian += end.second(last[None])
     moved, switches = change[variations.moved], variations.switches
     hessian = (model.sense * hessian - moved.T * switches.loss @ moved) / (2 * scales.gross)
@@ -126,7 +130,7 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
 def _responses(sample: Sample, variations: Variations, jacobian: Array, widths: Array) -> tuple[Array, Array]:
     """How the variables of each cell respond to a basis of the variations, and that basis."""
     model, edges, count = sample.model, variations.edges, variations.basis.shape[2]
-    nx, nu, t = len(model.states), len(model.controls), variations.inputs[0][:, 0]
+    nx, nu, t = len(model.states), len(model.controls), variations.inputs.t[:, 0]
     z, change = np.zeros((len(t), jacobian.shape[2], count)), np.eye(count)
     z[:, nx : nx + nu] = variations.basis
     if variations.moved.stop < count:
@@ -172,7 +176,7 @@ def _constraint_rows(
     sample: Sample, variations: Variations, cell: Expansion, z: Array, widths: Array
 ) -> list[Array]:
     """The linearised integral and path constraints that bind. The latter hold on average over each step."""
-    model, scales, t = sample.model, sample.scales, variations.inputs[0][:, 0]
+    model, scales, t = sample.model, sample.scales, variations.inputs.t[:, 0]
     first, count = len(model.states) + 1, len(model.integrals.edges)
     rows = [np.zeros((0, z.shape[2]))]
     if count:
@@ -207,7 +211,7 @@ def _metric(sample: Sample, variations: Variations, z: Array, change: Array, wid
     """The discounted mean square of the change of the states and controls, each relative to its size."""
     model, scales, moved, switches = sample.model, sample.scales, variations.moved, variations.switches
     nx, count = len(model.states), z.shape[2]
-    weight = widths * np.exp(-model.discount * variations.inputs[0][:, 0])
+    weight = widths * np.exp(-model.discount * variations.inputs.t[:, 0])
     total = weight.sum()
     steps = variations.basis[:, :, : moved.start] / scales.controls[:, None]
     own = np.concatenate(

@@ -16,21 +16,16 @@ from ocfish.conditions.measure import measure
 from ocfish.conditions.rewriting import kink_batch, kink_values, relaxed_in, restricted
 from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
-from ocfish.results.records import Certificate, Residual
+from ocfish.results.records import PRIMAL, Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 
-NAME = "kinks"
 _NOTE = "At the kinks of fmin, fmax and fabs, the conditions hold with a generalised gradient."
-
-
-def is_primal(residual: Residual) -> bool:
-    return residual.name in ("dynamics", "objective") or "constraints" in residual.name
 
 
 def with_tightness(certificate: Certificate, free: Model, solution: Solution) -> Certificate:
     """The certificate of the relaxed model, with the checks of the model as it was written."""
     measured = measure(free, restricted(solution, free))
-    written = {r.name: r for r in measured.certificate if is_primal(r)}
+    written = {r.name: r for r in measured.certificate if r.name in PRIMAL}
     residuals = [
         own
         if (own := written.pop(r.name, None)) and (not own.passed or (r.passed and own.value > r.value))
@@ -38,7 +33,7 @@ def with_tightness(certificate: Certificate, free: Model, solution: Solution) ->
         for r in certificate
     ]
     gap = float(_gaps(free, solution).max())
-    tight = Residual(NAME, gap, measured.sample.second_order_tol)
+    tight = Residual(Condition.KINKS.value, gap, measured.sample.second_order_tol)
     return Certificate((*residuals, *written.values(), tight), (*certificate.notes, _NOTE))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
 from ocfish.conditions.guards import ZERO_CURVATURE
+from ocfish.conditions.hamiltonian import Inputs
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
@@ -59,7 +60,7 @@ class Switches:
 @dataclass(frozen=True, eq=False)
 class Variations:
     edges: Array
-    inputs: list[Array]
+    inputs: Inputs
     """Of the Hamiltonian, in each cell and then at the final time."""
     group: Array
     """The step of each cell, and of the final time."""
@@ -80,7 +81,7 @@ class Variations:
         slots, edges = _grid(sample, switches)
         t = np.append(edges[:-1] if model.discrete else (edges[:-1] + edges[1:]) / 2, path.end)
         inputs = path.inputs(t, path.primal.piece(t))
-        u, H_u = inputs[2], path.evaluate(inputs)["gradient"][:, nx:] / scales.switching
+        u, H_u = inputs.u, path.evaluate(inputs)["gradient"][:, nx:] / scales.switching
         weight = np.append(np.diff(edges), 0) * np.exp(-model.discount * t)
         steps = max(min(_MOST_STEPS * (_DISCRETE_FACTOR if model.discrete else 1), most // nu), 2)
         group = _merged(np.searchsorted(slots[1:], t, side="right"), steps)

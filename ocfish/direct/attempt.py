@@ -20,6 +20,7 @@ from ocfish.direct.outcome import Outcome
 from ocfish.direct.structure import ArcStructure
 from ocfish.direct.transcription import SHORTEST
 from ocfish.model import Model
+from ocfish.results.records import FEASIBILITY, Condition
 from ocfish.results.solution import Solution
 
 ERROR_MARGIN = 2
@@ -162,7 +163,7 @@ class Attempt:
     @property
     def feasible(self) -> bool:
         """Whether its objective is that of a policy that keeps to the model, whatever its multipliers."""
-        primal = (r for r in self.measured.certificate if r.name == "dynamics" or "constraints" in r.name)
+        primal = (r for r in self.measured.certificate if r.name in FEASIBILITY)
         return all(r.value <= _NEARLY * r.threshold for r in primal)
 
     @property
@@ -188,7 +189,7 @@ class Attempt:
         )
         return lost or (self.measured.error > 1 and other.measured.error < _SMALL_ERROR)
 
-    def residual(self, name: str) -> float:
+    def residual(self, name: Condition) -> float:
         return max((r.value for r in self.measured.certificate.residuals if r.name == name), default=0.0)
 
     @property

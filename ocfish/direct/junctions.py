@@ -68,7 +68,7 @@ def with_kinks(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]
     for _ in range(_FALSI_STEPS if len(roots) else 0):  # regula falsi
         inputs = sample.path.inputs(roots, sample.piece[before // sample.t.shape[1]])
         value = (
-            _beyond(model, j, inputs[2], sample.path.evaluate(inputs))[np.arange(len(roots)), column] - noise
+            _beyond(model, j, inputs.u, sample.path.evaluate(inputs))[np.arange(len(roots)), column] - noise
         )
         left = (value > 0) == (f_low > 0)
         low, f_low = np.where(left, roots, low), np.where(left, value, f_low)

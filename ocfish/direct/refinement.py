@@ -19,6 +19,7 @@ from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
+from ocfish.results.records import Condition
 
 _MOST_PIECES = 20_000
 """Refinement may add this many pieces."""
@@ -162,7 +163,9 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
     room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
     priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
-    if current.residual("dynamics") > _NEAR:  # a stock that is nearly gone then reaches 0 by its error alone
+    if (
+        current.residual(Condition.DYNAMICS) > _NEAR
+    ):  # a stock that is nearly gone then reaches 0 by its error alone
         priced[:, model.graph.own_paths :] &= model.paths.lower[model.graph.own_paths :] != 0
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")

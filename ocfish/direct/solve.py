@@ -10,7 +10,7 @@ from ocfish.direct.junctions import linear_controls
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
 from ocfish.direct.switching_times import optimise_switching_times
-from ocfish.errors import ModelError, NotConverged
+from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
@@ -21,7 +21,6 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
 
     Each stage passes on an attempt that it has nothing to add to.
     """
-    check_supported(model)
     runner = Runner(model, tol, budget)
     try:
         attempt = _warm_start(runner, start)
@@ -49,14 +48,6 @@ def survey_arcs(model: Model, tol: float, start: Start | None, budget: Budget) -
     """The same on a mesh that is fine enough to show the arcs."""
     runner = Runner(model, tol, budget)
     return resolve_arcs(runner, coarse_solve(runner, start)).draft
-
-
-def check_supported(model: Model) -> None:
-    if model.free_time and (len(model.lags) or (model.breaks >= model.shortest).any()):
-        raise ModelError(
-            "A free final time cannot be combined with delays, or with a held control, a period or a series "
-            "that changes after the shortest horizon. Fix the horizon, and compare several."
-        )
 
 
 def _warm_start(runner: Runner, start: Start | None) -> Attempt | None:

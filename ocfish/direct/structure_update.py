@@ -12,6 +12,7 @@ from ocfish.direct.structure import ArcStructure, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
 from ocfish.results.curves import lobatto
+from ocfish.results.records import Condition
 
 _NEAR_BOUND = 0.02
 """A free control this near a bound, relative to its size, goes onto it if the switching function says so."""
@@ -93,7 +94,7 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     at, scales = {name: a[:, 1:-1] for name, a in sample.at.items()}, sample.scales
     floor = max(
         goal(found.draft.tol) * (1 if found.accepted else _REJECTED_FLOOR),
-        _NOISE_MARGIN * found.residual("adjoint equation"),
+        _NOISE_MARGIN * found.residual(Condition.ADJOINT_EQUATION),
     )
     visibility, imposed, active = (
         sample.visibility[:, None, None],
@@ -111,7 +112,7 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
         model.paths.lower < model.paths.upper
     )
     # On an arc whose true density is zero, any error in a junction time shows as lobes of both signs.
-    wrong_sign &= (found.residual("multiplier signs") > sample.second_order_tol) | (
+    wrong_sign &= (found.residual(Condition.MULTIPLIER_SIGNS) > sample.second_order_tol) | (
         model.graph.mixed & (not found.accepted)
     )
     slack = model.paths.room(at["paths"]) / scales.paths

@@ -21,6 +21,7 @@ from ocfish.direct.structure import has_structure, with_orders
 from ocfish.direct.structure_update import updated_structure
 from ocfish.direct.subdivision import arc_parts, multiplier_errors
 from ocfish.model import Model
+from ocfish.results.records import Condition
 
 _MOST_ROUNDS = 14
 """Each round changes the arcs or the mesh. The known problems need up to 5."""
@@ -120,7 +121,11 @@ def _iterate(runner: Runner, found: Attempt) -> Attempt:
         if len(model.lags) and found.leaps.valleys:  # no edge can move, so one is put at each leap
             points = found.leaps.times if found.leaps.curves else np.append(points, found.leaps.times)
         counts = arc_parts(found)
-        if not steady and idle < (2 if structure is None else 1) and found.residual("dynamics") < _RESOLVED:
+        if (
+            not steady
+            and idle < (2 if structure is None else 1)
+            and found.residual(Condition.DYNAMICS) < _RESOLVED
+        ):
             counts[:] = 1  # the arc structure is wrong, so refining would not help
         if found.leaps.curves:
             counts[:] = np.where(found.measured.defects[: len(counts)] > 1, counts, 1)

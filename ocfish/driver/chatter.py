@@ -92,7 +92,7 @@ def _mixture(relaxed: Model, found: Solution, j: int) -> str:
     assert found.duals is not None
     sample = Sample.of(relaxed, found, found.duals)
     middles = np.arange(len(sample.t)) * sample.t.shape[1] + sample.t.shape[1] // 2
-    u = sample.inputs[2][middles]
+    u = sample.inputs.u[middles]
     low, high, share = u[:, j], u[:, -2], u[:, -1]
     steady = u.copy()
     steady[:, j] = steady[:, -2] = low + share * (high - low)

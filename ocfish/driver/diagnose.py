@@ -16,7 +16,7 @@ from ocfish.conditions.scales import Ends
 from ocfish.driver.chatter import Chatters
 from ocfish.driver.feasibility import Run, unreachable
 from ocfish.driver.unbounded import may_be_impulse, unbounded
-from ocfish.errors import Infeasible, LimitReached, ModelError, NotConverged, OcfishError
+from ocfish.errors import Infeasible, Limit, LimitReached, ModelError, NotConverged, OcfishError
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.constant import Trials
@@ -89,7 +89,9 @@ def explained(
                 raise impulse
         if budget.left <= 0:
             raise LimitReached(
-                f"{budget.expiry} A spike of a control had yet to be told from an impulse.", solution
+                f"{budget.expiry} A spike of a control had yet to be told from an impulse.",
+                solution,
+                Limit.TIME,
             )
     return solution
 
@@ -118,7 +120,7 @@ def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[f
     if isinstance(failure, LimitReached) and improving:
         if budget.exhausted:
             advice.append("Give a time_limit, which replaces it.")
-        elif "time limit" in str(failure):
+        elif failure.limit is Limit.TIME:
             advice.append("Raise time_limit.")
     if (
         attempt is not None
@@ -136,7 +138,7 @@ def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[f
             ):
                 advice.append(f"Loosen tol: the best attempt passes at tol={tol:g}.")
                 break
-    return type(failure)(" ".join([str(failure), *advice]), attempt)
+    return failure.adding(*advice)
 
 
 def _undefined(model: Model, trials: Trials) -> ModelError | None:

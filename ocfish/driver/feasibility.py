@@ -119,7 +119,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     sizes[sizes == 0] = 1
     misses = [
         sum(
-            ca.fmax(sign * (r.expr - b), 0)
+            ca.fmax(sign * (r.imposed - b), 0)
             for sign, b in zip((-1, 1), bounds, strict=True)
             if math.isfinite(b)
         )
@@ -131,7 +131,7 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     free = replace(
         spec,
         states=tuple(replace(s, bounds=_OPEN) for s in spec.states),
-        outputs=tuple(Output(f"path {c}", r.expr, "") for c, r in enumerate(paths)),
+        outputs=tuple(Output(f"path {c}", r.imposed, "") for c, r in enumerate(paths)),
         objective=Objective(-1, sum(squares, ca.SX(_OFFSET)), final),
         requirements=(),
     )

@@ -14,12 +14,12 @@ from ocfish.bellman.policies.domain import first_domain
 from ocfish.bellman.policies.features import check_features
 from ocfish.bellman.policies.law import Law
 from ocfish.budget import Budget
-from ocfish.conditions.describe import describe
 from ocfish.driver.arguments import check_optimisation
 from ocfish.errors import LimitReached, ModelError, OcfishError
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.names import place
+from ocfish.results.describe import describe
 from ocfish.results.policy import Policy
 from ocfish.results.records import Stats
 
@@ -66,7 +66,7 @@ def feedback(
     except LimitReached as error:
         reached = f" The estimated error was then {budget.errors[-1]:.1e}. " if budget.errors else " "
         advice = looser(budget.errors[-1]) if budget.errors else ""
-        stopped = LimitReached(f"{error}{reached}{advice or 'Give a longer time_limit.'}")
+        stopped = LimitReached(f"{error}{reached}{advice or 'Give a longer time_limit.'}", limit=error.limit)
         stopped.trace = tuple(budget.trace)
         raise stopped from None
     except OcfishError as error:

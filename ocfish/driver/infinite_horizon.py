@@ -8,11 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocfish.conditions import second_order
 from ocfish.conditions.assemble import path_prices
-from ocfish.conditions.describe import describe
 from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
+from ocfish.conditions.second_order import SecondOrderNote
 from ocfish.conditions.tail import tail
 from ocfish.driver.feasibility import Run
 from ocfish.driver.long_horizon import aligned_edges
@@ -22,7 +21,8 @@ from ocfish.model import Graph, Model
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Range, Requirement
 from ocfish.results.curves import Curves
-from ocfish.results.records import Certificate
+from ocfish.results.describe import describe
+from ocfish.results.records import Certificate, Condition
 from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
 from ocfish.starts.guess import Start
@@ -202,8 +202,6 @@ def _cut(model: Model, finite: Model, whole: Solution, tol: float) -> tuple[Solu
     # The second variation was checked on the whole horizon, which allows every variation of a part.
     assert whole.certificate is not None
     first = measure(model, solution).certificate
-    second = tuple(r for r in whole.certificate if r.name == second_order.NAME)
-    notes = first.notes + tuple(
-        note for note in whole.certificate.notes if note.startswith(second_order.NOTE)
-    )
+    second = tuple(r for r in whole.certificate if r.name == Condition.SECOND_VARIATION)
+    notes = first.notes + tuple(note for note in whole.certificate.notes if isinstance(note, SecondOrderNote))
     return replace(solution, certificate=Certificate(first.residuals + second, notes)), uncertainty / size

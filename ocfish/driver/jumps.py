@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.conditions.certificate import certify_smooth, is_feasible
-from ocfish.conditions.describe import describe
 from ocfish.conditions.distance import same_basin
 from ocfish.conditions.jumps import Course, Jump, find_jumps
 from ocfish.conditions.sample import Sample
@@ -23,6 +22,7 @@ from ocfish.model import Graph, Model
 from ocfish.model.expressions import brief_formula
 from ocfish.model.frozen import inside
 from ocfish.model.jumps import Steps
+from ocfish.results.describe import describe
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
@@ -214,12 +214,11 @@ def _labelled(best: Solution, jumps: list[Jump], search: str) -> Solution:
 
 
 def _refusal(jumps: list[Jump], finding: str) -> Unsupported:
-    error = Unsupported(
+    return Unsupported(
         f"The model has a jump in {_named(jumps)}. {finding} Pontryagin's conditions do not hold at a jump "
         "in a state, a control or a decision, so such a policy cannot be certified. Round the jump off, with "
         "(1 + tanh((a - b) / s)) / 2 in place of a > b and s a few per cent of a's size. Or keep a little "
         "away from it with a bound or a path constraint. A date can be made a parameter, and its values "
-        "compared with ocfish.scan."
+        "compared with ocfish.scan.",
+        "a policy that meets a jump",
     )
-    error.feature = "a policy that meets a jump"
-    return error

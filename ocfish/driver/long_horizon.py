@@ -52,7 +52,7 @@ def solve_in_windows(model: Model, tol: float, start: Start | None, run: Run) ->
     try:
         rest = solve_in_windows(_from(model, whole, cut), tol, None, run)
     except LimitReached as stop:
-        raise LimitReached(str(stop), whole) from None
+        raise LimitReached(str(stop), whole, stop.limit) from None
     except OcfishError:
         return whole
     return _joined(model, whole, rest, cut)
@@ -82,7 +82,7 @@ def _from(model: Model, whole: Solution, cut: float) -> Model:
         series=tuple((symbol, replace(data, times=data.times - cut)) for symbol, data in spec.series),
         dynamics={name: later(expr) for name, expr in spec.dynamics.items()},
         objective=replace(goal, running=later(goal.running), terminal=later(goal.terminal)),
-        requirements=tuple(replace(r, expr=later(r.expr)) for r in spec.requirements),
+        requirements=tuple(r.mapped(later) for r in spec.requirements),
     )
     return Model.of(model.name, Graph(spec), model.values, (model.horizon - cut,) * 2, model.discount)
 

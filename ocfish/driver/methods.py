@@ -10,6 +10,7 @@ from functools import partial
 from ocfish.budget import Budget
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.model import Model
+from ocfish.model.features import Feature, Scope
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
@@ -19,12 +20,28 @@ DEFAULT_RELAXATION, DEFAULT_GRID = 0.5, 1000
 _COARSE_ERROR = 1e-3
 """What the objective on a first grid is taken to be good to."""
 
+_OF_ALL = {Feature.INTEGRALS, Feature.TERMINALS}
+_ON_ADAPTED_GRIDS = {
+    *_OF_ALL,
+    Feature.DECISIONS,
+    Feature.HELD_CONTROLS,
+    Feature.PERIODS,
+    Feature.BROKEN_SERIES,
+}
+"""These need an edge of the grid wherever the model changes."""
+_BY_COLLOCATION = {*_ON_ADAPTED_GRIDS, Feature.DELAYS, Feature.PATHS, Feature.FREE_TIME}
+_DIRECT = Scope("The direct method", {*_BY_COLLOCATION, Feature.FREE_TIME_AND_BREAKS})
+_SWEEP = Scope("The sweep", _BY_COLLOCATION)
+_AUTOMATIC = Scope("The textbook sweep", _ON_ADAPTED_GRIDS, "Use method='sweep'.")
+_TEXTBOOK = replace(_AUTOMATIC, accepts=_OF_ALL)
+
 Solver = Callable[[Model, float, Start | None, Budget], Solution]
 Shooter = Callable[[Model, float, Sequence[Start], Solution | None, float, Budget], list[Solution] | None]
 
 
 @dataclass(frozen=True)
 class Method:
+    scope: Scope
     solve: Solver
     """From one start to an answer that has passed the first-order checks."""
     coarse_solve: Solver | None = None
@@ -67,17 +84,17 @@ def method_named(name: str, relaxation: float | str = DEFAULT_RELAXATION, grid: 
 
         if grid != DEFAULT_GRID:
             raise ModelError("relaxation='auto' refines its own grid. Leave out grid, or fix the relaxation.")
-        return Method(solve_automatic, coarse_solve_automatic)
+        return Method(_AUTOMATIC, solve_automatic, coarse_solve_automatic)
     if name == "textbook":
         from ocfish.sweep import solve_textbook
 
-        return Method(partial(solve_textbook, relaxation=relaxation, grid=grid))
+        return Method(_TEXTBOOK, partial(solve_textbook, relaxation=relaxation, grid=grid))
     if (relaxation, grid) != (DEFAULT_RELAXATION, DEFAULT_GRID):
         raise ModelError(f"relaxation and grid belong to method='textbook', not to {name!r}.")
     if name == "sweep":
         from ocfish.sweep import coarse_solve, solve_sweep
 
-        return Method(solve_sweep, coarse_solve)
+        return Method(_SWEEP, solve_sweep, coarse_solve)
     from ocfish.direct import shoot, solve_coarsely, solve_direct
 
-    return Method(solve_direct, solve_coarsely, shoot)
+    return Method(_DIRECT, solve_direct, solve_coarsely, shoot)

@@ -102,7 +102,7 @@ def _over_kinks(
         except NotConverged as error:
             failure = error
     named = [advice(node) for node in (*kinks.at_end, *reversed(kinks.nodes))][:_MOST_NAMED]
-    raise type(failure)(" ".join([str(failure), *dict.fromkeys(named)]), failure.solution) from None
+    raise failure.adding(*dict.fromkeys(named)) from None
 
 
 def _on_trial(method: Method) -> Method:
@@ -132,7 +132,7 @@ def _pressed(model: Model, attempt: Solution | None) -> tuple[int, ...]:
     if attempt is None or attempt.duals is None or not kinks.nodes:
         return tuple(range(len(kinks.nodes)))
     sample = Sample.of(model, attempt, attempt.duals)
-    pressure = np.nan_to_num(kinks.pressure()(*sample.inputs[:7])["pressure"])
+    pressure = np.nan_to_num(kinks.pressure()(*sample.inputs.primal, sample.inputs.costate)["pressure"])
     return tuple(np.flatnonzero(model.sense * sample.present.ravel() @ pressure >= 0).tolist())
 
 

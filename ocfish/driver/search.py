@@ -15,7 +15,7 @@ from ocfish.conditions.distance import same_basin
 from ocfish.driver.chatter import Chatters, chattering
 from ocfish.driver.local import Optimum, local_optimum
 from ocfish.driver.methods import Method
-from ocfish.errors import LimitReached, NotConverged
+from ocfish.errors import Limit, LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
@@ -54,6 +54,7 @@ def optimise(
 
     If `strict`, it fails where the evidence would mention a better attempt or a search that was cut short.
     """
+    method.scope.check(model)
     search = _Search(method, model, tol, budget)
     search.polish(guess)
     if search.best is None:
@@ -74,7 +75,11 @@ def optimise(
     if strict and (attempt := search.better_attempt()):
         raise NotConverged("The best policy that was found could not be certified.", attempt)
     if strict and search.cut_short:
-        raise LimitReached("The search stopped at its limit.", search.best.solution)
+        raise LimitReached(
+            "The search stopped at its limit.",
+            search.best.solution,
+            Limit.WORK if budget.left > 0 else Limit.TIME,
+        )
     return search.result(evidence, wide)
 
 

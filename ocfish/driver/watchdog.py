@@ -13,7 +13,7 @@ from concurrent.futures import Future, wait
 from contextvars import copy_context
 
 from ocfish.budget import Budget
-from ocfish.errors import LimitReached
+from ocfish.errors import Limit, LimitReached
 from ocfish.results.solution import Solution
 
 _GRACE = 1.2
@@ -37,7 +37,9 @@ def watched(work: Callable[[], Solution], budget: Budget) -> Solution:
         threading.Thread(target=copy_context().run, args=(run,), name="ocfish solve", daemon=True).start()
         while not wait([result], _POLL).done:
             if budget.left < -_GRACE:
-                raise LimitReached(f"{budget.expiry} One step of the solve takes longer. Raise time_limit.")
+                raise LimitReached(
+                    f"{budget.expiry} One step of the solve takes longer. Raise time_limit.", limit=Limit.TIME
+                )
         return result.result()
     finally:
         budget.cancelled = True

@@ -15,7 +15,7 @@ from ocfish.model.arguments import as_name, is_vector
 from ocfish.model.declarations import Declarations, Limit, Limits
 from ocfish.model.expressions import Expression
 from ocfish.model.graph import column
-from ocfish.model.spec import Requirement
+from ocfish.model.spec import Requirement, Window
 from ocfish.model.vectors import each, split
 
 _SIDES = ("lower limit", "upper limit", "value")
@@ -137,7 +137,6 @@ class Constraints(Declarations):
         return gap, [[None if limit is None else 0 for limit in limits]]
 
     def _confined(self, rule: Requirement, during: Any) -> Requirement:
-        """Outside the window the expression is a constant well within its limits, so it has no multiplier."""
         what, t = f"during= of constraint {rule.name!r}", self._spec.t
         if not isinstance(during, tuple | list) or len(during) != 2:
             raise ModelError(f"{what} must be (start, end), not {during!r}.")
@@ -163,7 +162,7 @@ class Constraints(Declarations):
             limit, side = (limits.lower, 1) if math.isfinite(lower) else (limits.upper, -1)
             idle = limit.value + side * (max(abs(limit.at(self._values)), self._size(rule.expr)) or 1)
         within = t >= start.value if last == math.inf else ca.logic_and(t >= start.value, t <= end.value)
-        return replace(rule, expr=ca.if_else(within, rule.expr, idle))
+        return replace(rule, window=Window(start, end, within, ca.SX(idle)))
 
     def _size(self, expr: ca.SX) -> float:
         """How much the terms of an expression amount to at the start, with the controls at usual values."""

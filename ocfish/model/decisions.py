@@ -18,9 +18,7 @@ from ocfish.model.expressions import Number, used
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph, column
 from ocfish.model.spec import UNBOUNDED, Declared, Requirement, Spec
-
-CARRIED, AT_END = " (carried)", " (last step)"
-"""Added to the names of a state that carries a decision, and of a path constraint's copy at the end."""
+from ocfish.roles import Role
 
 
 def pins(spec: Spec) -> list[str]:
@@ -98,7 +96,7 @@ def _release(spec: Spec, finite: bool) -> Spec:
             )
         moved.append((delay.symbol, delay.source))
     shift = _swap([symbol for symbol, _ in moved], [symbol + shifts[name] for symbol, name in moved])
-    bounds = [Requirement(f"bounds on {n}", "path", s.symbol, (s.bounds,)) for n, s in shifted.items()]
+    bounds = [Requirement.bounds_of(s) for s in shifted.values()]
     new = replace(
         spec,
         states=tuple(replace(s, bounds=UNBOUNDED) if s.chosen_start else s for s in spec.states),
@@ -117,11 +115,13 @@ def _last_step(spec: Spec, decisions: list[Declared]) -> list[Requirement]:
     once = used(column(c.symbol for c in decisions))
     acting = used(column([*(c.symbol for c in spec.controls), *(d.symbol for d in spec.delays)])) - once
     return [
-        replace(r, name=r.name + AT_END, kind="terminal")
+        Requirement(
+            f"{r.name} (last step)", "terminal", r.imposed, r.ranges, role=Role.LAST_STEP, owner=r.name
+        )
         for r in spec.requirements
         if r.kind == "path"
         and used(r.expr) & once
-        and used(r.expr) & used(column([spec.t, *(s.symbol for s in spec.states)]))
+        and used(r.imposed) & used(column([spec.t, *(s.symbol for s in spec.states)]))
         and not used(r.expr) & acting
     ]
 
@@ -136,8 +136,9 @@ def _carried(spec: Spec, decisions: list[Declared]) -> Spec:
         if c.name in spec.parameters and ca.jacobian(ends, c.symbol).is_zero():
             new.append(spec.parameters[c.name])  # it cancels, as in a periodic condition
             continue
-        name = c.name + CARRIED
-        states.append(Declared(name, ca.SX.sym(name), UNBOUNDED, "", ca.SX(0), Number("", 0.0)))
+        name = f"{c.name} (carried)"
+        carrier = Declared(name, ca.SX.sym(name), UNBOUNDED, "", ca.SX(0), Number("", 0.0))
+        states.append(replace(carrier, role=Role.CARRIED, owner=c.name))
         rates[name] = c.symbol
         new.append(states[-1].symbol if spec.discrete else states[-1].symbol / spec.t)
     spec = replace(spec, states=(*spec.states, *states), dynamics={**spec.dynamics, **rates})

@@ -17,10 +17,11 @@ from ocfish.errors import ModelError, unknown_name
 from ocfish.model.arguments import as_name, warn
 from ocfish.model.expressions import Expression, Number, expression, used
 from ocfish.model.graph import Graph
-from ocfish.model.spec import Objective, Range, Requirement, Spec
+from ocfish.model.spec import Kind, Objective, Range, Requirement, Spec
 from ocfish.model.symbols import Vector, as_symbols
 from ocfish.model.vectors import each, split
 from ocfish.names import entries, grouped
+from ocfish.roles import Role
 
 Limit: TypeAlias = Expression | None
 Limits: TypeAlias = Limit | Sequence[Expression] | Array
@@ -167,7 +168,14 @@ class Declarations:
         self._change(objective=Objective(sense, flow, end))
 
     def _require(
-        self, name: str, kind: str, expr: Expression, rows: list[list[Any]], per: Number | None = None
+        self,
+        name: str,
+        kind: Kind,
+        expr: Expression,
+        rows: list[list[Any]],
+        per: Number | None = None,
+        role: Role = Role.DECLARED,
+        owner: str = "",
     ) -> None:
         what = f"{kind} constraint {as_name(name, 'The name of a constraint')!r}"
         if any(r.name == name for r in self._spec.requirements):
@@ -178,7 +186,7 @@ class Declarations:
                 raise ModelError(f"The {what} needs either equal=, or lower= or upper= or both.")
             ranges.append(self._range(what, *((lower, upper) if equal is None else (equal, equal))))
         checked = self._expression(expr, f"The {what}", _AT_END if kind == "terminal" else None)
-        added = Requirement(name, kind, checked, tuple(ranges), per)
+        added = Requirement(name, kind, checked, tuple(ranges), per, role, owner)
         self._change(requirements=(*self._spec.requirements, added))
         if kind == "path" and self._spec.delays:
             self._warn_of_empty_history(added)

@@ -50,7 +50,7 @@ class Graph:
         self.terminal = self.expand([goal.terminal if goal else ca.SX(0)])
         self.integrands = self.expand(r.expr for r in spec.constraints("integral"))
         self.terminals = self.expand(r.expr for r in spec.constraints("terminal"))
-        self.paths = self.expand(r.expr for r in paths)
+        self.paths = self.expand(r.imposed for r in paths)
         self.outputs = self.expand(o.expr for o in spec.outputs)
         self.history = column(v.history for v in (*spec.states, *spec.controls))
         self._cache: dict[Hashable, Any] = {}

@@ -17,6 +17,7 @@ from ocfish.model.batch import Batch
 from ocfish.model.expressions import Number, brief_formula, innermost_first, operations, rebuilt, used
 from ocfish.model.graph import Graph, column
 from ocfish.model.spec import UNBOUNDED, Declared, Range, Requirement
+from ocfish.roles import Role
 
 KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
 _ZERO, _ENDLESS = Number("", 0.0), Number("", math.inf)
@@ -26,10 +27,6 @@ _BELOW, _ABOVE = Range("", Number("", -math.inf), _ZERO), Range("", _ZERO, _ENDL
 def kink_name(index: int) -> str:
     """Of the control that stands for a kink."""
     return f"(kink {index})"
-
-
-def is_kink(name: str) -> bool:
-    return name.startswith("(kink ")
 
 
 class Kinks:
@@ -84,9 +81,10 @@ class Kinks:
             if i not in chosen:
                 return node
             name, side = kink_name(i), _BELOW if node.op() == ca.OP_FMIN else _ABOVE
-            controls.append(Declared(name, w := ca.SX.sym(name), UNBOUNDED, "", ca.SX(0)))
+            controls.append(Declared(name, w := ca.SX.sym(name), UNBOUNDED, "", ca.SX(0), role=Role.KINK))
             limits.extend(
-                Requirement(f"{name} {k}", "path", w - a, (side,)) for k, a in enumerate(_sides(node))
+                Requirement(f"{name} {k}", "path", w - a, (side,), role=Role.KINK, owner=name)
+                for k, a in enumerate(_sides(node))
             )
             return w
 

@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import casadi as ca
 
 from ocfish.errors import ModelError
 from ocfish.model.expressions import Expression, Number
 from ocfish.model.series import Series
+from ocfish.roles import Role
+
+Kind = Literal["integral", "terminal", "path"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Declared:
     history_given: bool = False
     chosen_start: bool = False
     """Whether `initial` depends on a decision, whose stand-in value need not keep the state within bounds."""
+    role: Role = Role.DECLARED
+    owner: str = ""
 
     @property
     def decision(self) -> bool:
@@ -120,14 +126,47 @@ class Shock:
 
 
 @dataclass(frozen=True, eq=False)
+class Window:
+    """The times at which a path constraint applies, both ends included."""
+
+    start: Number
+    end: Number
+    within: ca.SX
+    """Whether the time lies in the window."""
+    idle: ca.SX
+    """A constant well within the constraint's limits."""
+
+    def at(self, values: Mapping[str, float]) -> tuple[float, float]:
+        return self.start.at(values), self.end.at(values)
+
+
+@dataclass(frozen=True, eq=False)
 class Requirement:
     """An integral, terminal or path constraint. `ranges` has one entry, or one per period."""
 
     name: str
-    kind: str
+    kind: Kind
     expr: ca.SX
     ranges: tuple[Range, ...]
     per: Number | None = None
+    role: Role = Role.DECLARED
+    owner: str = ""
+    window: Window | None = None
+
+    @classmethod
+    def bounds_of(cls, state: Declared) -> Requirement:
+        name = f"bounds on {state.name}"
+        return cls(name, "path", state.symbol, (state.bounds,), role=Role.BOUNDS, owner=state.name)
+
+    @property
+    def imposed(self) -> ca.SX:
+        """What is limited at every time. Outside a window it is constant, and so has no multiplier."""
+        window = self.window
+        return self.expr if window is None else ca.if_else(window.within, self.expr, window.idle)
+
+    def mapped(self, change: Callable[[ca.SX], ca.SX]) -> Requirement:
+        window = self.window and replace(self.window, within=change(self.window.within))
+        return replace(self, expr=change(self.expr), window=window)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +208,7 @@ class Spec:
         """Those of one kind. The bounds of states follow the user's path constraints."""
         found = [r for r in self.requirements if r.kind == kind]
         if kind == "path":
-            bounded = [s for s in self.states if s.bounds.given]
-            found += [Requirement(f"bounds on {s.name}", kind, s.symbol, (s.bounds,)) for s in bounded]
+            found += [Requirement.bounds_of(s) for s in self.states if s.bounds.given]
         return found
 
     def mapped(self, during: Callable[[ca.SX], ca.SX], at_end: Callable[[ca.SX], ca.SX]) -> Spec:
@@ -182,8 +220,7 @@ class Spec:
             dynamics={name: during(expr) for name, expr in self.dynamics.items()},
             objective=goal and replace(goal, running=during(goal.running), terminal=at_end(goal.terminal)),
             requirements=tuple(
-                replace(r, expr=(at_end if r.kind == "terminal" else during)(r.expr))
-                for r in self.requirements
+                r.mapped(at_end if r.kind == "terminal" else during) for r in self.requirements
             ),
         )
 

@@ -18,6 +18,7 @@ from ocfish.model.series import Series
 from ocfish.model.spec import Declared, Output
 from ocfish.model.symbols import Vector, as_symbols
 from ocfish.model.vectors import each, split
+from ocfish.roles import Role
 
 SETTINGS = ("horizon", "steps", "discount")
 _BOUNDS = ("lower bound", "upper bound")
@@ -240,10 +241,11 @@ class Variables(Declarations):
 
     def _moving_bounds(self, variable: Declared, lower: Limit, upper: Limit) -> None:
         """A bound that depends on more than parameters is a path constraint."""
-        for side, bound, limits in zip(_BOUNDS, (lower, upper), ([0, None], [None, 0]), strict=True):
+        for side, bound, limits in ((Role.LOWER, lower, [0, None]), (Role.UPPER, upper, [None, 0])):
             if self._moves(bound):
                 gap = variable.symbol - self._expression(bound, f"The {side} of {variable.name!r}")
-                self._require(f"{side} on {variable.name}", "path", gap, [[*limits, None]])
+                name = f"{side} on {variable.name}"
+                self._require(name, "path", gap, [[*limits, None]], role=side, owner=variable.name)
 
 
 def _sides(lower: Limits, upper: Limits) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ocfish.errors import ModelError
 from ocfish.model.expressions import Number, formula
@@ -51,7 +52,12 @@ def _description(
 
     def constraints(kind: str) -> tuple[Quantity, ...]:
         return tuple(
-            quantity(f"{r.name}[{i}]" if len(r.ranges) > 1 else r.name, "", bounds, formula(r.expr))
+            replace(
+                quantity(f"{r.name}[{i}]" if len(r.ranges) > 1 else r.name, "", bounds, formula(r.expr)),
+                role=r.role,
+                owner=r.owner,
+                window=r.window.at(values) if r.window else None,
+            )
             for r in spec.constraints(kind)
             for i, bounds in enumerate(r.ranges)
         )

@@ -49,9 +49,9 @@ def constraints(result: Evaluation) -> list[str]:
     """Most often broken first. A vector stands for its entries, and bounds that hold are left out."""
     known = result.best.risks
     worst = {name: max(rule.risk(name).mean for rule in result.values()) for name in known}
-    bounds = ("bounds on ", "lower bound on ", "upper bound on ")
+    bounds = {name for q in result.problem.paths if q.role.is_bound for name in (q.name, stem(q.name))}
     whole = [name for name in known if stem(name) == name or stem(name) not in known]
-    return sorted((n for n in whole if worst[n] or not n.startswith(bounds)), key=lambda n: -worst[n])
+    return sorted((n for n in whole if worst[n] or n not in bounds), key=lambda n: -worst[n])
 
 
 def has_objective(result: Evaluation) -> bool:

@@ -115,7 +115,7 @@ def _fan(ax: Axes, result: Evaluation, rule: Performance, quantity: Quantity, co
 def _limits(about: Description, quantity: Quantity) -> list[float]:
     """Those of the user's path constraints on the quantity itself."""
     formula = quantity.formula if quantity in about.outputs else quantity.name
-    own = [q for q in about.paths if q.formula == formula and not q.name.startswith("bounds on ")]
+    own = [q for q in about.paths if q.formula == formula and not q.role.is_bound and q.window is None]
     return [limit for q in own for limit in (q.lower, q.upper) if math.isfinite(limit)]
 
 

@@ -85,7 +85,7 @@ class Panel:
         ):
             return []
         own = [c for c in about.paths if c.formula == (q.name if self.kind == "state" else q.formula)]
-        return [c.lower for c in own if c.name != f"bounds on {q.name}" and math.isfinite(c.lower)]
+        return [c.lower for c in own if not c.role.is_bound and c.window is None and math.isfinite(c.lower)]
 
     def span(self, solution: Solution, values: Sequence[Array]) -> tuple[float, float]:
         """The values to show: the curves, the bounds that are near, and never rounding noise alone."""

@@ -12,6 +12,7 @@ from ocfish.present.dates import moment
 from ocfish.present.text import amount, listing, number
 from ocfish.results.records import Arc, Quantity
 from ocfish.results.solution import Solution
+from ocfish.roles import Role
 
 _FIRST, _LAST = 5, 2
 _SAMPLES = 201
@@ -78,16 +79,16 @@ def _by_period(solution: Solution, column: int, arcs: tuple[Arc, ...]) -> list[s
 def _moving_bound(solution: Solution, control: Quantity, arc: Arc) -> str:
     """The words for a boundary arc, if what binds all along it is a bound that depends on states or time."""
     about, duals = solution.problem, solution.duals
-    rows = {q.name: j for j, q in enumerate(about.paths, len(about.states) + len(about.controls))}
+    rows = {(q.role, q.owner): j for j, q in enumerate(about.paths, len(about.states) + len(about.controls))}
     if arc.kind != "boundary" or duals is None:
         return ""
     times = np.linspace(arc.start, min(arc.end, solution.final_time), _BOUND_SAMPLES + 2)[1:-1]
     densities = np.abs(duals.curves(times)).min(axis=0)
-    for side in ("lower", "upper"):
-        if (j := rows.get(f"{side} bound on {control.name}")) is not None:
+    for side in (Role.LOWER, Role.UPPER):
+        if (j := rows.get((side, control.name))) is not None:
             worth = densities[j] * np.abs(solution[control.name]).max() * solution.final_time
             if worth > solution.tol * abs(solution.objective):
-                return f"at its {side} bound, "
+                return f"at its {side}, "
     return ""
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocfish.results.records import Quantity
 from ocfish.results.solution import Solution
+from ocfish.roles import Role
 
 _NUMBER = re.compile(r"\d+\.?\d*(?:e[-+]\d+)?")
 
@@ -25,10 +26,9 @@ def shadow_prices(solution: Solution) -> dict[str, float]:
         return {}
     prices = np.concatenate([duals.integrals, duals.terminals, duals.paths]).tolist()
     found, sizes = dict(zip(constraints(solution), prices, strict=True)), _sizes(solution)
-    for state in solution.problem.states:
-        name = f"bounds on {state.name}"
-        if name in found and _negligible(solution, found[name], sizes[state.name]):
-            del found[name]
+    for q in solution.problem.paths:
+        if q.role is Role.BOUNDS and _negligible(solution, found[q.name], sizes[q.owner]):
+            del found[q.name]
     return found
 
 

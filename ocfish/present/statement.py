@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
+from ocfish.names import stem
 from ocfish.present.document import Section
 from ocfish.present.formulas import Formulas
 from ocfish.present.text import number
 from ocfish.results.records import Description, Quantity
+from ocfish.roles import Role
 
 _DIGITS = 10
 _MOST_LIMITS = 30
@@ -89,7 +90,7 @@ def _equation(about: Description, state: Quantity, formulas: Formulas) -> str:
 
 def _constraints(about: Description, formulas: Formulas, periods: Mapping[str, float]) -> list[list[str]]:
     total, rows = "sum" if about.discrete else "integral", []
-    for (name, formula), group in groupby(about.integrals, lambda q: (_stem(q.name), q.formula)):
+    for (name, formula), group in groupby(about.integrals, lambda q: (stem(q.name), q.formula)):
         found = list(group)
         name = name if len(found) > 1 else found[0].name
         when = f", in each of {len(found):,} periods" if len(found) > 1 else ""
@@ -97,13 +98,15 @@ def _constraints(about: Description, formulas: Formulas, periods: Mapping[str, f
             when = f"{when or ', in each period'} of {number(periods[name])}"
         rows.append([name, f"{total} of {formulas.tidy(formula)}", _by_period(found, when)])
     rows += [[q.name, formulas.tidy(q.formula), f"{limits(q)}, at the end"] for q in about.terminals]
-    bounds = {f"bounds on {q.name}" for q in about.states}
-    paths = [q for q in about.paths if q.name not in bounds]
-    return rows + [[q.name, formulas.tidy(q.formula), f"{limits(q)}, at all times"] for q in paths]
+    paths = [q for q in about.paths if q.role is not Role.BOUNDS]
+    return rows + [[q.name, formulas.tidy(q.formula), f"{limits(q)}, {_when(q)}"] for q in paths]
 
 
-def _stem(name: str) -> str:
-    return re.sub(r"\[\d+\]$", "", name)
+def _when(path: Quantity) -> str:
+    if path.window is None:
+        return "at all times"
+    start, end = path.window
+    return f"from t = {number(start)} " + ("on" if math.isinf(end) else f"to {number(end)}")
 
 
 def _by_period(rows: Sequence[Quantity], when: str) -> str:

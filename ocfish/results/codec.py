@@ -8,6 +8,7 @@ from __future__ import annotations
 import inspect
 import math
 import reprlib
+from enum import EnumType
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -50,6 +51,8 @@ def encode(value: Any, kind: Any) -> Any:
         return number(value)
     if kind in (str, bool, int):
         return kind(value)
+    if isinstance(kind, EnumType):
+        return kind(value).value
     return {name: encode(getattr(value, name), k) for name, k in _fields(kind).items()}
 
 
@@ -69,6 +72,10 @@ def decode(data: Any, kind: Any, where: str) -> Any:
         return _float(data, where)
     if kind in (str, bool, int):
         return _expect(data, kind, where)
+    if isinstance(kind, EnumType):
+        words = list[str](kind)
+        require(data in words, f"{where} is {reprlib.repr(data)}, not one of {', '.join(words)}")
+        return kind(data)
     fields = _fields(kind)
     _check_keys(data, _required(kind), fields, where)
     return kind(**{name: decode(item, fields[name], f"{where}.{name}") for name, item in data.items()})

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import NamedTuple
 
 from ocfish.errors import unknown_name
+from ocfish.roles import Role
 
 
 class Arc(NamedTuple):
@@ -32,6 +34,11 @@ class Quantity:
     upper: float = float("inf")
     formula: str = ""
     """CasADi's text for a state's dynamics, an output or a constraint."""
+    role: Role = Role.DECLARED
+    owner: str = ""
+    """The name of what it serves in that role."""
+    window: tuple[float, float] | None = None
+    """The first and last time at which a path constraint applies, unless it always does."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,48 @@ class Description:
     """Each is uniform between its limits, or standard normal if it has none."""
     diffusion: tuple[tuple[str, str], ...] = ()
     """Each state that diffuses, with CasADi's text for the coefficient of dW."""
+
+
+class Condition(StrEnum):
+    """The checks of a certificate, each of which equals the name of its residual."""
+
+    INITIAL_STATE = "initial state"
+    HORIZON = "horizon"
+    DYNAMICS = "dynamics"
+    CONTROL_BOUNDS = "control bounds"
+    HELD_CONTROLS = "held controls"
+    INTEGRAL_CONSTRAINTS = "integral constraints"
+    TERMINAL_CONSTRAINTS = "terminal constraints"
+    PATH_CONSTRAINTS = "path constraints"
+    ADJOINT_EQUATION = "adjoint equation"
+    TRANSVERSALITY = "transversality"
+    FINAL_TIME = "final time"
+    COMPLEMENTARY_SLACKNESS = "complementary slackness"
+    MULTIPLIER_SIGNS = "multiplier signs"
+    MAXIMUM_CONDITION = "maximum condition"
+    CONTINUOUS_HAMILTONIAN = "continuous Hamiltonian"
+    SWITCHING_SIGN = "switching sign"
+    SINGULAR_SWITCHING = "singular switching"
+    LEGENDRE_CLEBSCH = "Legendre-Clebsch"
+    SECOND_VARIATION = "second variation"
+    KINKS = "kinks"
+    JUMPS = "jumps"
+    REPORTED_SERIES = "reported series"
+    OBJECTIVE = "objective"
+    TRUNCATION = "truncation"
+
+
+FEASIBILITY = frozenset(
+    (
+        Condition.DYNAMICS,
+        Condition.INTEGRAL_CONSTRAINTS,
+        Condition.TERMINAL_CONSTRAINTS,
+        Condition.PATH_CONSTRAINTS,
+    )
+)
+"""The checks that a policy keeps to the model, whatever its multipliers."""
+PRIMAL = FEASIBILITY | {Condition.OBJECTIVE}
+"""Those, and that it earns what it claims."""
 
 
 @dataclass(frozen=True)

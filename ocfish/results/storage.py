@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,12 +15,14 @@ from ocfish.results.codec import Malformed, decode, encode, require
 from ocfish.results.curves import Curves
 from ocfish.results.policy import Policy
 from ocfish.results.policy_checks import check_policy
+from ocfish.results.records import Description, Quantity
 from ocfish.results.solution import Solution
+from ocfish.roles import Role
 
 FORMAT = "ocfish-solution"
-VERSION = 2
+VERSION = 3
 POLICY_FORMAT = "ocfish-policy"
-POLICY_VERSION = 1
+POLICY_VERSION = 2
 MAX_BYTES = 500_000_000
 _MAX_POINTS = 200
 _ARC_KINDS = ("lower", "upper", "interior", "singular", "boundary")
@@ -63,12 +66,34 @@ def load(path: PathLike) -> Any:
         content = _parse(text)
         if isinstance(content, dict) and content.get("format") == POLICY_FORMAT:
             kind = "policy"
-            _version(content, POLICY_VERSION, path)
+            has_roles = _version(content, POLICY_VERSION, path) >= 2
             check_policy(result := decode(content.get(kind), Policy, kind))
         else:
             _check(result := decode(_unwrap(content, path), Solution, kind))
+            has_roles = content["version"] >= 3
     except Malformed as error:
         raise ModelError(f"Cannot load {path}: {error}. Write it again with {kind}.save.") from None
+    return result if has_roles else _with_roles(result)
+
+
+def _with_roles(result: Any) -> Any:
+    """Earlier formats have no roles, which show only in the names that those releases made."""
+    about: Description = result.problem
+    made = {f"bounds on {q.name}": (Role.BOUNDS, q.name) for q in about.states}
+    for q in (*about.states, *about.controls):
+        made |= {f"{side} on {q.name}": (side, q.name) for side in (Role.LOWER, Role.UPPER)}
+    made |= {f"{q.name} (last step)": (Role.LAST_STEP, q.name) for q in about.paths}
+
+    def marked(rows: tuple[Quantity, ...]) -> tuple[Quantity, ...]:
+        return tuple(
+            replace(q, role=made[q.name][0], owner=made[q.name][1]) if q.name in made else q for q in rows
+        )
+
+    result = replace(
+        result, problem=replace(about, paths=marked(about.paths), terminals=marked(about.terminals))
+    )
+    if isinstance(result, Solution) and result.auxiliary is not None:
+        result = replace(result, auxiliary=_with_roles(result.auxiliary))
     return result
 
 
@@ -136,6 +161,8 @@ def _check(solution: Solution) -> None:
     require(len(about.holds) == controls, "there is not one hold for each control")
     for q in (*about.states, *about.controls, *about.integrals, *about.terminals, *about.paths):
         require(q.lower <= q.upper, f"the bounds of {q.name!r} are crossed")
+    for q in about.paths:
+        require(not q.role.is_bound or q.owner in names, f"{q.name!r} bounds no state or control")
     _check_curves(solution.curves, len(names), about.discrete, "solution.curves")
     end = solution.final_time
     shortest = 0 if about.shortest == np.inf else about.shortest

@@ -18,7 +18,6 @@ from ocfish.analysis.replicates.time_grid import usual_period
 from ocfish.analysis.simulate import for_controls
 from ocfish.analysis.simulation.rules import Controls, Rule, rules, with_decisions
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.errors import ModelError, OcfishError, unknown_name
 from ocfish.inputs.cases import CaseSource, ColumnChoice, read_cases
 from ocfish.limits import MAX_STEPS
@@ -26,6 +25,7 @@ from ocfish.model import Model, Problem, freeze
 from ocfish.model.arguments import as_name
 from ocfish.model.expressions import real
 from ocfish.model.vectors import spread
+from ocfish.results.describe import describe
 from ocfish.results.evaluation import Evaluation, Performance, standard_error
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution

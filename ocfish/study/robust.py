@@ -237,7 +237,7 @@ class _Copies:
     def require(self, old: Requirement) -> None:
         """Once per draw; or just once if the draws leave it alone, since copies would split its price."""
         sides = [[r.lower.value for r in old.ranges], [r.upper.value for r in old.ranges]]
-        varies = self._varies(old.expr, *sides[0], *sides[1], old.per.value if old.per else 0)
+        varies = self._varies(old.imposed, *sides[0], *sides[1], old.per.value if old.per else 0)
         if varies and any(len(set(r.at(m.values))) == 1 for r in old.ranges for m in self.models):
             raise ModelError(
                 f"The {old.kind} constraint {old.name!r} is an equality that depends on the draws, and one "
@@ -245,7 +245,7 @@ class _Copies:
             )
         lower, upper = (list(zip(*map(self.each, side), strict=True)) for side in sides)
         options = [{"per": per} for per in self.each(old.per.value)] if old.per else [{}] * len(self.models)
-        for k, expr in enumerate(self.each(old.expr)[: None if varies else 1]):
+        for k, expr in enumerate(self.each(old.imposed)[: None if varies else 1]):
             limits = (side[k] if len(old.ranges) > 1 else side[k][0] for side in (lower, upper))
             getattr(self.whole, old.kind)(
                 self._in_draw(old.name, k, self.spec.vector_constraints) if varies else old.name,

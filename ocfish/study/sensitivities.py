@@ -10,7 +10,6 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.certificate import aligned
-from ocfish.conditions.describe import describe
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
 from ocfish.conditions.primal import Constraints, ConstraintValues, Reintegration
@@ -22,6 +21,7 @@ from ocfish.model import Batch, Model, Problem, freeze
 from ocfish.model.expressions import Number
 from ocfish.model.graph import column
 from ocfish.model.spec import Range
+from ocfish.results.describe import describe
 from ocfish.results.sensitivities import Sensitivities
 from ocfish.results.solution import Solution
 from ocfish.study.envelope import Envelope

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.hamiltonian import Hamiltonian
+from ocfish.conditions.hamiltonian import Hamiltonian, Inputs
 from ocfish.conditions.sample import Sample
 from ocfish.model import Batch
 from ocfish.model.breaks import written_breaks
@@ -57,9 +57,9 @@ class _Edges:
 
     def _worth(self, rows: Array) -> Array:
         """H without its path constraints, whose multiplier times slack is zero on both sides."""
-        inputs = np.split(rows, self._cuts, axis=1)
-        at = self.sample.model.graph.values(*inputs[:6])
-        flows = (inputs[6] * at["dynamics"]).sum(axis=1) - (inputs[7] * at["integrands"]).sum(axis=1)
+        inputs = Inputs(*np.split(rows, self._cuts, axis=1))
+        at = self.sample.model.graph.values(*inputs.primal)
+        flows = (inputs.costate * at["dynamics"]).sum(axis=1) - (inputs.price * at["integrands"]).sum(axis=1)
         return at["running"][:, 0] + flows
 
 
@@ -101,7 +101,7 @@ def add_delays(envelope: Envelope, sample: Sample, weights: Array) -> None:
     limited = np.asarray(depends(graph.paths, graph.d)[binding].any(axis=0))
     edges = _Edges(sample)
     for j, delay in enumerate(graph.spec.delays):
-        history, then = graph.history[int(model.sources[j])], sample.inputs[0] - model.lags[j]
+        history, then = graph.history[int(model.sources[j])], sample.inputs.t - model.lags[j]
         envelope.add(history, [graph.t], [then], np.where(then[:, 0] < 0, worth[:, j], 0))
         involved, steps = envelope.among(delay.lag.value), jumps_in(history, graph.t)
         if model.discrete:

@@ -173,7 +173,7 @@ def _maximisers(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
     inputs = path.inputs(t.ravel(), np.arange(len(t)).repeat(len(_SAMPLES)))
     at = path.evaluate(inputs)
     H_uu = -model.sense * at["curvature"]
-    maximiser = inputs[2] + model.sense * at["gradient"][:, nx:] / np.maximum(H_uu, 1e-100)
+    maximiser = inputs.u + model.sense * at["gradient"][:, nx:] / np.maximum(H_uu, 1e-100)
     return t, np.nan_to_num(maximiser).reshape(*t.shape, -1), H_uu.reshape(*t.shape, -1)
 
 

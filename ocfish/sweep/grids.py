@@ -10,6 +10,7 @@ from ocfish.conditions.measure import Measurement
 from ocfish.model import Model
 from ocfish.model.frozen import distinct
 from ocfish.results.curves import subdivide
+from ocfish.results.records import Condition
 from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import ArcStructure
 from ocfish.sweep.delays import propagated_breaks
@@ -61,7 +62,9 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
     excess = _excess(solution, measured, structure, solution.tol / 2)
     counts = np.where(excess > 0.5, np.clip(np.ceil((2 * excess) ** 0.25), 2, 4), 1).astype(int)
     counts[structure.blurred] = np.maximum(counts[structure.blurred], 2)
-    resolved = all(measured.certificate[name].passed for name in ("dynamics", "adjoint equation"))
+    resolved = all(
+        measured.certificate[name].passed for name in (Condition.DYNAMICS, Condition.ADJOINT_EQUATION)
+    )
     if len(model.lags) and len(structure.movable) and resolved:
         counts[:] = 1  # switches that are only in the wrong place excess no finer grid
     switches = np.concatenate([structure.jumps, structure.corners])
@@ -103,7 +106,7 @@ def _excess(solution: Solution, measured: Measurement, structure: ArcStructure, 
     masses = np.abs(solution.duals.jumps).sum(axis=1) > 0
     if (bound := structure.active.any(axis=1) | masses[1:] | masses[:-1]).any():
         # The certificate spreads over all pieces a miss in the objective that slackness causes in a few.
-        slackness = measured.certificate["complementary slackness"].value / allowed
+        slackness = measured.certificate[Condition.COMPLEMENTARY_SLACKNESS].value / allowed
         excess = excess / np.where(bound, 1, max(1, 4 * slackness))
     return excess
 

@@ -12,8 +12,8 @@ from ocfish.budget import Budget
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call
 from ocfish.model.frozen import Bounds
-from ocfish.model.kinks import is_kink
 from ocfish.results.curves import Curves
+from ocfish.roles import Role
 from ocfish.starts.guess import Start
 from ocfish.starts.seasons import turning_points
 
@@ -178,7 +178,7 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
         given = start.controls(trials.t + (0 if model.discrete else trials.h / 2))
         controls = np.where(np.isnan(given), controls, given)
         # No constant suits a control that stands for a kink, so the trials say nothing of its size.
-        sizes[[is_kink(name) for name in model.controls.names]] = 0
+        sizes[[control.role is Role.KINK for control in model.graph.spec.controls]] = 0
         sizes = np.maximum(sizes, np.abs(controls).max(axis=0))
     x, instant = trials.run(controls)
     rates = np.abs(instant[0, : len(model.x0)]) * (1 if model.discrete else end)

@@ -12,7 +12,7 @@ from ocfish.budget import Budget
 from ocfish.conditions.arcs import read_arcs
 from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement
-from ocfish.errors import LimitReached, ModelError, NotConverged
+from ocfish.errors import LimitReached, NotConverged
 from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Model
 from ocfish.results.curves import Curves, subdivide
@@ -67,11 +67,6 @@ class Run:
     """As a context, it turns a failure inside into a public error that holds the best attempt."""
 
     def __init__(self, model: Model, tol: float, budget: Budget, coarse: Solution | None = None) -> None:
-        if model.free_time and (len(model.lags) or len(model.breaks)):
-            raise ModelError(
-                "The sweep cannot combine a free final time with delays, held controls, integrals per period "
-                "or inputs that jump or bend. Fix the horizon, and compare several values of it."
-            )
         self.model, self.tol, self.budget, self.work = model, tol, budget, 0
         self.sizes: Array = coarse.restart.sizes if coarse else np.empty(0)
         self.stiff: bool = coarse.restart.stiff if coarse else False
@@ -88,7 +83,7 @@ class Run:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         try:
             if isinstance(error, LimitReached) and not self.solved:
-                raise LimitReached(str(error), self._attempt(certified=False)) from None
+                raise LimitReached(str(error), self._attempt(certified=False), error.limit) from None
             if isinstance(error, Stalled) and not self.solved:
                 raise NotConverged(f"The sweep did not converge: {error}.", self._attempt(True)) from None
             return isinstance(error, (Stalled, LimitReached))  # only the sharpening was cut short

@@ -17,7 +17,7 @@ from ocfish.model import Model
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
-from ocfish.sweep.features import refuse_binding_bounds, refuse_features
+from ocfish.sweep.features import refuse_binding_bounds
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.outcome import Stalled, assess, shortfall
 from ocfish.sweep.runge_kutta import Passes
@@ -42,7 +42,7 @@ def solve_textbook(
 
     Raises `NotConverged` if the control does not settle or the result fails its certificate.
     """
-    _check(model, relaxation, grid)
+    _check(relaxation, grid)
     with np.errstate(all="ignore"):
         with budget.stage("first guess", len(model.states) + len(model.controls)):
             run = _Run(
@@ -56,7 +56,7 @@ def solve_textbook(
                     stage.iterations = len(run.history)
                 stage.outcome = f"J = {run.history[-1][0]:.10g}"
         except LimitReached as limit:
-            raise LimitReached(str(limit), run.attempt(certified=False)) from None
+            raise LimitReached(str(limit), run.attempt(certified=False), limit.limit) from None
         except Stalled as stop:
             raise NotConverged(
                 f"The textbook sweep did not converge: {stop}. Use relaxation='auto', a smaller relaxation, "
@@ -76,12 +76,11 @@ def solve_textbook(
     return solution
 
 
-def _check(model: Model, relaxation: float | str, grid: int) -> None:
+def _check(relaxation: float | str, grid: int) -> None:
     if not isinstance(relaxation, Real) or not 0 < relaxation <= 1:
         raise ModelError(f"relaxation must be 'auto', or above 0 and at most 1, not {relaxation!r}.")
     if not isinstance(grid, Integral) or not 2 <= grid <= MAX_STEPS:
         raise ModelError(f"grid must be a whole number of steps from 2 to {MAX_STEPS:,}, not {grid!r}.")
-    refuse_features(model, automatic=False)
 
 
 class _Run:

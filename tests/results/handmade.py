@@ -9,6 +9,7 @@ from ocfish import Arc, Certificate, Solution
 from ocfish.results.curves import Curves, lobatto
 from ocfish.results.records import Description, Quantity, Residual, Stage, Stats
 from ocfish.results.solution import Duals
+from ocfish.roles import Role
 
 PASSED = Certificate((Residual("dynamics", 2e-9, 1e-6), Residual("adjoint", 0.0, 1e-4)))
 FAILED = Certificate((Residual("dynamics", 2e-9, 1e-6), Residual("adjoint", 0.25, 1e-4)), ("A remark.",))
@@ -38,7 +39,7 @@ def approach():
         outputs=(Quantity("catch", "t/yr"),),
         integrals=(Quantity("quota", "", -math.inf, 1e6),),
         terminals=(),
-        paths=(Quantity("bounds on x", "", 0.0),),
+        paths=(Quantity("bounds on x", "", 0.0, role=Role.BOUNDS, owner="x"),),
         holds=(0.0,),
         running="catch",
         terminal="0",
@@ -111,6 +112,15 @@ def wreck():
 
 
 def named(state, control="E", unit="t"):
-    return described(
-        approach(), states=(Quantity(state, unit),), controls=(Quantity(control, "", 0.0, 800.0),)
-    )
+    states, controls = (Quantity(state, unit),), (Quantity(control, "", 0.0, 800.0),)
+    bounds = Quantity("bounds on x", "", 0.0, role=Role.BOUNDS, owner=state)
+    return described(approach(), states=states, controls=controls, paths=(bounds,))
+
+
+def holds_all(new, old):
+    """Whether JSON data has everything that older data has, though its objects may have more keys."""
+    if isinstance(old, dict):
+        return all(holds_all(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds_all, new, old))
+    return new == old

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from results.handmade import holds_all
 
 import ocfish as oc
 
@@ -28,7 +29,10 @@ def test_the_sample_of_format_1_loads_whole_and_saves_the_same(policy, tmp_path)
     assert policy.slope(x=1)["x"] == pytest.approx(1, rel=1e-2)
     assert "no catch below 0.378, then take all above it" in str(policy)
     pickle.loads(pickle.dumps(policy)).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAMPLE.read_text())
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert holds_all(again["policy"], json.loads(SAMPLE.read_text())["policy"])
+    assert again == json.loads(SAMPLE.with_name("policy-2.json").read_text())
+    assert oc.load(SAMPLE.with_name("policy-2.json")).problem == policy.problem
 
 
 def test_arrays_of_states_give_arrays(policy):

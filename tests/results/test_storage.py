@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from results.handmade import approach, contested, named, pulses, simulation, wreck
+from results.handmade import approach, contested, holds_all, named, pulses, simulation, wreck
 
 import ocfish as oc
 from ocfish.results import storage
@@ -82,19 +82,17 @@ def test_format_1_stays_readable():
     assert "stationary: the file predates the second-order check" in str(best)
 
 
-def test_format_1_is_saved_again_whole_as_format_2(scratch):
+def test_format_1_is_saved_again_whole(scratch):
     old = Path(__file__).with_name("format-1.json")
     load(old).save(scratch)
     before, after = (json.loads(path.read_text()) for path in (old, scratch))
-    assert after["version"] == 2
-    assert after["solution"]["stats"].pop("trace") == []
-    added = {"decisions": [], "origin": None, "shocks": [], "diffusion": []}
-    assert {key: after["solution"]["problem"].pop(key) for key in added} == added
-    assert {key: after["solution"][key] for key in before["solution"]} == before["solution"]
+    assert after["version"] == 3
+    assert holds_all(after["solution"], before["solution"])
 
 
-def test_format_2_stays_readable():
-    assert contents(load(Path(__file__).with_name("format-2.json"))) == contents(contested())
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_formats_stay_readable(version):
+    assert contents(load(Path(__file__).with_name(f"format-{version}.json"))) == contents(contested())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -138,7 +136,7 @@ def test_not_a_solution(data, message, scratch):
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 3, "version 3, from a newer ocfish"),
+        ("version", 4, "version 4, from a newer ocfish"),
         ("version", "1", "version must be a whole number"),
         ("version", 0, "no format version 0"),
         ("solution.objective", ..., "lacks the key 'objective'"),

@@ -106,7 +106,7 @@ def test_a_free_final_time_with_a_held_control_is_refused():
     problem.dynamics(x=u)
     problem.minimize(x**2 + u**2)
     with pytest.raises(oc.ModelError, match="free final time"):
-        run(problem)
+        oc.solve(problem, "sweep")
 
 
 def test_a_guess_chooses_between_mining_and_conserving():

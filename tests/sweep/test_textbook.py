@@ -76,7 +76,7 @@ def test_a_grid_too_coarse_is_not_passed_off_as_solved():
 )
 def test_features_it_cannot_handle(build, words):
     with pytest.raises(oc.ModelError, match=words):
-        textbook(build())
+        oc.solve(build(), "textbook")
 
 
 @pytest.mark.parametrize("options", [{"relaxation": 0}, {"relaxation": 1.5}, {"grid": 1}, {"grid": 10.5}])

@@ -8,7 +8,6 @@ import numpy as np
 from ocfish.analysis.replicates.wide import Wide
 from ocfish.analysis.simulation.moving_bounds import moving_bounds
 from ocfish.model import Batch, Graph
-from ocfish.model.expressions import used
 from ocfish.model.graph import column, depends
 
 
@@ -112,14 +111,4 @@ def _term_sizes(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
 
 
 def _windows(graph: Graph) -> ca.SX:
-    moving = used(ca.vertcat(graph.x, graph.u, graph.d, graph.w))
-    return column(_window(graph.paths[i], moving) for i in range(graph.paths.numel()))
-
-
-def _window(path: ca.SX, moving: set[int]) -> ca.SX:
-    """The condition of `during=`, outside which the builder has made the expression a constant. Else 1."""
-    parts = [path.dep(0), path.dep(1)] if path.op() == ca.OP_ADD else [path]
-    live = [part for part in parts if used(part) & moving]
-    if len(live) == 1 and live[0].op() == ca.OP_IF_ELSE_ZERO and not used(live[0].dep(0)) & moving:
-        return live[0].dep(0)
-    return ca.SX(1)
+    return column(r.window.within if r.window else ca.SX(1) for r in graph.spec.constraints("path"))

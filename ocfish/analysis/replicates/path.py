@@ -17,10 +17,10 @@ from ocfish.analysis.replicates.time_grid import TimeGrid, usual_period
 from ocfish.analysis.simulation.breaches import breaches
 from ocfish.analysis.simulation.rules import Controls, rules, with_decisions
 from ocfish.arrays import Array
-from ocfish.conditions.describe import describe
 from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
 from ocfish.results.curves import Curves
+from ocfish.results.describe import describe
 from ocfish.results.records import Certificate, Residual, Stats
 from ocfish.results.solution import Solution
 

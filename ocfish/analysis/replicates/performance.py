@@ -69,8 +69,10 @@ def _simulated(ensemble: Ensemble, rules: list[Rule], span: float, label: str) -
     if error > EXACT:
         return None
     steps = list(simulated_steps(last.track, last.path, ensemble.period))
-    names = {f"{side} bound on {name}" for name in model.controls.names for side in ("lower", "upper")}
-    bounds, limits = [name in names for name in model.paths.names], ensemble.limits("paths")
+    bounds = [
+        r.role.is_bound and r.owner in model.controls.names for r in model.graph.spec.constraints("path")
+    ]
+    limits = ensemble.limits("paths")
     paths = np.vstack([step.instant["paths"] for step in steps])
     if (broken(paths, limits, steps[0].instant["sizes"]) & np.array(bounds, dtype=bool)).any():
         return None

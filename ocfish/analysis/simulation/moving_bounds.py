@@ -6,16 +6,17 @@ import casadi as ca
 
 from ocfish.model import Batch, Graph
 from ocfish.model.expressions import used
+from ocfish.roles import Role
 
 
 def moving_bounds(graph: Graph) -> dict[int, tuple[ca.SX, ca.SX]]:
     """The lower and upper bound of each control that has such a one. They hold only earlier controls."""
-    rows = {r.name: i for i, r in enumerate(graph.spec.constraints("path"))}
+    rows = {(r.role, r.owner): i for i, r in enumerate(graph.spec.constraints("path"))}
     found = {}
     for j, control in enumerate(graph.spec.controls):
         ends = [ca.SX(-ca.inf), ca.SX(ca.inf)]
-        for k, side in enumerate(("lower", "upper")):
-            if (row := rows.get(f"{side} bound on {control.name}")) is not None:
+        for k, side in enumerate((Role.LOWER, Role.UPPER)):
+            if (row := rows.get((side, control.name))) is not None:
                 ends[k] = -ca.substitute(graph.paths[row], control.symbol, ca.SX(0))
                 found[j] = (ends[0], ends[1])
     return found

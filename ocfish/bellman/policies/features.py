@@ -10,11 +10,21 @@ from ocfish.bellman.policies.box import MOST_CONTROLS
 from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Model
 from ocfish.model.expressions import NONSMOOTH, formula, nodes, operations, used
+from ocfish.model.features import Feature, Scope
 from ocfish.model.kinks import KINKS
 
 MOST_STATES, MOST_SHOCKS = 3, 6
 MOST_STEPS = 2_000
 """Of a finite horizon in discrete time, each of which has a grid of its own."""
+_ACCEPTS = {Feature.PATHS, Feature.BROKEN_SERIES}
+_ADVICE = {
+    Feature.DECISIONS: "Make it a parameter, and compare values.",
+    Feature.HELD_CONTROLS: "Write the model in discrete time, with one step for each period.",
+    Feature.DELAYS: "Write the model in discrete time.",
+    Feature.INTEGRALS: "Charge a price for it in the objective.",
+    Feature.TERMINALS: "Reward the final state in the terminal payoff.",
+    Feature.FREE_TIME: "Fix the horizon.",
+}
 
 
 def check_features(model: Model) -> None:
@@ -33,22 +43,7 @@ def check_features(model: Model) -> None:
             raise Unsupported(
                 f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}. {otherwise}"
             )
-    held = [c.name for c, hold in zip(spec.controls, model.holds, strict=True) if hold > model.discrete]
-    for names, what, advice in [
-        (
-            [c.name for c in spec.controls if c.decision],
-            "decision",
-            "Make it a parameter, and compare values.",
-        ),
-        (held, "held control", "Write the model in discrete time, with one step for each period."),
-        ([d.source for d in spec.delays], "delay of", "In discrete time, carry the past value in a state."),
-        (model.integrals.names, "integral constraint", "Charge a price for it in the objective."),
-        (model.terminals.names, "terminal constraint", "Reward the final state in the terminal payoff."),
-    ]:
-        if names:
-            raise Unsupported(f"feedback cannot take the {what} {names[0]!r}. {advice} {otherwise}")
-    if model.free_time:
-        raise Unsupported(f"feedback cannot take a free final time. Fix the horizon. {otherwise}")
+    Scope("feedback", _ACCEPTS, otherwise, _ADVICE).check(model)
     if model.horizon == math.inf and not model.discount:
         raise ModelError("An infinite horizon needs a positive discount rate, for the value to be finite.")
     if model.horizon == math.inf and not graph.autonomous:

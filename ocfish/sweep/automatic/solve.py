@@ -15,12 +15,12 @@ from ocfish.errors import LimitReached, NotConverged, Unsupported
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Model
 from ocfish.results.curves import Curves
-from ocfish.results.records import Stats
+from ocfish.results.records import Condition, Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.sweep.automatic.grid import Grid, first_grid, refined, sharpened
 from ocfish.sweep.automatic.iteration import Iteration
-from ocfish.sweep.features import lacking, refuse_binding_bounds, refuse_features
+from ocfish.sweep.features import lacking, refuse_binding_bounds
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.outcome import Stalled, shortfall
 
@@ -73,7 +73,7 @@ def _until_certified(run: _Run) -> tuple[Solution, Measurement]:
             least, futile, pieces = _distance(solution), 0, len(run.grid.edges)
         else:
             target, futile = _TIGHTENING * target, futile + 1
-            if measured.certificate["dynamics"].passed:
+            if measured.certificate[Condition.DYNAMICS].passed:
                 refuse_binding_bounds(solution)
         if futile == _FUTILE_GRIDS or len(run.grid.edges) > _FUTILE_GROWTH * pieces:
             raise Stalled(f"further sweeps and grids did not help, and {reason}")
@@ -93,7 +93,6 @@ def coarse_solve_automatic(model: Model, tol: float, start: Start | None, budget
 @contextmanager
 def _started(model: Model, tol: float, start: Start | None, budget: Budget) -> Iterator[_Run]:
     """A run on its first grid. Whatever stops it leaves as a public error, with the best attempt."""
-    refuse_features(model, automatic=True)
     with np.errstate(all="ignore"):
         with budget.stage("first guess", len(model.controls)) as stage:
             guess = first_guess(model, start, budget)
@@ -105,7 +104,7 @@ def _started(model: Model, tol: float, start: Start | None, budget: Budget) -> I
             run.move_to(first_grid(model, guess), guess.primal)
             yield run
         except LimitReached as limit:
-            raise LimitReached(str(limit), run.attempt(certified=False)) from None
+            raise LimitReached(str(limit), run.attempt(certified=False), limit.limit) from None
         except Stalled as stop:
             message = f"The textbook sweep did not converge: {stop}. Use method='sweep'."
             raise NotConverged(message, run.attempt(certified=True)) from None

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import formula
 from ocfish.model.frozen import Bounds
+from ocfish.model.spec import Declared
 from ocfish.results.records import Description, Quantity
 
 
 def describe(model: Model) -> Description:
     spec, text = model.graph.spec, model.graph.cached(_formulas)
-    periods = [len(edges) - 1 for edges in model.integrals.edges]
-    integrands = [f for f, count in zip(text["integral"], periods, strict=True) for _ in range(count)]
     decisions = tuple(c.name for c in spec.controls if c.decision)
     return Description(
         name=model.name,
@@ -23,28 +22,45 @@ def describe(model: Model) -> Description:
         shortest=model.shortest,
         longest=model.horizon,
         parameters=tuple(item for item in model.values.items() if item[0] not in decisions),
-        states=_quantities(model.states, text["dynamics"], [s.unit for s in spec.states]),
-        controls=_quantities(model.controls, (), [c.unit for c in spec.controls]),
+        states=_variables(model.states, spec.states, text["dynamics"]),
+        controls=_variables(model.controls, spec.controls, [""] * len(spec.controls)),
         outputs=tuple(
             Quantity(o.name, o.unit, formula=f) for o, f in zip(spec.outputs, text["outputs"], strict=True)
         ),
-        integrals=_quantities(model.integrals, integrands),
-        terminals=_quantities(model.terminals, text["terminal"]),
-        paths=_quantities(model.paths, text["path"]),
+        integrals=_constraints(model, "integral", model.integrals),
+        terminals=_constraints(model, "terminal", model.terminals),
+        paths=_constraints(model, "path", model.paths),
         holds=tuple(model.holds.tolist()),
         running=text["objective"][0],
         terminal=text["objective"][1],
         decisions=decisions,
         origin=spec.origin,
-        shocks=_quantities(model.shocks, ()) if spec.shocks else (),
+        shocks=tuple(Quantity(shock.name, "", *shock.ends(model.values)) for shock in spec.shocks),
         diffusion=tuple((name, formula(expr)) for name, expr in spec.diffusion.items()),
     )
 
 
-def _quantities(bounds: Bounds, formulas: Sequence[str], units: Sequence[str] = ()) -> tuple[Quantity, ...]:
-    blank = [""] * len(bounds)
-    columns = (bounds.names, units or blank, bounds.lower.tolist(), bounds.upper.tolist(), formulas or blank)
-    return tuple(Quantity(*row) for row in zip(*columns, strict=True))
+def _variables(bounds: Bounds, declared: Sequence[Declared], formulas: Sequence[str]) -> tuple[Quantity, ...]:
+    rows = zip(declared, bounds.lower.tolist(), bounds.upper.tolist(), formulas, strict=True)
+    return tuple(
+        Quantity(v.name, v.unit, lower, upper, text, v.role, v.owner) for v, lower, upper, text in rows
+    )
+
+
+def _constraints(model: Model, kind: str, bounds: Bounds) -> tuple[Quantity, ...]:
+    """One for each row of the model. A constraint with periods has several."""
+    written = list(zip(model.graph.spec.constraints(kind), model.graph.cached(_formulas)[kind], strict=True))
+    if kind == "integral":
+        written = [
+            each for each, edges in zip(written, model.integrals.edges, strict=True) for _ in edges[1:]
+        ]
+    rows = zip(bounds.names, bounds.lower.tolist(), bounds.upper.tolist(), written, strict=True)
+    return tuple(
+        Quantity(
+            name, "", lower, upper, text, r.role, r.owner, r.window.at(model.values) if r.window else None
+        )
+        for name, lower, upper, (r, text) in rows
+    )
 
 
 def _formulas(graph: Graph) -> dict[str, list[str]]:
