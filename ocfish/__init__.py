@@ -11,10 +11,6 @@ from ocfish.results.records import Arc, Certificate
 from ocfish.results.solution import Solution
 
 if TYPE_CHECKING:
-    from ocfish.analysis.bifurcations import bifurcations
-    from ocfish.analysis.equilibria import equilibria
-    from ocfish.analysis.reference import reference_points
-    from ocfish.analysis.simulate import simulate
     from ocfish.driver.crosscheck import crosscheck
     from ocfish.driver.feedback import feedback
     from ocfish.driver.multistart import multistart
@@ -27,6 +23,10 @@ if TYPE_CHECKING:
     from ocfish.present.status import plot_kobe, plot_status
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
+    from ocfish.simulation.simulate import simulate
+    from ocfish.stability.bifurcations import bifurcations
+    from ocfish.stability.equilibria import equilibria
+    from ocfish.stability.reference import reference_points
     from ocfish.study.ages import age_structured
     from ocfish.study.evaluate import evaluate
     from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
@@ -80,9 +80,9 @@ __all__ = [
 _ON_DEMAND = {
     "Crosscheck": "results.crosscheck",
     "age_structured": "study.ages",
-    "bifurcations": "analysis.bifurcations",
+    "bifurcations": "stability.bifurcations",
     "crosscheck": "driver.crosscheck",
-    "equilibria": "analysis.equilibria",
+    "equilibria": "stability.equilibria",
     "evaluate": "study.evaluate",
     "feedback": "driver.feedback",
     "fox": "study.fisheries",
@@ -96,13 +96,13 @@ _ON_DEMAND = {
     "plot_status": "present.status",
     "plot_yield": "present.diagrams",
     "read_series": "inputs.series",
-    "reference_points": "analysis.reference",
+    "reference_points": "stability.reference",
     "robust": "study.robust",
     "robustness": "study.robustness",
     "scan": "study.scan",
     "schaefer": "study.fisheries",
     "sensitivities": "study.sensitivities",
-    "simulate": "analysis.simulate",
+    "simulate": "simulation.simulate",
     "solve": "driver.solve",
     "turnpike": "driver.turnpike",
 }

@@ -64,8 +64,8 @@ def run(args: Namespace) -> Outcome:
 
 def _analysed(problem: Problem, args: Namespace) -> tuple[list[str], dict[str, Any], Drawings]:
     """The sections of the text, the results by their key in the JSON, and how to draw them."""
-    from ocfish.analysis.bifurcations import diagram
-    from ocfish.analysis.reference import Yields
+    from ocfish.stability.bifurcations import diagram
+    from ocfish.stability.reference import Yields
 
     model, controls = freeze(problem), dict(args.control)
     _check(model.controls.names, args)

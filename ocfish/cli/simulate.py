@@ -32,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Outcome:
-    from ocfish.analysis.replicates.ensemble import new_seed
+    from ocfish.simulation.ensemble import new_seed
 
     problem, folder = problem_of(args), Folder(args.out)
     model, controls = freeze(problem, noisy=True), dict(args.control)

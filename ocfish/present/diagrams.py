@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocfish.analysis.bifurcations import Diagram, diagram
-from ocfish.analysis.branch import Branch
-from ocfish.analysis.reference import Yields
-from ocfish.analysis.spectrum import spectrum
-from ocfish.analysis.steady import Controls
 from ocfish.arrays import Array
 from ocfish.model import Problem, freeze
 from ocfish.present.canvas import GREEN, ORANGE, PURPLE, RED, add_key, canvas, chosen, curve, dress, title
 from ocfish.present.stability import labelled
+from ocfish.stability.bifurcations import Diagram, diagram
+from ocfish.stability.branch import Branch
+from ocfish.stability.reference import Yields
+from ocfish.stability.spectrum import spectrum
+from ocfish.stability.steady import Controls
 
 _MARKS = {
     "hopf": ("o", RED),

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocfish.analysis.equilibria import equilibria
-from ocfish.analysis.steady import Controls, Steady
 from ocfish.arrays import Array
 from ocfish.errors import ModelError
 from ocfish.model import Problem, freeze
 from ocfish.present.canvas import BLUE, GREEN, ORANGE, add_key, canvas, chosen, dress, title
 from ocfish.results.solution import Solution
+from ocfish.stability.equilibria import equilibria
+from ocfish.stability.steady import Controls, Steady
 
 _GRID = 201
 _NULLCLINES: tuple[dict[str, Any], ...] = (

@@ -11,12 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ocfish.analysis.replicates.ensemble import Ensemble, as_seed
-from ocfish.analysis.replicates.performance import EXACT, performance
-from ocfish.analysis.replicates.refinement import check_work, ending, length_name, longer_horizons
-from ocfish.analysis.replicates.time_grid import usual_period
-from ocfish.analysis.simulate import for_controls
-from ocfish.analysis.simulation.rules import Controls, Rule, rules, with_decisions
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, OcfishError, unknown_name
 from ocfish.inputs.cases import CaseSource, ColumnChoice, read_cases
@@ -29,6 +23,12 @@ from ocfish.results.describe import describe
 from ocfish.results.evaluation import Evaluation, Performance, standard_error
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
+from ocfish.simulation.ensemble import Ensemble, as_seed
+from ocfish.simulation.performance import EXACT, performance
+from ocfish.simulation.refinement import check_work, ending, length_name, longer_horizons
+from ocfish.simulation.rules import Controls, Rule, rules, with_decisions
+from ocfish.simulation.simulate import for_controls
+from ocfish.simulation.time_grid import usual_period
 
 MAX_REPLICATES = 1_000_000
 MAX_DRAWS = 50_000

@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from statistics import mean
 
-from ocfish.analysis.simulate import simulate
 from ocfish.driver.solve import solve
 from ocfish.errors import OcfishError
 from ocfish.inputs.cases import CaseSource, ColumnChoice
 from ocfish.model import Problem, freeze
 from ocfish.results.robustness import Robustness, Trial
 from ocfish.results.solution import Solution
+from ocfish.simulation.simulate import simulate
 from ocfish.study.robust import combined, drawn
 
 _STOPPED = "cannot be run to the end"

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocfish.analysis.reference import reference_points
 from ocfish.arrays import Array
 from ocfish.conditions.certificate import aligned
 from ocfish.errors import ModelError
@@ -16,6 +15,7 @@ from ocfish.model import Problem, freeze
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared
 from ocfish.results.solution import Solution
+from ocfish.stability.reference import reference_points
 from ocfish.study.ages import AgeFishery
 
 

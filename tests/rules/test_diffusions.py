@@ -9,7 +9,7 @@ from noisy import logistic, tabulated
 from scipy.stats import norm
 
 import ocfish as oc
-from ocfish.analysis.replicates import refinement
+from ocfish.simulation import refinement
 
 
 def one(problem, controls, *arguments, **options):

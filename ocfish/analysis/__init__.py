@@ -1,1 +1,0 @@
-"""The fishery before it is optimised: simulation, equilibria, bifurcations and reference points."""

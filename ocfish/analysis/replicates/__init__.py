@@ -1,1 +1,0 @@
-"""Run a model under noise, in many replicates at once."""
