@@ -10,7 +10,7 @@ import numpy as np
 from ocfish.arrays import Array, magnitude
 from ocfish.bellman.sizes import Sizes, Unresolved
 from ocfish.model import Model
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import subdivide
 from ocfish.starts.seasons import turning_points
 from ocfish.starts.stepping import evaluate
 

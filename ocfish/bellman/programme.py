@@ -18,7 +18,7 @@ from ocfish.bellman.transitions import Outcome, Stepper, step_data
 from ocfish.budget import Budget
 from ocfish.conditions.scales import Ends
 from ocfish.model import Model
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import subdivide
 
 INFEASIBLE = -1e200
 """Finite, so that it can be interpolated."""

@@ -14,7 +14,7 @@ from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import Scales, scales_of
 from ocfish.model import Graph, Model
 from ocfish.model.graph import depends
-from ocfish.results.curves import derivative, lagrange, lobatto
+from ocfish.numerics.polynomials import derivative, lagrange, lobatto
 from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 

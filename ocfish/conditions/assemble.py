@@ -11,7 +11,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.hamiltonian import Path
 from ocfish.model import Model
-from ocfish.results.curves import Curves, gauss, lagrange, lobatto
+from ocfish.numerics.polynomials import gauss, lagrange, lobatto
+from ocfish.results.curves import Curves
 from ocfish.results.describe import describe
 from ocfish.results.solution import Duals, Solution
 

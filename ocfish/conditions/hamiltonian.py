@@ -15,7 +15,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.guards import compounded
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import negated
-from ocfish.model.frozen import inside
+from ocfish.numerics.grids import inside
 from ocfish.results.curves import Curves
 
 _JUST_INSIDE = 1e-100

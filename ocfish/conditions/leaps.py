@@ -15,7 +15,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.control_search import Peaks, gains
 from ocfish.conditions.sample import Sample
-from ocfish.results.curves import Curves, lobatto
+from ocfish.numerics.polynomials import lobatto
+from ocfish.results.curves import Curves
 
 _LEAST_LEAP = 1e-2
 """Two values of a control that are closer than this share of its size count as one peak."""

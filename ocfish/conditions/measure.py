@@ -15,7 +15,7 @@ from ocfish.conditions.primal import Constraints, Reintegration, feasibility, re
 from ocfish.conditions.sample import FADED, Check, Sample
 from ocfish.conditions.tail import tail
 from ocfish.model import Model
-from ocfish.results.curves import gauss
+from ocfish.numerics.polynomials import gauss
 from ocfish.results.records import Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 

@@ -13,8 +13,8 @@ from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.conditions.hamiltonian import Inputs, Path
 from ocfish.conditions.scales import Scales, Slopes, for_variations, scales_of
 from ocfish.model import Graph, Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import antiderivative, derivative, gauss, lagrange, subdivide
+from ocfish.numerics.grids import distinct, subdivide
+from ocfish.numerics.polynomials import antiderivative, derivative, gauss, lagrange
 from ocfish.results.records import Condition
 from ocfish.results.solution import Duals, Solution
 

@@ -16,8 +16,7 @@ from ocfish.conditions.arcs import side_of
 from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.hamiltonian import Inputs
 from ocfish.conditions.sample import VISIBLE, Sample
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 
 _SLOTS_PER_TIME_SCALE, _FEWEST_SLOTS, _MOST_SLOTS = 1.5, 12, 400
 """In continuous time a variation is constant over a slot, which has two cells for the integrator."""

@@ -28,8 +28,7 @@ from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.structure import has_structure
 from ocfish.errors import NotConverged
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 from ocfish.starts.guess import Start
 from ocfish.starts.seasons import turning_points
 

@@ -14,8 +14,8 @@ from ocfish.direct.outcome import Outcome
 from ocfish.direct.radau import to_lobatto
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Model
-from ocfish.model.frozen import inside
-from ocfish.results.curves import lagrange, lobatto
+from ocfish.numerics.grids import inside
+from ocfish.numerics.polynomials import lagrange, lobatto
 
 _ON_BOUND = 1e-10
 """A control this near a bound that binds, relative to its size, is off it only because of the barrier."""

@@ -14,10 +14,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.direct.layout import Layout
 from ocfish.direct.radau import control_basis
-from ocfish.direct.sparse import Sparse
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import gauss, lagrange
+from ocfish.numerics.grids import distinct
+from ocfish.numerics.polynomials import gauss, lagrange
+from ocfish.numerics.sparse import Triplets
 
 _ROUNDING = 1e-13
 """A projection weight below this is a zero spoilt by rounding, and would only fill the matrix."""
@@ -29,11 +29,11 @@ class Past:
 
     source: int
     times: Array
-    weights: Sparse
+    weights: Triplets
     """From the history at `times` to the inputs of the nodes."""
 
 
-def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Array, gather: Sparse) -> Past:
+def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Array, gather: Triplets) -> Past:
     """Add one delayed value, whose inputs are `rows` (pieces, nodes), to the matrix S."""
     mesh, scheme, nx = layout.mesh, layout.scheme, len(model.states)
     edges, widths = mesh.edges, np.diff(mesh.edges)
@@ -48,7 +48,7 @@ def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Arra
     project = (project * (weights * (lengths / widths[target])[:, None])[:, :, None]).transpose(0, 2, 1)
 
     early = origin < 0
-    past = Past(source, t[early].ravel() - lag, Sparse())
+    past = Past(source, t[early].ravel() - lag, Triplets())
     columns = np.arange(past.times.size).reshape(-1, 1, len(points))
     past.weights.add(rows[target[early], :, None], columns, project[early])
 

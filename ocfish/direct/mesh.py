@@ -10,8 +10,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE
 from ocfish.conditions.guards import TIME_ROUNDING
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 
 COARSE_STAGES = 2
 """Of the coarse solve. Third order is enough to show the arcs."""

@@ -18,10 +18,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.lagrangian import Flows
-from ocfish.direct.sparse import Sparse
 from ocfish.model import Graph
 from ocfish.model.batch import dense
 from ocfish.model.expressions import used
+from ocfish.numerics.sparse import Triplets
 
 
 class Node:
@@ -79,20 +79,20 @@ def _steps(graph: Graph, c: int) -> bool:
 class Block:
     node: Node
     count: int
-    gather: Sparse = field(default_factory=Sparse)
+    gather: Triplets = field(default_factory=Triplets)
     """S."""
-    objective: Sparse = field(default_factory=Sparse)
+    objective: Triplets = field(default_factory=Triplets)
     """b, as one column."""
-    scatter: Sparse = field(default_factory=Sparse)
+    scatter: Triplets = field(default_factory=Triplets)
     """B."""
 
 
 def functions(
     blocks: list[Block],
-    linear: Sparse,
+    linear: Triplets,
     rows: int,
     unknowns: int,
-    penalty_matrix: Sparse,
+    penalty_matrix: Triplets,
     penalty_target: Array,
 ) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """The program and its derivatives, as `nlpsol` takes them.
@@ -108,10 +108,10 @@ def functions(
     constants, *parts = ca.vertsplit(given, list(accumulate(sizes, initial=0)))
 
     # Each operation on MX costs as much as a good part of an iteration, so none is spent on zeros.
-    fixed = ca.MX(linear.matrix(rows, unknowns))
+    fixed = ca.MX(linear.to_casadi(rows, unknowns))
     objective, constraints, gradient, jacobian, hessian = [], [fixed @ w], [], [fixed], []
     if penalty_target.size:
-        penalty = penalty_matrix.matrix(len(penalty_target), unknowns)
+        penalty = penalty_matrix.to_casadi(len(penalty_target), unknowns)
         misfit = penalty @ w - penalty_target
         objective, gradient, hessian = (
             [ca.sumsqr(misfit) / 2],
@@ -120,9 +120,9 @@ def functions(
         )
     for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
         node, count = block.node, block.count
-        matrix = block.gather.matrix(node.width * count, unknowns)
+        matrix = block.gather.to_casadi(node.width * count, unknowns)
         gather, spread = ca.MX(matrix), ca.MX(matrix.T)
-        scatter = ca.MX(block.scatter.matrix(rows, node.height * count))
+        scatter = ca.MX(block.scatter.to_casadi(rows, node.height * count))
         shares = block.objective.dot(np.ones(1), node.height * count).tolist()
         payoff = ca.MX(ca.DM(ca.Sparsity.dense(node.height, count), ca.DM(shares)))
         varying = ca.reshape(ca.mac(gather, w, offset), node.width, count)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.results.curves import antiderivative, derivative, lagrange, lobatto
+from ocfish.numerics.polynomials import antiderivative, derivative, lagrange, lobatto
 
 
 class Scheme(NamedTuple):

@@ -17,8 +17,7 @@ from ocfish.direct.subdivision import fixed_mesh_parts
 from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_slivers
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 from ocfish.results.records import Condition
 
 _MOST_PIECES = 20_000

@@ -16,7 +16,7 @@ from ocfish.conditions.scales import Ends
 from ocfish.direct.layout import Sizes
 from ocfish.direct.runge_kutta import RowCaller, Step
 from ocfish.model import Model
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import subdivide
 from ocfish.results.solution import Duals
 
 _REACH = 0.3

@@ -11,7 +11,7 @@ from ocfish.direct.junctions import SLIVER
 from ocfish.direct.structure import ArcStructure, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
-from ocfish.results.curves import lobatto
+from ocfish.numerics.polynomials import lobatto
 from ocfish.results.records import Condition
 
 _NEAR_BOUND = 0.02

@@ -13,9 +13,9 @@ from ocfish.direct.layout import Layout, Sizes
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
 from ocfish.direct.radau import moment_weights
-from ocfish.direct.sparse import Sparse
 from ocfish.model import Model
-from ocfish.model.frozen import inside
+from ocfish.numerics.grids import inside
+from ocfish.numerics.sparse import Triplets
 from ocfish.starts.stepping import evaluate
 
 SHORTEST = 0.01
@@ -40,7 +40,7 @@ class Transcription:
         self.final = nodes.final and Block(nodes.final, 1)
         self.blocks = [self.inner, *([self.final] if self.final else [])]
         self.inputs = np.arange(count * nodes.inner.width).reshape(mesh.pieces, mesh.stages, -1)
-        self.linear, self.rows = Sparse(), 0
+        self.linear, self.rows = Triplets(), 0
         # Sized so that the multipliers, which are each node's share of the objective, come out near 1.
         self.factor = -model.sense * sizes.objective / (_OBJECTIVE_SCALE * count)
         """The objective and the prices are this times IPOPT's."""
@@ -49,7 +49,7 @@ class Transcription:
         self._path_rows(model)
         self._after_breaks(model, nodes)
         self._phase_order()
-        self.penalty_matrix = Sparse()
+        self.penalty_matrix = Triplets()
         """The objective gains half the squared length of this times the unknowns, less `penalty_target`."""
         self.penalty_target = np.zeros(0)
         if mesh.slivers is not None:

@@ -16,8 +16,8 @@ from ocfish.driver.solve import checked, solve
 from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
+from ocfish.numerics.grids import subdivide
 from ocfish.results.crosscheck import Crosscheck
-from ocfish.results.curves import subdivide
 from ocfish.results.records import Residual
 from ocfish.results.solution import Solution
 

@@ -20,8 +20,8 @@ from ocfish.conditions.sample import Sample
 from ocfish.errors import Infeasible, LimitReached, NotConverged, Unsupported
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import brief_formula
-from ocfish.model.frozen import inside
 from ocfish.model.jumps import Steps
+from ocfish.numerics.grids import inside
 from ocfish.results.describe import describe
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start

@@ -17,6 +17,7 @@ from ocfish.model.breaks import written_breaks
 from ocfish.model.events import has_terms, short_events
 from ocfish.model.graph import Graph
 from ocfish.model.spec import Requirement, duration
+from ocfish.numerics.grids import distinct
 
 _SLIVER = 5e-7
 """An event within this share of the horizon of another break adds only a badly conditioned piece."""
@@ -197,18 +198,6 @@ class Model:
     def _changes(self) -> Array:
         periods = [self.periods(j) for j in np.flatnonzero(self.holds).tolist()]
         return distinct(np.concatenate([self._jumps, *periods, *self.integrals.edges]), self.horizon)
-
-
-def inside(t: Array, middle: Array) -> Array:
-    """Times moved a hair towards the middle of their piece, to take the right side of a jump."""
-    return t + np.sign(middle - t) * np.minimum(np.abs(middle - t), 2e-12 * np.abs(middle))
-
-
-def distinct(times: Array, horizon: float) -> Array:
-    """The sorted times strictly inside (0, horizon), without those that differ only by rounding."""
-    close = 1e-11 * horizon
-    times = np.sort(times[(times > close) & (times < horizon - close)])
-    return np.concatenate([times[:1], times[1:][times[1:] - times[:-1] > close]])
 
 
 def _count(horizon: float, period: float, what: str) -> int:

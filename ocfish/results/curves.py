@@ -3,65 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from ocfish.arrays import Array
-
-
-@cache
-def lobatto(count: int) -> Array:
-    """Chebyshev-Lobatto points on [0, 1]; a single point is the start."""
-    return (1 - np.cos(np.pi * np.arange(count) / max(count - 1, 1))) / 2
-
-
-@cache
-def gauss(count: int) -> tuple[Array, Array]:
-    """Gauss-Legendre points and weights on [0, 1], by Golub and Welsch's method."""
-    k = np.arange(1, count)
-    points, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4.0 * k * k - 1), -1))
-    return (points + 1) / 2, vectors[0] ** 2
-
-
-def lagrange(nodes: Array, at: Array) -> Array:
-    """The matrix that takes values at `nodes` to their interpolant at `at`, both in [0, 1]."""
-    return _powers(at, len(nodes)) @ _inverse(nodes.tobytes())
-
-
-def antiderivative(nodes: Array, at: Array) -> Array:
-    """The matrix that takes values at `nodes` to the integral of their interpolant from 0 to `at`."""
-    points, weights = gauss(len(nodes))
-    inner = lagrange(nodes, np.outer(at, points).ravel()).reshape(len(at), len(points), -1)
-    return at[:, None] * (weights @ inner)
-
-
-def derivative(nodes: Array) -> Array:
-    """The matrix that takes values at `nodes` to the slope of their interpolant there."""
-    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-    products = gaps.prod(axis=1)
-    matrix = products[:, None] / products / gaps
-    return matrix - np.diag(matrix.sum(axis=1))
-
-
-def subdivide(edges: Array, counts: Array) -> Array:
-    """The edges after cutting each piece into its count of equal parts."""
-    piece = np.repeat(np.arange(len(counts)), counts)
-    part = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
-    return np.append(edges[piece] + np.diff(edges)[piece] * part / counts[piece], edges[-1])
-
-
-def _powers(at: Array, count: int) -> Array:
-    """Of a variable centred on the piece, which keeps them well conditioned at the degrees in use."""
-    terms = np.empty((count, len(at)))
-    terms[0], terms[1:] = 1, 2 * at - 1
-    return np.multiply.accumulate(terms, axis=0).T
-
-
-@cache
-def _inverse(nodes: bytes) -> Array:
-    points = np.frombuffer(nodes)
-    return np.linalg.inv(_powers(points, len(points)))
+from ocfish.numerics.polynomials import lagrange, lobatto
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError
 from ocfish.names import Named, place, places
-from ocfish.results.curves import Curves, subdivide
+from ocfish.numerics.grids import subdivide
+from ocfish.results.curves import Curves
 from ocfish.results.records import Arc, Certificate, Description, Stats
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.model.frozen import distinct, inside
-from ocfish.results.curves import Curves, gauss
+from ocfish.numerics.grids import distinct, inside
+from ocfish.numerics.polynomials import gauss
+from ocfish.results.curves import Curves
 from ocfish.simulation.equations import windows
 from ocfish.simulation.sampling import reported, term_sizes
 from ocfish.simulation.schemes import Step

@@ -9,7 +9,8 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
-from ocfish.results.curves import Curves, lagrange, lobatto
+from ocfish.numerics.polynomials import lagrange, lobatto
+from ocfish.results.curves import Curves
 from ocfish.results.records import Certificate, Residual
 from ocfish.simulation.track import terminal_values
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Batch, Graph, Model
-from ocfish.model.frozen import inside
 from ocfish.model.graph import column
-from ocfish.results.curves import Curves, lagrange, lobatto
+from ocfish.numerics.grids import inside
+from ocfish.numerics.polynomials import lagrange, lobatto
+from ocfish.results.curves import Curves
 from ocfish.simulation.track import Track
 
 _POINTS = 7

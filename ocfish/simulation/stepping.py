@@ -12,7 +12,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import NotConverged
 from ocfish.model import Graph, Model
-from ocfish.model.frozen import distinct
+from ocfish.numerics.grids import distinct
 from ocfish.simulation.rules import Rule
 from ocfish.simulation.track import HUGE, Track
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 from ocfish.simulation.ensemble import Ensemble
 from ocfish.simulation.equations import own_rates
 from ocfish.simulation.rules import Rule

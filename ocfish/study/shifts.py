@@ -15,7 +15,8 @@ from ocfish.conditions.sample import Sample
 from ocfish.model import Batch
 from ocfish.model.breaks import written_breaks
 from ocfish.model.graph import depends
-from ocfish.results.curves import Curves, derivative, lobatto
+from ocfish.numerics.polynomials import derivative, lobatto
+from ocfish.results.curves import Curves
 from ocfish.study.envelope import Envelope, jumps_in
 
 _COINCIDES = "it moves a jump that coincides with another or with an end of the horizon"

@@ -13,7 +13,7 @@ from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.leaps import Leaps
 from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
-from ocfish.results.curves import gauss, lagrange, lobatto
+from ocfish.numerics.polynomials import gauss, lagrange, lobatto
 from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.assemble import Extremal
-from ocfish.results.curves import Curves, lagrange, lobatto
+from ocfish.numerics.polynomials import lagrange, lobatto
+from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.newton import Sweeper

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Model
-from ocfish.results.curves import lagrange
+from ocfish.numerics.polynomials import lagrange
 from ocfish.sweep.scheme import Scheme
 
 

@@ -8,8 +8,7 @@ from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
 from ocfish.conditions.measure import Measurement
 from ocfish.model import Model
-from ocfish.model.frozen import distinct
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import distinct, subdivide
 from ocfish.results.records import Condition
 from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import ArcStructure

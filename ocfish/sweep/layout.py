@@ -6,7 +6,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Model
-from ocfish.model.frozen import inside
+from ocfish.numerics.grids import inside
 from ocfish.sweep.delays import lookback
 from ocfish.sweep.moving_grid import Grid, motion_of
 from ocfish.sweep.scheme import scheme

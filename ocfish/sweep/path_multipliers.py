@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.results.curves import antiderivative
+from ocfish.numerics.polynomials import antiderivative
 from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.scheme import DEGREE, bernstein
 

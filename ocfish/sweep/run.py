@@ -15,7 +15,8 @@ from ocfish.conditions.measure import Measurement
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Model
-from ocfish.results.curves import Curves, subdivide
+from ocfish.numerics.grids import subdivide
+from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start

@@ -14,7 +14,7 @@ from math import comb
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.results.curves import antiderivative, derivative, gauss, lagrange
+from ocfish.numerics.polynomials import antiderivative, derivative, gauss, lagrange
 
 DEGREE = 2
 # Two more stages than the degree integrate the square of a control's response exactly. With fewer, the

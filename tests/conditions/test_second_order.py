@@ -14,7 +14,8 @@ from ocfish.problems import get
 import ocfish as oc
 from ocfish.conditions.assemble import Extremal, assemble
 from ocfish.model import freeze
-from ocfish.results.curves import Curves, lobatto
+from ocfish.numerics.polynomials import lobatto
+from ocfish.results.curves import Curves
 
 NONE = np.zeros(0)
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish import Arc, Certificate, Solution
-from ocfish.results.curves import Curves, lobatto
+from ocfish.numerics.polynomials import lobatto
+from ocfish.results.curves import Curves
 from ocfish.results.records import Description, Quantity, Residual, Stage, Stats
 from ocfish.results.solution import Duals
 from ocfish.roles import Role

@@ -14,7 +14,7 @@ from ocfish.bellman.policies.law import Law
 from ocfish.bellman.policies.profile import Profile
 from ocfish.bellman.policies.upwind import Generator, Upwind
 from ocfish.budget import Budget
-from ocfish.results.curves import subdivide
+from ocfish.numerics.grids import subdivide
 
 _CELL, _GROWTH, _WIDEST_CELL = 0.12, 1.3, 0.7
 """Cells of the coarsest grid, in e-folds: over the covered range, and their growth and limit beyond it."""

@@ -11,7 +11,8 @@ from ocfish.arrays import Array
 from ocfish.conditions.measure import Measurement
 from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
-from ocfish.results.curves import derivative, lobatto, subdivide
+from ocfish.numerics.grids import subdivide
+from ocfish.numerics.polynomials import derivative, lobatto
 from ocfish.sweep.guess import Guess
 
 _FIRST_PIECES = 40, 160

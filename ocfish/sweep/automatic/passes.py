@@ -16,8 +16,9 @@ from ocfish.arrays import Array
 from ocfish.conditions.assemble import Extremal
 from ocfish.model import Batch, Graph, Model
 from ocfish.model.batch import call, dense
-from ocfish.model.frozen import inside
-from ocfish.results.curves import Curves, gauss, lagrange, lobatto
+from ocfish.numerics.grids import inside
+from ocfish.numerics.polynomials import gauss, lagrange, lobatto
+from ocfish.results.curves import Curves
 from ocfish.sweep.automatic.grid import Grid
 from ocfish.sweep.pontryagin import Equations
 
