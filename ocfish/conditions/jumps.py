@@ -19,7 +19,7 @@ from ocfish.model import Model
 from ocfish.model.jumps import Steps
 from ocfish.results.records import Certificate, Condition, Residual
 
-_MARGIN = 1e-3
+_MARGIN = 4e-3
 """A policy this near a threshold, relative to the size of its argument, rests on it."""
 _POINTS_PER_CELL = 21
 """At which the clearance is measured. A smooth path hardly dips by the margin between so many."""

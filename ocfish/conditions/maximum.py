@@ -47,7 +47,8 @@ class Optimality:
 def optimality(sample: Sample) -> Optimality:
     model, scales, u = sample.model, sample.scales, sample.at["u"]
     H_u, minus_H_uu = _slopes(sample)
-    size = scales.switching + np.abs(minus_H_uu).max(axis=(0, 1)) * scales.controls
+    # Where H is convex, as at the foot of a start-up cost, its curvature says nothing of an optimal control.
+    size = scales.switching + np.maximum(minus_H_uu, 0).max(axis=(0, 1)) * scales.controls
     if not np.isfinite(size).all():
         size = scales.switching
     room = np.where(H_u > 0, model.controls.upper - u, u - model.controls.lower)

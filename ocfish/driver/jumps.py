@@ -42,6 +42,8 @@ _DRAW_TOL = 1e-2
 """For the widest ramps, which only supply a start."""
 _FARTHEST = 4.0
 """No ramp is laid to draw a policy from further than this many times the size of the argument."""
+_APPROACHED = 0.25
+"""A policy has been drawn to a jump if it is left with this share of its clearance, or of the widest ramp."""
 _MOST_SIDES = 4
 """So many combinations of sides are solved for at the most."""
 _MOST_NAMED = 3
@@ -114,7 +116,9 @@ def _on_one_side(
 def _check_clear(jumps: list[Jump]) -> None:
     if met := [jump for jump in jumps if jump.met]:
         verb = "crosses it" if met[0].crossed else "rests on it"
-        raise _refusal(met, f"The best policy that was found {verb}, at about t = {met[0].time:.3g}.")
+        raise _refusal(
+            met, f"The best policy that was found {verb}, at about t = {round(met[0].time, 9):.3g}."
+        )
 
 
 def _better_beyond(model: Model, best: Solution, jumps: list[Jump], look: Look) -> Solution | None:
@@ -127,6 +131,8 @@ def _better_beyond(model: Model, best: Solution, jumps: list[Jump], look: Look) 
         return model.sense * (policy.objective - best.objective) > 2 * tol * abs(best.objective)
 
     found = _drawn_across(model, best, jumps, look)
+    nearest = {jump.step: _APPROACHED * min(jump.clearance, _WIDTHS[0]) for jump in jumps}
+    beyond = gains(found) and any(j.clearance < nearest.get(j.step, 0) for j in _jumps_along(model, found))
     for share in _WIDTHS:
         widest = share == _WIDTHS[0]
         rounded = _rounded(model, jumps, [min(share, jump.clearance) for jump in jumps])
@@ -134,13 +140,13 @@ def _better_beyond(model: Model, best: Solution, jumps: list[Jump], look: Look) 
             narrower = look(rounded, tol, _start(rounded, found), widest)
         except NotConverged as failure:
             if failure.solution is not None and gains(failure.solution):
-                found = failure.solution
-            elif widest:
+                found, beyond = failure.solution, True
+            elif not beyond:
                 raise
             continue
         if gains(narrower):
-            found = narrower
-        elif widest or not same_basin(narrower, best):
+            found, beyond = narrower, True
+        elif not beyond or not same_basin(narrower, best):
             return None
         # A steeper ramp holds a policy more firmly, so a solve that fell back to `best` only lost its way.
     return found
