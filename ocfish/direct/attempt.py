@@ -13,12 +13,12 @@ from ocfish.conditions.arcs import Reading, read, read_arcs
 from ocfish.conditions.assemble import assemble
 from ocfish.conditions.leaps import Leaps
 from ocfish.conditions.measure import Measurement, measure
-from ocfish.direct.extract import extract
 from ocfish.direct.ipopt import Program
 from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks, without_slivers
-from ocfish.direct.outcome import Outcome
+from ocfish.direct.nlp import Outcome
 from ocfish.direct.structure import ArcStructure
 from ocfish.direct.transcription import SHORTEST
+from ocfish.direct.transfer import extract
 from ocfish.model import Model
 from ocfish.results.records import FEASIBILITY, Condition
 from ocfish.results.solution import Solution

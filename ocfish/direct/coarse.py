@@ -10,8 +10,6 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.guards import NOT_ZERO
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.constraints import PathKinds
-from ocfish.direct.initial_point import Trajectory
 from ocfish.direct.ipopt import COLD, GUIDED, WARM
 from ocfish.direct.mesh import (
     COARSE_STAGES,
@@ -26,6 +24,8 @@ from ocfish.direct.mesh import (
 from ocfish.direct.runner import Runner
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.structure import has_structure
+from ocfish.direct.transcription import PathKinds
+from ocfish.direct.transfer import Trajectory
 from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.numerics.grids import distinct, subdivide

@@ -18,9 +18,8 @@ from ocfish.conditions.guards import compounded
 from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.direct.coarse import first_edges
 from ocfish.direct.lbfgs import Lbfgs
-from ocfish.direct.runge_kutta import Step
 from ocfish.direct.scaling import Scaling, find_scaling
-from ocfish.direct.shooting import Evaluation, Shooting
+from ocfish.direct.shooting import Evaluation, Shooting, Step
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start

@@ -15,8 +15,7 @@ from ocfish.budget import OPERATIONS_PER_UNIT, Budget
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import COARSE_STAGES, Mesh
-from ocfish.direct.nlp import functions
-from ocfish.direct.outcome import CONDENSED, Outcome, Point, Unsuited
+from ocfish.direct.nlp import CONDENSED, Outcome, Point, functions
 from ocfish.direct.transcription import Transcription
 from ocfish.model import Graph, Model
 from ocfish.model.batch import call
@@ -170,7 +169,7 @@ class Program:
         self, model: Model, start: Point, limits: tuple[Array, Array], budget: Budget
     ) -> Outcome | None:
         """The solution by condensing. Once that has proved unsuited, the program is left to IPOPT."""
-        from ocfish.direct.reduced import ReducedSqp  # small models need not import SciPy
+        from ocfish.direct.reduced import ReducedSqp, Unsuited  # small models need not import SciPy
 
         t, program = self.transcription, self._program
         values = ca.Function("values", [program["x"], program["p"]], [program["f"], program["g"]])

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +13,99 @@ from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER
 from ocfish.conditions.scales import Scales
 from ocfish.direct.mesh import Mesh
-from ocfish.direct.radau import STEP, node_basis, radau
 from ocfish.model import Model
+from ocfish.numerics.grids import distinct
+from ocfish.numerics.polynomials import antiderivative, derivative, gauss, lagrange, lobatto
+from ocfish.numerics.sparse import Triplets
 
 _MOST_SHRINK = 1e-3
 """One mesh may shrink a size to this share, so that a quantity near zero does not spoil the scaling."""
 _MOST_CONTROL_SHRINK = 1e-2
 """The same for a control, which may rest at 0 on one mesh and be used on the next."""
+_ZERO_WEIGHT = 1e-13
+"""A projection weight below this is a zero spoilt by rounding, and would only fill the matrix."""
+
+
+class Scheme(NamedTuple):
+    nodes: Array
+    weights: Array
+    support: Array
+    """Where a state has its unknowns: the start, then the nodes."""
+    slope: Array
+    """Takes a state at `support` to its slope at `nodes`."""
+
+
+@cache
+def radau(stages: int) -> Scheme:
+    """The scheme of order 2 * stages - 1."""
+    k = np.arange(1, stages)
+    jacobi = np.diag(k / np.sqrt(4.0 * k * k - 1), -1)
+    jacobi[-1, -1] = stages / (2 * stages - 1)  # Golub's change, which puts a node on the right end
+    nodes = (np.linalg.eigvalsh(jacobi) + 1) / 2
+    nodes[-1] = 1
+    support = np.append(0, nodes)
+    return Scheme(nodes, antiderivative(nodes, np.ones(1))[0], support, derivative(support)[1:])
+
+
+STEP = Scheme(np.zeros(1), np.ones(1), np.array([0.0, 1.0]), np.array([[0.0, 1.0]]))
+"""Discrete time in the same form: the map, evaluated at the start, equals the state at the end."""
+
+
+def control_basis(stages: int, at: Array) -> Array:
+    """For each number of unknowns from 0 to `stages`, the basis at these points, padded with zeros.
+
+    Fewer unknowns than stages are Bernstein coefficients: bounds on them bound the whole polynomial, and
+    the quadrature then sees every mode of the control, so a singular arc cannot chatter. As many as
+    stages are values at the nodes, which a path constraint needs to hold at each of them.
+    """
+    basis = np.zeros((stages + 1, len(at), stages))
+    for count in range(1, stages):
+        k = np.arange(count)
+        weights = [comb(count - 1, i) for i in range(count)]
+        basis[count, :, :count] = weights * at[:, None] ** k * (1 - at[:, None]) ** k[::-1]
+    basis[stages] = lagrange(radau(stages).nodes, at)
+    return basis
+
+
+@cache
+def to_lobatto(stages: int) -> tuple[Array, Array, Array, Array]:
+    """At the points where curves are stored: the bases of a state, a control and a costate.
+
+    The fourth array is the left Radau polynomial, which is 1 at the right end.
+    """
+    scheme, points = radau(stages), lobatto(stages + 1)
+    left = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
+    return (
+        lagrange(scheme.support, points),
+        control_basis(stages, points),
+        lagrange(scheme.nodes, points),
+        left,
+    )
+
+
+@cache
+def node_basis(stages: int) -> tuple[Array, Array]:
+    """`control_basis` at the nodes, and the least-squares fit from values there to the unknowns."""
+    basis = control_basis(stages, radau(stages).nodes)
+    basis[stages] = np.eye(stages)
+    return basis, np.linalg.pinv(basis)
+
+
+@cache
+def moment_weights(stages: int) -> tuple[Array, Array]:
+    """Two ways to turn values at the nodes into fewer numbers: shape (count, rows, nodes), padded with zeros.
+
+    The first gives means weighted by the Bernstein polynomials. Limits on them have a multiplier of one sign
+    at every instant. The second gives the Bernstein coefficients of the projection on polynomials. Limits on
+    them keep that projection within the limit at every instant.
+    """
+    weights, (basis, _) = radau(stages).weights, node_basis(stages)
+    means, coefficients = np.zeros((2, stages + 1, stages, stages))
+    for count in range(1, stages + 1):
+        moments = basis[count, :, :count].T * weights
+        means[count, :count] = moments / moments.sum(axis=1, keepdims=True)
+        coefficients[count, :count] = np.linalg.solve(moments @ basis[count, :, :count], moments)
+    return means, coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,3 +184,48 @@ class Layout:
         """The value of each control that is fixed on a bound, else 0: shape (pieces, controls)."""
         modes, bounds = self.mesh.modes, model.controls
         return np.where(modes == FREE, 0.0, np.where(modes == LOWER, bounds.lower, bounds.upper))
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The part of one delayed value that comes from the history."""
+
+    source: int
+    times: Array
+    weights: Triplets
+    """From the history at `times` to the inputs of the nodes."""
+
+
+def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Array, gather: Triplets) -> Past:
+    """Add one delayed value, whose inputs are `rows` (pieces, nodes), to the matrix S."""
+    mesh, scheme, nx = layout.mesh, layout.scheme, len(model.states)
+    edges, widths = mesh.edges, np.diff(mesh.edges)
+    cuts = np.concatenate([[0], distinct(np.append(edges, edges + lag), edges[-1]), edges[-1:]])
+    points, weights = (np.zeros(1), np.ones(1)) if model.discrete else gauss(mesh.stages + 1)
+    lengths = np.diff(cuts)
+    t, middle = cuts[:-1, None] + lengths[:, None] * points, cuts[:-1] + lengths / 2
+    target, origin = np.searchsorted(edges, middle) - 1, np.searchsorted(edges, middle - lag) - 1
+
+    here = (t - edges[target, None]) / widths[target, None]
+    project = lagrange(scheme.nodes, here.ravel()).reshape(*t.shape, -1) / scheme.weights
+    project = (project * (weights * (lengths / widths[target])[:, None])[:, :, None]).transpose(0, 2, 1)
+
+    early = origin < 0
+    past = Past(source, t[early].ravel() - lag, Triplets())
+    columns = np.arange(past.times.size).reshape(-1, 1, len(points))
+    past.weights.add(rows[target[early], :, None], columns, project[early])
+
+    t, target, origin, project = (a[~early] for a in (t, target, origin, project))
+    there = (t - lag - edges[origin, None]) / widths[origin, None]
+    if source < nx:
+        basis = lagrange(scheme.support, there.ravel()).reshape(*t.shape, len(scheme.support))
+        columns, size = layout.states[origin, :, source], layout.sizes.states[source]
+    else:
+        every = control_basis(mesh.stages, there.ravel()).reshape(mesh.stages + 1, *t.shape, mesh.stages)
+        basis = every[mesh.orders[origin, source - nx], np.arange(len(t))]
+        columns, size = layout.controls[origin, source - nx], layout.sizes.controls[source - nx]
+    values = project @ basis
+    gather.add(
+        rows[target, :, None], columns[:, None], np.where(np.abs(values) > _ZERO_WEIGHT, values * size, 0)
+    )
+    return past

@@ -23,6 +23,9 @@ from ocfish.model.batch import dense
 from ocfish.model.expressions import used
 from ocfish.numerics.sparse import Triplets
 
+CONDENSED = "Solved_By_Condensing"
+_SOLVED = (CONDENSED, "Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+
 
 class Node:
     """A function of varying inputs, of data that differs by node, and of constants; and its derivatives."""
@@ -153,3 +156,26 @@ def _diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
     if values.nnz() != pattern.nnz():  # CasADi drops what it can see to be zero
         values = ca.project(values, ca.repmat(function.sparsity_out(0), 1, count))
     return ca.sparsity_cast(values, pattern)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Unknowns with the multipliers of their bounds and of the constraints, scaled as IPOPT sees them."""
+
+    w: Array
+    on_bounds: Array
+    on_rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    point: Point
+    objective: float
+    status: str
+    iterations: int
+    residual: float
+    """The last primal or dual infeasibility, whichever is larger."""
+
+    @property
+    def solved(self) -> bool:
+        return self.status in _SOLVED

@@ -9,12 +9,12 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.direct.attempt import Attempt
 from ocfish.direct.coarse import constrained_lag, required
-from ocfish.direct.constraints import PathKinds
 from ocfish.direct.ipopt import WARM
 from ocfish.direct.mesh import STAGES, Mesh, periodic, with_points
 from ocfish.direct.runner import Runner
 from ocfish.direct.subdivision import fixed_mesh_parts
 from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_slivers
+from ocfish.direct.transcription import PathKinds
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.numerics.grids import distinct, subdivide

@@ -12,13 +12,13 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.direct.attempt import LEAST_ERROR, Attempt
-from ocfish.direct.initial_point import Trajectory, first_point, implied_limits, pinched_controls
 from ocfish.direct.ipopt import ACROSS, HOT, LAST, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
-from ocfish.direct.outcome import Point
+from ocfish.direct.nlp import Point
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.transcription import Transcription
+from ocfish.direct.transfer import Trajectory, first_point, implied_limits, pinched_controls
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Graph, Model

@@ -9,8 +9,8 @@ import numpy as np
 from ocfish.arrays import Array, magnitude
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.scales import TINY, Ends, scales_of
-from ocfish.direct.initial_point import Trajectory
 from ocfish.direct.layout import Sizes
+from ocfish.direct.transfer import Trajectory
 from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves

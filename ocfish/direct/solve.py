@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from ocfish.budget import Budget
-from ocfish.direct.attempt import Attempt
+from ocfish.conditions.arcs import read, read_arcs
+from ocfish.conditions.measure import measure
+from ocfish.direct.attempt import ERROR_MARGIN, LEAST_ERROR, Attempt
 from ocfish.direct.coarse import coarse_solve, resolve_arcs
-from ocfish.direct.condensed import condensed_solve
+from ocfish.direct.explore import shoot
+from ocfish.direct.ipopt import is_mostly_coupled_states, iteration_work
 from ocfish.direct.junctions import linear_controls
+from ocfish.direct.mesh import STAGES
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
+from ocfish.direct.subdivision import goal
 from ocfish.direct.switching_times import optimise_switching_times
 from ocfish.errors import NotConverged
 from ocfish.model import Model
+from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
+
+_MANY_STATES = 16
+"""For each control. With fewer, IPOPT solves the first mesh about as fast as shooting is compiled and run."""
+_SAVED_ITERATIONS, _ALL_ITERATIONS = 10, 20
+"""Of IPOPT, by a start at the optimum and by not running it. Shooting may cost as much as those."""
+_USUAL_MESH = (10, STAGES)
+"""The pieces and stages of a typical mesh, by which the work of IPOPT is estimated."""
+_MARGIN = 30
+"""Shooting measures root mean squares and the certificate the worst step, so it aims this much lower."""
 
 
 def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) -> Solution:
@@ -58,3 +77,45 @@ def _warm_start(runner: Runner, start: Start | None) -> Attempt | None:
         same = (found.mesh.linear == linear_controls(found.measured.sample)).all()
         found = optimise_switching_times(runner, found) if same else None
     return found if found and found.accepted else None
+
+
+def condensed_solve(runner: Runner, start: Start | None) -> Solution | None:
+    """What shooting reaches, with a certificate only if that accepts it. None where it would not pay."""
+    model, tol, budget = runner.model, runner.tol, runner.budget
+    if not is_mostly_coupled_states(model, _MANY_STATES):
+        return None
+    scaling = runner.unguided if start is None else None
+    if model.discrete:
+        work = _ALL_ITERATIONS * iteration_work(model, model.horizon, 1)
+        found = shoot(model, tol, [start], None, work, budget, goal(tol) / _MARGIN, scaling)
+        return _certified(model, found[0], budget) if found else None
+    work = _SAVED_ITERATIONS * iteration_work(model, *_USUAL_MESH)
+    if start and start.solution:
+        return None
+    found = shoot(model, tol, [start], None, work, budget, scaling=scaling)
+    return found[0] if found else None
+
+
+@np.errstate(all="ignore")
+def _certified(model: Model, draft: Solution, budget: Budget) -> Solution:
+    """The draft with its certificate, if it is as accurate as an answer of IPOPT would have to be."""
+    steps, iterations = int(model.horizon), budget.trace[-1].iterations
+    with budget.stage("certificate", steps) as stage:
+        measured = measure(
+            model, replace(draft, structure=tuple(read_arcs(model, draft, read(model, draft))))
+        )
+        stage.outcome = str(measured)
+    stationarity, scales = float(measured.stationarity.max()), measured.sample.scales
+    if not (
+        measured.certificate.passed
+        and ERROR_MARGIN * measured.error <= draft.tol
+        and stationarity <= goal(draft.tol)
+    ):
+        return draft
+    return replace(
+        measured.sample.solution,
+        method="direct",
+        error_estimate=max(measured.error, LEAST_ERROR * scales.gross / scales.objective),
+        certificate=measured.certificate,
+        stats=Stats(iterations, 1, steps, steps * len(model.controls), ((draft.objective, stationarity),)),
+    )

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE, LOWER
+from ocfish.conditions.arcs import FREE, LOWER, constraint_orders
 from ocfish.conditions.guards import TIME_ROUNDING
-from ocfish.direct.constraints import PathKinds
-from ocfish.direct.lags import gather_lag
-from ocfish.direct.layout import Layout, Sizes
+from ocfish.direct.layout import Layout, Sizes, gather_lag, moment_weights
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import Block, Nodes
-from ocfish.direct.radau import moment_weights
-from ocfish.model import Model
+from ocfish.model import Graph, Model
+from ocfish.model.graph import depends
 from ocfish.numerics.grids import inside
 from ocfish.numerics.sparse import Triplets
 from ocfish.starts.stepping import evaluate
@@ -28,6 +27,22 @@ _LEAST_STEP = 1e-8
 """A limit that changes by more than this across a break, relative to its size, steps there."""
 _LEAST_HORIZON = 1e-9
 """A free final time stays above this share of the longest, so that the pieces keep a width."""
+
+
+class PathKinds:
+    """Boolean arrays with a row for each path constraint."""
+
+    def __init__(self, graph: Graph) -> None:
+        free = np.array([c.hold is None for c in graph.spec.controls])
+        self.orders = np.where(free, graph.cached(constraint_orders), np.inf)
+        """For each control that changes freely, the number of derivatives after which it appears."""
+        self.steered = (self.orders == 0).any(axis=1)
+        """Such a control appears in the constraint itself, now or delayed."""
+        self.delayed = depends(graph.paths, graph.d).any(axis=1)
+        self.pure = ~depends(graph.paths, ca.vertcat(graph.u, graph.d)).any(axis=1)
+        """It limits present states alone. Only then can its multiplier have point masses at edges."""
+        self.controls = depends(graph.paths, graph.u)
+        self.states = depends(graph.paths, graph.x).any(axis=1)
 
 
 class Transcription:

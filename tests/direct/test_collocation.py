@@ -9,9 +9,9 @@ from known import KNOWN, bryson_denham
 import ocfish as oc
 from ocfish.budget import Budget
 from ocfish.direct.ipopt import COLD
+from ocfish.direct.layout import radau
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import functions
-from ocfish.direct.radau import radau
 from ocfish.direct.runner import Runner
 from ocfish.direct.scaling import find_scaling
 from ocfish.direct.transcription import Transcription

@@ -6,8 +6,8 @@ import pytest
 from scipy.sparse import csr_array
 
 import ocfish as oc
-from ocfish.direct import condensed, ipopt
-from ocfish.direct.piecewise_lu import factorise
+from ocfish.direct import ipopt, solve
+from ocfish.direct.reduced import factorise
 
 CLASSES = 20
 
@@ -39,7 +39,7 @@ def stock(limit=None, discrete=True, start=1.0, crowding=1.0):
 
 def by_ipopt(problem, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(condensed, "_MANY_STATES", np.inf)
+        patch.setattr(solve, "_MANY_STATES", np.inf)
         patch.setattr(ipopt, "_LEAST_CONDENSED_WORK", np.inf)
         return oc.solve(problem, search="local")
 
