@@ -12,6 +12,7 @@ from ocfish.stability.spectrum import spectrum, surely_stable, whole_pairs
 from ocfish.stability.steady import Controls, Steady
 
 _STABLE_ROOTS = 6
+"""A lag gives infinitely many roots. At least this number of the stable ones are reported."""
 
 
 @np.errstate(all="ignore")
@@ -37,7 +38,6 @@ def _described(steady: Steady, point: Array, alone: bool) -> Equilibrium:
     found, model = spectrum(steady, point), steady.model
     roots = found.roots
     if len(model.lags) and not model.discrete:
-        # There are infinitely many. Give the first few beyond the unstable ones.
         roots = whole_pairs(roots, found.unstable + max(steady.n, _STABLE_ROOTS))
     roots.flags.writeable = False
     named = zip(

@@ -12,8 +12,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model, Problem, freeze
 from ocfish.results.stability import ReferencePoint, ReferencePoints
-from ocfish.stability.branch import Branch
-from ocfish.stability.equilibrium_branches import EquilibriumBranches
+from ocfish.stability.branch import Branch, EquilibriumBranches
 from ocfish.stability.spectrum import surely_stable
 from ocfish.stability.steady import Controls, Steady
 

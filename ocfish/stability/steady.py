@@ -1,22 +1,23 @@
-"""The equations of an equilibrium, with the user's values filled in."""
+"""The equations of an equilibrium, and their rounding error, which says what "zero" means in any units."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
-from ocfish.model import Batch, Model
+from ocfish.model import Batch, Graph, Model
 from ocfish.model.expressions import real, used
-from ocfish.stability.rest import Rest
-from ocfish.stability.rounding import UNDERFLOW
 
 EPSILON = float(np.finfo(float).eps)
 Controls = Mapping[str, float] | None
+_UNDERFLOW = 1e-300
+"""The error of an exponential, however small it is. It tells an underflow from a true zero."""
 
 
 class Balance(NamedTuple):
@@ -29,7 +30,7 @@ class Balance(NamedTuple):
     @property
     def zero(self) -> Array:
         """Which changes vanish to within rounding, and not merely by underflow."""
-        underflow = (self.noise > 0) & (self.noise < 1e30 * UNDERFLOW)
+        underflow = (self.noise > 0) & (self.noise < 1e30 * _UNDERFLOW)
         return (np.abs(self.change) <= self.noise) & ~underflow
 
 
@@ -200,3 +201,95 @@ def _constants(model: Model, controls: Controls, varied: str | None) -> Array:
             f"held constant: pass controls={{{example}}}."
         )
     return np.array([real(given.get(name, 0), f"The constant value of control {name!r}") for name in names])
+
+
+class Rest:
+    """Functions of one vector that holds the states, then the controls, then the parameters."""
+
+    def __init__(self, graph: Graph) -> None:
+        spec = graph.spec
+        self.names = [*(v.name for v in (*spec.states, *spec.controls)), *spec.parameters]
+        self._graph, self._all = graph, ca.vertcat(graph.x, graph.u, graph.p)
+        self._change = graph.undelayed(graph.dynamics) - (graph.x if spec.discrete else 0)
+        self._balances: dict[int | None, Batch] = {}
+        self._measures: dict[int | None, Batch] = {}
+
+    def _slopes(self, expressions: ca.SX, varied: int | None) -> ca.SX:
+        """By the states and then the varied entry, transposed so that a `Batch` gives it row by row."""
+        last = ca.SX(expressions.numel(), 1)
+        if varied is not None:
+            last = ca.jacobian(expressions, self._all[varied])
+        return ca.horzcat(ca.jacobian(expressions, self._graph.x), last).T
+
+    @cached_property
+    def _noise(self) -> ca.SX:
+        return _rounding(self._change)
+
+    def balance(self, varied: int | None) -> Batch:
+        """The `change` of each state per unit of time or per step, its `slopes` and its `noise`."""
+        if varied not in self._balances:
+            parts = {"change": self._change, "slopes": self._slopes(self._change, varied)}
+            self._balances[varied] = Batch([self._all], parts | {"noise": self._noise})
+        return self._balances[varied]
+
+    @cached_property
+    def linear(self) -> Batch:
+        """The derivatives by the states `now` and by the `late` values, and the diagonal's `noise`."""
+        now, late = (
+            self._graph.undelayed(ca.jacobian(self._graph.dynamics, by))
+            for by in (self._graph.x, self._graph.d)
+        )
+        return Batch([self._all], {"now": now.T, "late": late.T, "noise": _rounding(ca.diag(now))})
+
+    @cached_property
+    def timeless(self) -> list[bool]:
+        """For each output and then the running payoff: is it free of time?"""
+        graph = self._graph
+        parts = [*(graph.outputs[i] for i in range(graph.outputs.numel())), graph.running]
+        return [graph.t.element_hash() not in used(part) for part in parts]
+
+    def measures(self, varied: int | None) -> Batch:
+        """The `values` and `slopes` of the outputs and then the running payoff. Read only the timeless."""
+        if varied not in self._measures:
+            graph = self._graph
+            clock = ca.vertcat(graph.t, graph.k)
+            values = graph.undelayed(ca.vertcat(graph.outputs, graph.running))
+            values = ca.substitute(values, clock, ca.SX.zeros(clock.numel()))
+            parts = {"values": values, "slopes": self._slopes(values, varied)}
+            self._measures[varied] = Batch([self._all], parts)
+        return self._measures[varied]
+
+
+def _rounding(expressions: ca.SX) -> ca.SX:
+    """A first-order bound on each expression's error, in units of the machine epsilon.
+
+    An input `a` has the error |a|. An operation `c = f(a, b)` has |c| + |df/da| e(a) + |df/db| e(b).
+    """
+    dense = ca.densify(expressions)
+    roots = [dense.nz[i] for i in range(dense.nnz())]
+    errors: dict[int, ca.SX] = {}
+    stack: list[tuple[ca.SX, list[ca.SX] | None]] = [(root, None) for root in roots]
+    while stack:
+        node, parts = stack.pop()
+        if (key := node.element_hash()) in errors:
+            continue
+        if parts is None and node.n_dep():
+            parts = [node.dep(i) for i in range(node.n_dep())]
+            stack += [(node, parts), *((part, None) for part in parts)]
+        elif parts is None:
+            errors[key] = ca.fabs(node)
+        else:
+            inherited = [errors[part.element_hash()] for part in parts]
+            errors[key] = _rule(node.op(), len(parts)).call([*parts, *inherited])[0]
+    return ca.vertcat(*(errors[root.element_hash()] for root in roots))
+
+
+@cache
+def _rule(operation: int, count: int) -> ca.Function:
+    parts, errors = ([ca.SX.sym(name) for _ in range(count)] for name in "ae")
+    value = ca.SX.unary(operation, *parts) if count == 1 else ca.SX.binary(operation, *parts)
+    total = ca.fabs(value) + (_UNDERFLOW if operation == ca.OP_EXP else 0)
+    for part, error in zip(parts, errors, strict=True):
+        # fmax drops the NaN of an infinite slope times an exact zero.
+        total += ca.fmax(ca.fabs(ca.jacobian(value, part)) * error, 0)
+    return ca.Function("rule", [*parts, *errors], [ca.densify(total)])
