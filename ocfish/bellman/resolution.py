@@ -18,7 +18,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.bellman.grids import States
 from ocfish.bellman.programme import Programme
-from ocfish.bellman.rivals import TUBE
+from ocfish.bellman.trajectories import TUBE
 from ocfish.model import Batch, Graph
 from ocfish.model.expressions import NONSMOOTH, operations
 from ocfish.model.intervals import Enclosure

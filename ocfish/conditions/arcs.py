@@ -36,7 +36,7 @@ _HIGHEST_ORDER = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ActiveSets:
     """What holds in the middle of each piece."""
 
     edges: Array
@@ -52,7 +52,7 @@ class Reading:
     scales: Scales
 
 
-def read(model: Model, solution: Solution) -> Reading:
+def read(model: Model, solution: Solution) -> ActiveSets:
     """A limit binds where the distance to it is small beside its multiplier, both in current value."""
     duals, nx = solution.duals, len(model.states)
     assert duals is not None
@@ -102,13 +102,13 @@ def read(model: Model, solution: Solution) -> Reading:
                     if slack[first + 1 : final + 1, c].max() < _MOST_SLACK:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return Reading(
+    return ActiveSets(
         edges, u, modes, active.astype(int), ~(minus_H_uu > ZERO_CURVATURE).any(axis=0), defect, scales
     )
 
 
 def read_arcs(
-    model: Model, solution: Solution, reading: Reading | None = None
+    model: Model, solution: Solution, reading: ActiveSets | None = None
 ) -> tuple[tuple[Arc, ...], ...]:
     """The arcs of each control. A switch inside a piece is placed by the control's mean there."""
     reading = reading or read(model, solution)
@@ -140,7 +140,7 @@ def runs(labels: Array, edges: Array) -> tuple[list[int], list[float]]:
 
 
 def locate_jumps(
-    modes: list[int], times: list[float], reading: Reading, j: int, model: Model
+    modes: list[int], times: list[float], reading: ActiveSets, j: int, model: Model
 ) -> tuple[list[int], list[float]]:
     """Move each jump of a control into the piece that straddles it, and drop runs that only straddle one."""
     distinct = np.append(True, (np.diff(reading.controls[:, j]) != 0) | (reading.modes[1:, j] != FREE))

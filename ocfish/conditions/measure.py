@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.control_search import Peaks
 from ocfish.conditions.dual import adjoint, complementarity
 from ocfish.conditions.maximum import optimality
+from ocfish.conditions.peaks import Peaks
 from ocfish.conditions.primal import Constraints, Reintegration, feasibility, reintegrated_objective
 from ocfish.conditions.sample import FADED, Check, Sample
 from ocfish.conditions.tail import tail

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.expansion import Expansion
-from ocfish.conditions.lagrangian import at_end, on_cells, path_masses
+from ocfish.conditions.lagrangian import Expansion, at_end, on_cells, path_masses
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.variations import Variations
 from ocfish.model.frozen import Bounds

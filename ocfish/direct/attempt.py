@@ -9,10 +9,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.budget import Budget
-from ocfish.conditions.arcs import Reading, read, read_arcs
+from ocfish.conditions.arcs import ActiveSets, read, read_arcs
 from ocfish.conditions.assemble import assemble
-from ocfish.conditions.leaps import Leaps
 from ocfish.conditions.measure import Measurement, measure
+from ocfish.conditions.peaks import Leaps
 from ocfish.direct.ipopt import Program
 from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks, without_slivers
 from ocfish.direct.nlp import Outcome
@@ -62,7 +62,7 @@ class Attempt:
         """With its edges where the solution put them."""
 
     @cached_property
-    def reading(self) -> Reading:
+    def reading(self) -> ActiveSets:
         return read(self.model, self.draft)
 
     @cached_property

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.arcs import FREE, Reading, constraint_orders, holders, locate_jumps, runs
+from ocfish.conditions.arcs import FREE, ActiveSets, constraint_orders, holders, locate_jumps, runs
 from ocfish.direct.mesh import Mesh, spaced
 from ocfish.model import Model
 
@@ -33,7 +33,7 @@ _NEARBY = 2
 """Pieces on each side that count as nearby, so that a neighbouring sliver does not hide the usual width."""
 
 
-def has_structure(model: Model, reading: Reading) -> bool:
+def has_structure(model: Model, reading: ActiveSets) -> bool:
     """Whether the switching times can be unknowns. A delayed value could not follow them across pieces."""
     if model.discrete or len(model.lags) or model.holds.all():
         return False
@@ -53,7 +53,7 @@ class ArcStructure:
     """The times among `times` at which a control jumps between two peaks of H."""
 
     @classmethod
-    def of(cls, model: Model, reading: Reading) -> tuple[ArcStructure, Array]:
+    def of(cls, model: Model, reading: ActiveSets) -> tuple[ArcStructure, Array]:
         """The structure that a fixed mesh shows, and which pieces are too coarse to be believed."""
         edges, nu = reading.edges, len(model.controls)
         linear = reading.linear & (model.holds == 0)
@@ -142,7 +142,7 @@ def with_orders(model: Model, mesh: Mesh, lower_on_slivers: bool) -> Mesh:
     return replace(mesh, orders=orders)
 
 
-def _tie(model: Model, tracks: list[Track], reading: Reading) -> None:
+def _tie(model: Model, tracks: list[Track], reading: ActiveSets) -> None:
     """Give one time to events that a constraint ties together, or that the mesh cannot tell apart."""
     edges, widths = reading.edges, np.diff(reading.edges)
     taken, owners = model.breaks, np.full(len(model.breaks), -1)

@@ -15,8 +15,7 @@ import numpy as np
 
 from ocfish.budget import Budget
 from ocfish.conditions.arcs import runs
-from ocfish.conditions.control_search import gains, search_controls
-from ocfish.conditions.leaps import Leaps, Valley
+from ocfish.conditions.peaks import Leaps, Valley, gains, search_controls
 from ocfish.conditions.sample import Sample
 from ocfish.errors import NotConverged
 from ocfish.model import Graph, Model

@@ -12,7 +12,7 @@ from ocfish.bellman.policies.continuous import solve_continuous
 from ocfish.bellman.policies.discrete import solve_discrete
 from ocfish.bellman.policies.domain import first_domain
 from ocfish.bellman.policies.features import check_features
-from ocfish.bellman.policies.law import Law
+from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.budget import Budget
 from ocfish.driver.arguments import check_optimisation
 from ocfish.errors import LimitReached, ModelError, OcfishError
@@ -60,9 +60,9 @@ def feedback(
     check_features(model)
     try:
         with np.errstate(all="ignore"):
-            law = Law(model)
+            process = TransitionModel(model)
             solve = solve_discrete if model.discrete else solve_continuous
-            answer = solve(law, first_domain(law, _ranges(model, cover)), tol, budget)
+            answer = solve(process, first_domain(process, _ranges(model, cover)), tol, budget)
     except LimitReached as error:
         reached = f" The estimated error was then {budget.errors[-1]:.1e}. " if budget.errors else " "
         advice = looser(budget.errors[-1]) if budget.errors else ""

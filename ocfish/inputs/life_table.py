@@ -15,7 +15,7 @@ from ocfish.inputs.reader import read_table
 from ocfish.inputs.table import Table
 from ocfish.limits import MAX_STATES
 from ocfish.model.expressions import real
-from ocfish.model.vectors import split
+from ocfish.model.symbols import split
 
 _HEADINGS = {
     "age": ("age", "ages"),

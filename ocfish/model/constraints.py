@@ -11,12 +11,11 @@ import casadi as ca
 import numpy as np
 
 from ocfish.errors import ModelError
-from ocfish.model.arguments import as_name, is_vector
-from ocfish.model.declarations import Declarations, Limit, Limits
+from ocfish.model.declarations import Declarations, Limit, Limits, as_name, is_vector
 from ocfish.model.expressions import Expression
 from ocfish.model.graph import column
 from ocfish.model.spec import Requirement, Window
-from ocfish.model.vectors import each, split
+from ocfish.model.symbols import each, split
 
 _SIDES = ("lower limit", "upper limit", "value")
 

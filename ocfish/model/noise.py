@@ -10,8 +10,7 @@ import casadi as ca
 
 from ocfish.errors import ModelError
 from ocfish.limits import MAX_STATES
-from ocfish.model.arguments import as_size
-from ocfish.model.declarations import Declarations, Limits
+from ocfish.model.declarations import Declarations, Limits, as_size
 from ocfish.model.graph import column
 from ocfish.model.spec import Shock
 

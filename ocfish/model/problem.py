@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 
 from ocfish.errors import ModelError, unknown_name
-from ocfish.model.arguments import as_name, horizon_span, step_span, warn_of_slips
 from ocfish.model.constraints import Constraints
 from ocfish.model.decisions import pinned, usual_pins
+from ocfish.model.declarations import as_name, horizon_span, step_span, warn_of_slips
 from ocfish.model.expressions import Expression, real
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph
 from ocfish.model.noise import Noise
 from ocfish.model.spec import duration
-from ocfish.model.symbols import as_symbols
+from ocfish.model.symbols import allow_numpy, as_symbols, spread
 from ocfish.model.variables import Variables
-from ocfish.model.vectors import allow_numpy, spread
 from ocfish.names import grouped
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The part of the builder that declares parameters, states, controls, decisions, outputs and series."""
+"""The part of the builder that declares parameters, states, controls, decisions, outputs, lags and series."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ import casadi as ca
 
 from ocfish.errors import ModelError
 from ocfish.limits import MAX_CONTROLS, MAX_STATES
-from ocfish.model.arguments import as_size, as_unit
-from ocfish.model.declarations import Declarations, Limit, Limits
-from ocfish.model.delays import delayed
-from ocfish.model.expressions import Expression, Number, real
+from ocfish.model.declarations import Declarations, Limit, Limits, as_size, as_unit
+from ocfish.model.expressions import Expression, Number, formula, real, used
+from ocfish.model.graph import column
 from ocfish.model.series import Series
-from ocfish.model.spec import Declared, Output
-from ocfish.model.symbols import Vector, as_symbols
-from ocfish.model.vectors import each, split
+from ocfish.model.spec import Declared, Delay, Output, duration
+from ocfish.model.symbols import Vector, as_symbols, each, split
 from ocfish.roles import Role
 
 SETTINGS = ("horizon", "steps", "discount")
@@ -154,9 +152,9 @@ class Variables(Declarations):
         """
         with self._whole():
             if (parts := split(symbol)) is None:
-                return as_symbols(delayed(self, symbol, lag))
+                return as_symbols(self._delayed(symbol, lag))
             lags = each(lag, len(parts), "The lag")
-            return Vector.of([delayed(self, part, own) for part, own in zip(parts, lags, strict=True)])
+            return Vector.of([self._delayed(part, own) for part, own in zip(parts, lags, strict=True)])
 
     def series(self, name: str, times: Any, values: Any, kind: str | None = None) -> ca.SX:
         """Declare a known function of time, and return its symbol.
@@ -246,6 +244,71 @@ class Variables(Declarations):
                 gap = variable.symbol - self._expression(bound, f"The {side} of {variable.name!r}")
                 name = f"{side} on {variable.name}"
                 self._require(name, "path", gap, [[*limits, None]], role=side, owner=variable.name)
+
+    def _delayed(self, symbol: ca.SX, lag: Expression) -> ca.SX:
+        """A scalar state, control or output at `t - lag`."""
+        key = symbol.element_hash() if isinstance(symbol, ca.SX) and symbol.is_scalar(True) else 0
+        kind, name = self._symbols.get(key, ("", ""))
+        outputs = [o for o in self._spec.outputs if o.expr.element_hash() == key]
+        if output := next((o for o in outputs if o.history is not None), None):
+            return self._delayed_output(output, self._lag(output.name, lag))
+        if kind in ("state", "control"):
+            return self._delayed_variable(name, self._lag(name, lag))
+        if outputs:
+            return self._delayed_output(outputs[0], self._lag(outputs[0].name, lag))
+        shown = formula(symbol) if isinstance(symbol, ca.SX) else symbol
+        raise ModelError(
+            f"delayed() takes a state or control of this problem, or an output, not {shown}. To delay an "
+            "expression, declare it with output() first."
+        )
+
+    def _lag(self, name: str, lag: Expression) -> Number:
+        number = self._number(lag, f"The lag of {name!r}")
+        duration(number, self._values, self._spec.discrete, zero=True)
+        return number
+
+    def _delayed_variable(self, name: str, lag: Number) -> ca.SX:
+        late = ca.SX.sym(f"{name}(t-{lag.value})" if lag.names else f"{name}(t-{lag.value:g})")
+        self._symbols[late.element_hash()] = ("delayed value", late.name())
+        self._change(delays=(*self._spec.delays, Delay(late, name, lag)))
+        return late
+
+    def _delayed_output(self, output: Output, lag: Number) -> ca.SX:
+        """The output of the delayed values. It shares those that have been declared already."""
+        spec, inside = self._spec, used(output.expr)
+        for symbol, data in spec.series:
+            if symbol.element_hash() in inside:
+                raise ModelError(
+                    f"Output {output.name!r} cannot be delayed, since the series {data.name!r} in it has no "
+                    "values before time 0. Delay an output without it, and declare the earlier values as "
+                    "a series."
+                )
+
+        for shock in spec.shocks:
+            if shock.symbol.element_hash() in inside:
+                raise ModelError(
+                    f"Output {output.name!r} cannot be delayed, since it holds the shock {shock.name!r}. "
+                    "Declare a state whose dynamics are this output: that is its value one step earlier."
+                )
+
+        def late(name: str, total: Number) -> ca.SX:
+            same = (d for d in self._spec.delays if d.source == name)
+            known = next((d for d in same if ca.is_equal(ca.SX(d.lag.value), ca.SX(total.value), 1)), None)
+            return known.symbol if known else self._delayed_variable(name, total)
+
+        pairs = [(spec.t, spec.t - lag.value)]
+        for variable in (*spec.states, *spec.controls):
+            if variable.symbol.element_hash() in inside and not variable.decision:
+                pairs.append((variable.symbol, late(variable.name, lag)))
+        for delay in spec.delays:
+            if delay.symbol.element_hash() in inside:
+                total = self._lag(delay.source, delay.lag.value + lag.value)
+                pairs.append((delay.symbol, late(delay.source, total)))
+        old, new = (column(side) for side in zip(*pairs, strict=True))
+        value = ca.substitute(output.expr, old, new)
+        if output.history is None:
+            return value
+        return ca.if_else(spec.t < lag.value, ca.substitute(output.history, old, new), value)
 
 
 def _sides(lower: Limits, upper: Limits) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ocfish.model import Batch, Model
 from ocfish.model.decisions import pins, with_pins
 from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
-from ocfish.model.vectors import spread
+from ocfish.model.symbols import spread
 from ocfish.names import Named
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution

@@ -11,7 +11,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import Unsupported
 from ocfish.model import Batch
-from ocfish.model.broadcast import Broadcast
+from ocfish.model.tape import Broadcast
 
 _MANY = 500
 """With fewer replicates, the cost of calling NumPy for each operation outweighs its speed."""

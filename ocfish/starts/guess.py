@@ -12,7 +12,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model
 from ocfish.model.expressions import real
-from ocfish.model.vectors import spread
+from ocfish.model.symbols import spread
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
 

@@ -12,7 +12,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.inputs.life_table import life_table
 from ocfish.model.expressions import real
-from ocfish.model.vectors import each
+from ocfish.model.symbols import each
 from ocfish.names import Named
 from ocfish.study.fisheries import Fishery, units_of
 

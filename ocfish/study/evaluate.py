@@ -16,9 +16,9 @@ from ocfish.errors import ModelError, OcfishError, unknown_name
 from ocfish.inputs.cases import CaseSource, ColumnChoice, read_cases
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Model, Problem, freeze
-from ocfish.model.arguments import as_name
+from ocfish.model.declarations import as_name
 from ocfish.model.expressions import real
-from ocfish.model.vectors import spread
+from ocfish.model.symbols import spread
 from ocfish.results.describe import describe
 from ocfish.results.evaluation import Evaluation, Performance, standard_error
 from ocfish.results.policy import Policy

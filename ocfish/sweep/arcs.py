@@ -10,7 +10,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, holders, kind, read, runs
 from ocfish.conditions.hamiltonian import Path
-from ocfish.conditions.leaps import Leaps
+from ocfish.conditions.peaks import Leaps
 from ocfish.conditions.sample import VISIBLE
 from ocfish.model import Model
 from ocfish.numerics.polynomials import gauss, lagrange, lobatto

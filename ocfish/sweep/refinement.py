@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.leaps import Leaps
+from ocfish.conditions.peaks import Leaps
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import with_leaps

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from ocfish.bellman.policies.box import Box
-from ocfish.bellman.policies.maximise import Choice
-from ocfish.model.broadcast import _OPERATIONS, Broadcast
+from ocfish.bellman.policies.maximise import Box, Choice
+from ocfish.model.tape import _OPERATIONS, Broadcast
 from ocfish.results.panels import Axis, Table, grid_points
 
 

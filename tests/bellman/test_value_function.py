@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 import ocfish as oc
 from benchmarks.known import brock_mirman
 from ocfish.bellman.basins import find_basins
-from ocfish.bellman.grids import Controls, States
+from ocfish.bellman.grids import Controls, Sizes, States
 from ocfish.bellman.programme import Programme
-from ocfish.bellman.sizes import Sizes
 from ocfish.budget import Budget
 from ocfish.direct import solve_direct
 from ocfish.model import freeze

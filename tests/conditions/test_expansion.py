@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ocfish.conditions.expansion import Expander
+from ocfish.conditions.lagrangian import Expander
 
 SIZE = 40
 

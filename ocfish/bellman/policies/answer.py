@@ -10,7 +10,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.domain import Domain, spelled
-from ocfish.bellman.policies.law import TAIL, Law
+from ocfish.bellman.policies.transition_model import TAIL, TransitionModel
 from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.results.policy import Snapshot
 
@@ -54,28 +54,28 @@ def looser(error: float) -> str:
     return f"Ask for tol={enough:g}." if enough <= 0.1 else ""
 
 
-def nowhere_defined(law: Law, t: float) -> ModelError:
+def nowhere_defined(process: TransitionModel, t: float) -> ModelError:
     return ModelError(
         "The payoff or the dynamics are not finite for any control that was tried, as at "
-        f"{spelled(law, law.model.x0)}, t = {t:g}. Check logarithms, roots and quotients."
+        f"{spelled(process, process.model.x0)}, t = {t:g}. Check logarithms, roots and quotients."
     )
 
 
-def fault(law: Law, kind: int, t: float, x: Array, u: Array) -> OcfishError:
+def fault(process: TransitionModel, kind: int, t: float, x: Array, u: Array) -> OcfishError:
     """The error for a failing state that the policy is likely to meet."""
-    model = law.model
-    where = spelled(law, x) + (f", t = {t:g}" if model.horizon < math.inf else "")
+    model = process.model
+    where = spelled(process, x) + (f", t = {t:g}" if model.horizon < math.inf else "")
     if kind == UNDEFINED:
         return ModelError(
             f"The states can reach {where}, where no control gives a finite payoff and dynamics."
         )
     if kind == UNBOUNDED:
-        free = np.isinf(np.subtract(*law.bounds(t, x[None]))[0])
+        free = np.isinf(np.subtract(*process.bounds(t, x[None]))[0])
         name = model.controls.names[int(np.argmax(np.abs(u) * free))]
         return NotConverged(f"At {where}, control {name!r} gains without limit. Give it a bound.")
-    gaps = law.gaps(t, x[None], u[None], 2 * TAIL)[0] if law.limits else np.zeros(1)
-    name = law.limits[int(gaps.argmax())][0] if gaps.max() > 0 else "the bounds of the controls"
-    if not model.discrete and x[0] in (law.lower[0], law.upper[0]):
+    gaps = process.gaps(t, x[None], u[None], 2 * TAIL)[0] if process.limits else np.zeros(1)
+    name = process.limits[int(gaps.argmax())][0] if gaps.max() > 0 else "the bounds of the controls"
+    if not model.discrete and x[0] in (process.lower[0], process.upper[0]):
         name = f"the limit on {model.states.names[0]!r}"
     if kind == UNCERTAIN:
         return Unsupported(

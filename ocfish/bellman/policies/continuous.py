@@ -4,26 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import Answer, control_tolerance, out_of_reach
-from ocfish.bellman.policies.domain import Domain, Span, value_scale
-from ocfish.bellman.policies.law import Law
-from ocfish.bellman.policies.levels import (
-    KEPT_HALVINGS,
-    Level,
-    grid_nodes,
-    grid_times,
-    inside,
-    last_change,
-    profile_at,
-    relative_gap,
-    solve_level,
-)
+from ocfish.bellman.policies.answer import RARE, SELDOM, SHARE, Answer, control_tolerance, fault, out_of_reach
+from ocfish.bellman.policies.domain import Domain, Span, quantiles, value_scale
 from ocfish.bellman.policies.profile import (
     Profile,
     bands,
@@ -32,11 +21,11 @@ from ocfish.bellman.policies.profile import (
     control_points,
     thinned,
 )
-from ocfish.bellman.policies.refinement import DEGREE
-from ocfish.bellman.policies.survey import survey
-from ocfish.bellman.policies.tabulate import Samples, fit
-from ocfish.bellman.policies.upwind import Hamiltonian
+from ocfish.bellman.policies.tabulate import DEGREE, Samples, fit
+from ocfish.bellman.policies.transition_model import TransitionModel
+from ocfish.bellman.policies.upwind import Generator, Hamiltonian, Upwind
 from ocfish.budget import Budget
+from ocfish.numerics.grids import subdivide
 from ocfish.results.panels import Axis, Table
 from ocfish.results.policy import Snapshot
 
@@ -49,18 +38,33 @@ _PANEL = 1.0
 _HAIR = 1e-9
 """The controls of a time are those just after it, by this share of the horizon, where the model jumps."""
 
+_HALVINGS = 1
+_MOST_ROUNDS, _MOST_STEADY = 12, 3
 
-def solve_continuous(law: Law, domain: Domain, tol: float, budget: Budget) -> Answer:
+_CELL, _GROWTH, _WIDEST_CELL = 0.12, 1.3, 0.7
+"""Cells of the coarsest grid, in e-folds: over the covered range, and their growth and limit beyond it."""
+_FEWEST_CELLS, _MOST_CELLS, _MOST_OUTER_CELLS = 32, 120, 450
+_CLOSER = 3
+"""Further halvings around a steady state. How far it lies from a node is an error with no pattern."""
+_STEPS = 16
+"""Time steps of the coarsest grid."""
+KEPT_HALVINGS = 3
+"""A finer grid keeps only the times of this one."""
+_SETTLED = 1e-3
+"""Of the tolerance, below which policy iteration ends."""
+
+
+def solve_continuous(process: TransitionModel, domain: Domain, tol: float, budget: Budget) -> Answer:
     """Find the range on a coarse grid, and then halve the grid until successive extrapolations agree."""
-    span, level, range_error, usual = survey(law, domain[0], tol, budget)
+    span, level, range_error, usual = survey(process, domain[0], tol, budget)
     levels, changes, error, count = list[Level](), {2: math.inf, 3: math.inf}, math.inf, 2
-    fewest = 4 if law.model.horizon == math.inf else KEPT_HALVINGS + 3
+    fewest = 4 if process.model.horizon == math.inf else KEPT_HALVINGS + 3
     while error + range_error > (1 - _FIT) * tol or len(levels) < fewest:
-        nodes, times = len(grid_nodes(span, len(levels))), len(grid_times(law, len(levels)))
+        nodes, times = len(grid_nodes(span, len(levels))), len(grid_times(process, len(levels)))
         if nodes > _MOST_NODES or (nodes * times > _MOST_POINTS and len(levels) >= fewest):
             raise out_of_reach({"grid": error, "range": range_error}, tol)
         with budget.stage("value function", nodes) as record:
-            levels.append(level := solve_level(law, span, budget, len(levels), level, tol))
+            levels.append(level := solve_level(process, span, budget, len(levels), level, tol))
             before, changes = changes, {k: last_change(span, levels, k) for k in changes}
             # Two extrapolations can agree by chance, so the change before counts too, at its usual fall.
             error, count = min((max(changes[k], before[k] / 2**k), k) for k in changes)
@@ -69,11 +73,11 @@ def solve_continuous(law: Law, domain: Domain, tol: float, budget: Budget) -> An
         budget.report(f"value function on {nodes:,} nodes: {record.outcome}")
         budget.errors.append(error + range_error)
     with budget.stage("controls", len(level.times)), budget.extra(math.inf):
-        first, misfit, controls = _snapshot(law, span, budget, levels, count, 0, _FIT * tol)
+        first, misfit, controls = _snapshot(process, span, budget, levels, count, 0, _FIT * tol)
         snapshots, others = [first], {"controls": controls}
         for k, t in enumerate(level.times.tolist()[1:], 1):
             change = last_change(span, levels, 2, t)
-            snapshot, own, _ = _snapshot(law, span, budget, levels, 2, k, _FIT * max(tol, change))
+            snapshot, own, _ = _snapshot(process, span, budget, levels, 2, k, _FIT * max(tol, change))
             snapshots.append(snapshot)
             others["later"] = max(others.get("later", 0), change + own)
     if len(snapshots) > 1:
@@ -85,7 +89,13 @@ def solve_continuous(law: Law, domain: Domain, tol: float, budget: Budget) -> An
 
 
 def _snapshot(
-    law: Law, span: Span, budget: Budget, levels: Sequence[Level], count: int, k: int, tolerance: float
+    process: TransitionModel,
+    span: Span,
+    budget: Budget,
+    levels: Sequence[Level],
+    count: int,
+    k: int,
+    tolerance: float,
 ) -> tuple[Snapshot, float, float]:
     """The policy at kept time k, the error of tabulating its value and, at time 0, that of the controls."""
     finest, t = levels[-1], float(levels[-1].times[k])
@@ -93,14 +103,14 @@ def _snapshot(
     profile = profile_at(levels[-count:], t)
     value, misfit = _tabulated(span, profile, tolerance)
     x = control_points(profile, inside(span, (levels[-2] if k else finest).nodes))
-    hamiltonian, upwind = Hamiltonian(law, span, budget, x[:, None]), finest.controls(k, x)
+    hamiltonian, upwind = Hamiltonian(process, span, budget, x[:, None]), finest.controls(k, x)
     controls, error = best_controls(hamiltonian, when, profile, value, upwind), 0.0
     if k == 0:
         before = profile_at(levels[-count - 1 : -1], t)
         rougher = best_controls(hamiltonian, when, before, _tabulated(span, before, 4 * tolerance)[0], upwind)
         error = control_change(controls, rougher)
     thinning = control_tolerance(tolerance / _FIT, 1)
-    value = replace(value, values=law.model.sense * value.values)
+    value = replace(value, values=process.model.sense * value.values)
     return Snapshot(t, value, thinned(x, controls, thinning), bands(x, controls)), misfit, error + thinning
 
 
@@ -120,3 +130,163 @@ def _between_times(span: Span, snapshots: Sequence[Snapshot]) -> float:
     values = np.array([snapshot.value(x[:, None])[:, 0] for snapshot in snapshots])
     coarser = CubicSpline(times[::2], values[::2])(times)
     return max(relative_gap(span, x, *pair) for pair in zip(coarser[1::2], values[1::2], strict=True)) / 4
+
+
+class Survey(NamedTuple):
+    span: Span
+    level: Level
+    error: float
+    """By how much the last widening of the grid changed the value."""
+    usual: tuple[float, float]
+
+
+def survey(process: TransitionModel, span: Span, tol: float, budget: Budget) -> Survey:
+    """Widen the span until it covers where the policy leads, and a wider grid changes nothing there."""
+    change, level = math.inf, None
+    for _ in range(_MOST_ROUNDS):
+        with budget.stage("range") as record:
+            narrow = level = solve_level(process, span, budget, _HALVINGS, level, tol)
+            if (wider := span.extended(True, True)) != span:
+                level = solve_level(process, wider, budget, _HALVINGS, narrow, tol)
+            x = inside(span, narrow.nodes)
+            change = relative_gap(
+                span, x, *(np.interp(x, own.nodes, own.values[0]) for own in (narrow, level))
+            )
+            record.size, record.outcome = len(level.nodes), f"a wider grid changes the value by {change:.1e}"
+        visits = _visits(process, span, level)
+        if (following := _walled(process, span, level, visits, SHARE * tol)) == span:
+            following = span.following(*_reach(span, level, visits, RARE), 1 + (len(level.times) > 1))
+        if following == span and change <= SHARE * tol:
+            return Survey(
+                replace(wider, steady=_steady(span, level)),
+                level,
+                change,
+                _reach(span, level, visits, SELDOM),
+            )
+        span = following if following != span else wider
+    raise out_of_reach({"range": change}, tol)
+
+
+def _steady(span: Span, level: Level) -> tuple[float, ...]:
+    """Where the drift at time 0 turns from up to down."""
+    widths, chain = np.diff(level.nodes), level.chains[0]
+    drift = chain.up[1:-1] * widths[1:] - chain.down[1:-1] * widths[:-1]
+    turns = level.nodes[2:-1][(drift[:-1] > 0) & (drift[1:] <= 0)]
+    return tuple(inside(span, turns)[-_MOST_STEADY:].tolist())
+
+
+def _visits(process: TransitionModel, span: Span, level: Level) -> list[Array]:
+    """The probability of each node under the policy: at each time, or discounted over all time."""
+    mass, found = np.zeros(len(level.nodes)), []
+    mass[np.abs(level.nodes - span.start).argmin()] = 1
+    rates = 1 / np.diff(level.times) if len(level.times) > 1 else [process.model.discount]
+    for chain, rate in zip(level.chains, rates, strict=False):
+        mass = chain.resolve(rate, rate * mass, transpose=True)
+        found.append(mass)
+    return found
+
+
+def _reach(span: Span, level: Level, visits: list[Array], tail: float) -> tuple[float, float]:
+    ends = [end for mass in visits for end in quantiles(level.nodes, mass, tail)]
+    return min(span.start, *ends), max(span.start, *ends)
+
+
+def _walled(process: TransitionModel, span: Span, level: Level, visits: list[Array], most: float) -> Span:
+    """Without the states from which the policy meets a fault with a discounted probability above `most`."""
+    x, risk = level.nodes, np.zeros(len(level.nodes))
+    rates = 1 / np.diff(level.times) if len(level.times) > 1 else [0.0]
+    for chain, rate in list(zip(level.chains, rates, strict=False))[::-1]:
+        fails, leaving = chain.faults > 0, process.model.discount + rate
+        absorbed = chain._replace(down=chain.down * ~fails, up=chain.up * ~fails)
+        risk = absorbed.resolve(leaving, np.where(fails, leaving, rate * risk))
+    if np.interp(span.start, x, risk) > most:
+        odds = [np.where(c.faults > 0, mass, -1) for c, mass in zip(level.chains, visits, strict=False)]
+        k, node = np.unravel_index(np.argmax(odds), np.shape(odds))
+        raise fault(process, level.chains[k].faults[node], level.times[k], x[[node]], level.chains[k].u[node])
+    risky = np.flatnonzero((risk > most) & np.isin(x, inside(span, x)))
+    below, above = risky[x[risky] < span.start], risky[x[risky] > span.start]
+    low = min(float(x[below[-1] + 1]), span.start) if below.size else span.walls[0]
+    high = max(float(x[above[0] - 1]), span.start) if above.size else span.walls[1]
+    return replace(span, walls=(low, high)).covering(*span.covered) if risky.size else span
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The solution on one grid, at the times that are kept."""
+
+    nodes: Array
+    times: Array
+    values: list[Array]
+    chains: list[Generator]
+
+    def controls(self, k: int, x: Array) -> Array:
+        return np.column_stack([np.interp(x, self.nodes, column) for column in self.chains[k].u.T])
+
+
+def grid_nodes(span: Span, halvings: int) -> Array:
+    """Widening the span's grid only adds nodes, so its effect can be told from that of their spacing."""
+    (low, high), (first, last) = span.distance(np.array([span.covered, span.grid]))
+    z, cell = np.linspace(
+        low, high, int(np.clip((high - low) / _CELL, _FEWEST_CELLS, _MOST_CELLS)) + 1, retstep=True
+    )
+    outward = np.cumsum(
+        np.minimum(cell * _GROWTH ** np.arange(1, _MOST_OUTER_CELLS), max(_WIDEST_CELL, cell))
+    )
+    below, above = low - outward[outward < low - first - _CELL], high + outward[outward < last - high - _CELL]
+    z = np.unique(np.concatenate([[first], below, z, above, [last]]))
+    cuts = np.zeros(len(z) - 1, dtype=int)
+    for place in np.searchsorted(z, span.distance(np.array(span.steady))) - 1:
+        cuts = np.maximum(cuts, np.minimum(_CLOSER + 1 - np.abs(np.arange(len(cuts)) - place), _CLOSER))
+    nodes = span.state(subdivide(z, 2 ** (cuts + halvings)))
+    for exact in (*span.covered, *span.grid):
+        nodes[np.abs(nodes - exact).argmin()] = exact
+    return nodes
+
+
+def grid_times(process: TransitionModel, halvings: int) -> Array:
+    if (horizon := process.model.horizon) == math.inf:
+        return np.zeros(1)
+    edges = np.concatenate([[0], process.model.breaks, [horizon]])
+    steps = np.maximum(np.ceil(np.round(np.diff(edges) / horizon * _STEPS, 9)), 1).astype(int)
+    return subdivide(edges, steps * 2**halvings)
+
+
+def solve_level(
+    process: TransitionModel, span: Span, budget: Budget, halvings: int, guess: Level | None, tol: float
+) -> Level:
+    nodes, times = grid_nodes(span, halvings), grid_times(process, halvings)
+    scheme = Upwind(process, span, budget, nodes)
+    if len(times) > 1:
+        every = 2 ** max(halvings - KEPT_HALVINGS, 0)
+        kept = [pair for k, pair in enumerate(scheme.backward(times)) if k % every == 0][::-1]
+        return Level(nodes, times[::every], [value for value, _ in kept], [chain for _, chain in kept])
+    value, start = np.zeros(len(nodes)), None
+    if guess:
+        value = profile_at([guess], 0.0)(np.clip(nodes, guess.nodes[0], guess.nodes[-1]))
+        start = np.tile(guess.controls(0, nodes), (2, 1))
+    value, chain = scheme.stationary(value, start, _SETTLED * tol)
+    return Level(nodes, times, [value], [chain])
+
+
+def profile_at(levels: Sequence[Level], t: float) -> Profile:
+    """Extrapolated from these levels, each of which has the time."""
+    values = [level.values[int(np.abs(level.times - t).argmin())] for level in levels]
+    return Profile.extrapolated([level.nodes for level in levels], values)
+
+
+def last_change(span: Span, levels: Sequence[Level], count: int, t: float = 0.0) -> float:
+    """Between the last two extrapolations from `count` grids each. It overstates the error of the later."""
+    if len(levels) <= count:
+        return math.inf
+    later, earlier = profile_at(levels[-count:], t), profile_at(levels[-count - 1 : -1], t)
+    x = inside(span, np.union1d(levels[-1].nodes, later.kinks))
+    return relative_gap(span, x, earlier(x), later(x))
+
+
+def inside(span: Span, nodes: Array) -> Array:
+    return nodes[(nodes >= span.covered[0]) & (nodes <= span.covered[1])]
+
+
+def relative_gap(span: Span, x: Array, other: Array, values: Array) -> float:
+    scale = value_scale(lambda at: np.interp(at[:, 0], x, values), (span,), values)
+    return float((np.abs(other - values) / scale(values)).max())

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocfish.arrays import Array, magnitude
-from ocfish.bellman.policies.law import Law
+from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.errors import ModelError
 from ocfish.results.panels import Axis, grid_points
 
@@ -137,86 +137,110 @@ def value_scale(
     return lambda values: np.maximum(np.abs(values), floor)
 
 
-def spelled(law: Law, x: Array) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(law.model.states.names, x, strict=True))
+def quantiles(nodes: Array, mass: Array, tail: float) -> tuple[float, float]:
+    """The outermost nodes that have more than `tail` of the mass at or beyond them."""
+    low, high = np.argmax(np.cumsum(mass) > tail), np.argmax(np.cumsum(mass[::-1]) > tail)
+    return float(nodes[low]), float(nodes[-1 - high])
 
 
-def first_domain(law: Law, cover: Mapping[int, tuple[float, float]]) -> Domain:
-    """Around the initial states, what they can grow to, and `cover`. The law learns which stay positive."""
-    x0, count = law.model.x0, len(law.lower)
-    if (broken := np.flatnonzero((x0 < law.lower) | (x0 > law.upper) | (law.lower == law.upper))).size:
+def spelled(process: TransitionModel, x: Array) -> str:
+    return ", ".join(
+        f"{name} = {value:.6g}" for name, value in zip(process.model.states.names, x, strict=True)
+    )
+
+
+def first_domain(process: TransitionModel, cover: Mapping[int, tuple[float, float]]) -> Domain:
+    """Around the initial states, what they can grow to, and `cover`. The process learns which stay
+    positive."""
+    x0, count = process.model.x0, len(process.lower)
+    if (
+        broken := np.flatnonzero(
+            (x0 < process.lower) | (x0 > process.upper) | (process.lower == process.upper)
+        )
+    ).size:
         i = broken[0]
         raise ModelError(
-            f"State {law.model.states.names[i]!r} starts at {x0[i]:g}, and its constraints leave it no room "
-            f"there: they ask for {law.lower[i]:g} to {law.upper[i]:g}."
+            f"State {process.model.states.names[i]!r} starts at {x0[i]:g}, and its constraints leave it no "
+            f"room there: they ask for {process.lower[i]:g} to {process.upper[i]:g}."
         )
-    reach, scatter = _ceiling(law), _scatter(law)
+    reach, scatter = _ceiling(process), _scatter(process)
     size = np.where(x0 != 0, np.abs(x0), np.maximum(reach, scatter))
     size = np.where(size > 0, size, size.max() or 1.0)
-    positive, singular = _signs(law, size)
+    positive, singular = _signs(process, size)
     size = np.where(positive, size, np.maximum(size, scatter))
-    law.lower[positive] = np.maximum(law.lower[positive], 0)
+    process.lower[positive] = np.maximum(process.lower[positive], 0)
     # A finite horizon in continuous time has time as a second dimension of its grid.
-    dimensions = count + (not law.model.discrete and law.model.horizon < math.inf)
+    dimensions = count + (not process.model.discrete and process.model.horizon < math.inf)
     spans = []
     for i in range(count):
         top = _ABOVE[dimensions] * max(size[i], reach[i])
         ends = np.clip(
-            [size[i] / _BELOW[dimensions] if positive[i] else -top, top], law.lower[i], law.upper[i]
+            [size[i] / _BELOW[dimensions] if positive[i] else -top, top], process.lower[i], process.upper[i]
         )
         low, high = cover.get(i, (x0[i], x0[i]))
-        if low < law.lower[i] or high > law.upper[i] or (singular[i] and low <= 0):
+        if low < process.lower[i] or high > process.upper[i] or (singular[i] and low <= 0):
             raise ModelError(
                 f"The model is not defined for all of {low:g} to {high:g} of state "
-                f"{law.model.states.names[i]!r}, so no policy can cover that."
+                f"{process.model.states.names[i]!r}, so no policy can cover that."
             )
         shift = (
-            None if not positive[i] else 0.0 if singular[i] or law.lower[i] > 0 else float(ends[0]) / _SHIFT
+            None
+            if not positive[i]
+            else 0.0
+            if singular[i] or process.lower[i] > 0
+            else float(ends[0]) / _SHIFT
         )
         ends = min(float(ends[0]), low, x0[i]), max(float(ends[1]), high)
         span = Span(
-            float(x0[i]), float(size[i]), shift, (float(law.lower[i]), float(law.upper[i])), ends, ends
+            float(x0[i]),
+            float(size[i]),
+            shift,
+            (float(process.lower[i]), float(process.upper[i])),
+            ends,
+            ends,
         )
         spans.append(span.covering(*ends))
     return tuple(spans)
 
 
-def _options(law: Law, x: Array, size: Array, bounded_only: bool = False) -> tuple[Array, Array]:
+def _options(
+    process: TransitionModel, x: Array, size: Array, bounded_only: bool = False
+) -> tuple[Array, Array]:
     """Each state repeated, with each control on the grid. `bounded_only` leaves the others at rest."""
-    box = law.box(0.0, x, np.maximum(np.abs(x), size))[0]
+    box = process.box(0.0, x, np.maximum(np.abs(x), size))[0]
     grid = box.grid()
     if bounded_only:
         grid = np.where(np.isfinite(box.upper - box.lower)[:, None], grid, np.clip(0, *box[:2])[:, None])
     return np.repeat(x, grid.shape[1], axis=0), grid.reshape(-1, grid.shape[2])
 
 
-def _scatter(law: Law) -> Array:
+def _scatter(process: TransitionModel) -> Array:
     """How far noise carries each state in the short run, with the controls at rest."""
-    model, x = law.model, law.model.x0[None]
+    model, x = process.model, process.model.x0[None]
     if not model.discrete:
         time = 1 / (model.discount + 1 / model.horizon)
-        _, _, diffusion = law.usual_step(0.0, x, np.clip(0, *law.bounds(0.0, x)))
+        _, _, diffusion = process.usual_step(0.0, x, np.clip(0, *process.bounds(0.0, x)))
         return magnitude(diffusion[0]) * math.sqrt(time)
     found = np.zeros(x.shape[1])
     for _ in range(x.shape[1]):  # so many steps pass a shock on to every state that it reaches
         moved = np.vstack([x, x + found])
-        least, most = law.extremes(0.0, moved, np.clip(0, *law.bounds(0.0, moved)), _USUAL_SHOCK)
+        least, most = process.extremes(0.0, moved, np.clip(0, *process.bounds(0.0, moved)), _USUAL_SHOCK)
         found = magnitude((most[1] - least[1]) / 2)[: len(found)] + magnitude(most[1] - most[0])[: len(found)]
     return found
 
 
-def _ceiling(law: Law) -> Array:
+def _ceiling(process: TransitionModel) -> Array:
     """The most that bounded controls can make each state without noise, or 0 if that has no end."""
-    model, x0 = law.model, law.model.x0
+    model, x0 = process.model, process.model.x0
     size = np.where(x0 != 0, np.abs(x0), 1.0)
     if not model.discrete:
         probes = (size * np.geomspace(1 / _ENDLESS**4, _ENDLESS**4 if not x0[0] else _ENDLESS, 300))[:, None]
-        x, u = _options(law, probes, size, True)
-        growing = x[law.usual_step(0.0, x, u)[1] > 0].max(initial=0)
+        x, u = _options(process, probes, size, True)
+        growing = x[process.usual_step(0.0, x, u)[1] > 0].max(initial=0)
         return np.array([growing if growing < probes[-1, 0] else 0.0])
     most, leaders, first = np.abs(x0), x0[None], None
     for _ in range(int(min(model.horizon, _GROWTH_STEPS))):
-        following = law.usual_step(0.0, *_options(law, leaders, size, True))[1]
+        following = process.usual_step(0.0, *_options(process, leaders, size, True))[1]
         if not len(following := following[np.isfinite(following).all(axis=1)]):
             break
         leaders, before = following[following.argmax(axis=0)], leaders
@@ -227,26 +251,26 @@ def _ceiling(law: Law) -> Array:
     return most if first is None else np.where(most <= _ENDLESS * first, most, np.where(x0 != 0, 0, first))
 
 
-def _signs(law: Law, size: Array) -> tuple[Array, Array]:
+def _signs(process: TransitionModel, size: Array) -> tuple[Array, Array]:
     """Which states stay positive, and which of those the model is singular for at 0."""
-    model, count = law.model, len(size)
-    positive, singular = (law.lower >= 0) | (model.x0 >= 0), np.zeros(count, dtype=bool)
+    model, count = process.model, len(size)
+    positive, singular = (process.lower >= 0) | (model.x0 >= 0), np.zeros(count, dtype=bool)
     for _ in range(2 * count):
         lines = [[size[i], size[i] if singular[i] else 0 if positive[i] else -size[i]] for i in range(count)]
         corners = grid_points([np.array(line) for line in lines])
-        x, u = _options(law, corners, size)
-        payoff, following, diffusion = law.usual_step(0.0, x, u)
+        x, u = _options(process, corners, size)
+        payoff, following, diffusion = process.usual_step(0.0, x, u)
         defined = np.isfinite(payoff + following.sum(axis=1))
         if model.discrete:
-            least = law.extremes(0.0, x, u)[0][:, :count]
+            least = process.extremes(0.0, x, u)[0][:, :count]
             defined &= (following[:, singular] > 0).all(axis=1)
         else:
             least = np.where(x == 0, np.where(diffusion == 0, following, -1.0), 0.0)
-        defined &= ~((x == 0) & (law.lower >= 0) & (following < 0)).any(axis=1)  # these break the limit
+        defined &= ~((x == 0) & (process.lower >= 0) & (following < 0)).any(axis=1)  # these break the limit
         zeros = corners[~defined.reshape(len(corners), -1).any(axis=1)] == 0
         fewest = zeros[zeros.sum(axis=1) == zeros.sum(axis=1).min(initial=count)]
         found = singular | (fewest.any(axis=0) & (model.x0 > 0))
-        stays = positive & ((law.lower >= 0) | found | ~(least[defined] < 0).any(axis=0))
+        stays = positive & ((process.lower >= 0) | found | ~(least[defined] < 0).any(axis=0))
         if (found == singular).all() and (stays == positive).all():
             break
         positive, singular = stays, found

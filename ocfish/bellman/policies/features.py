@@ -6,7 +6,7 @@ import math
 
 import casadi as ca
 
-from ocfish.bellman.policies.box import MOST_CONTROLS
+from ocfish.bellman.policies.maximise import MOST_CONTROLS
 from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Model
 from ocfish.model.expressions import NONSMOOTH, formula, nodes, operations, used

@@ -8,17 +8,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import nowhere_defined
-from ocfish.bellman.policies.box import Box
-from ocfish.bellman.policies.domain import Domain, covers, value_scale
-from ocfish.bellman.policies.maximise import Maximum
-from ocfish.bellman.policies.quadrature import EVEN, HIGHEST
-from ocfish.bellman.policies.refinement import (
+from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED, nowhere_defined
+from ocfish.bellman.policies.domain import Domain, covers, sizes, value_scale
+from ocfish.bellman.policies.expectation import (
+    EVEN,
+    HIGHEST,
+    Kernel,
+    Quadrature,
+    Rule,
+    Transition,
+    shock_users,
+)
+from ocfish.bellman.policies.maximise import Box, Choice, Maximum
+from ocfish.bellman.policies.tabulate import (
     Axes,
     by_panel,
     check_points,
@@ -28,10 +35,15 @@ from ocfish.bellman.policies.refinement import (
     on_nodes,
     refined,
 )
-from ocfish.bellman.policies.step import Step
-from ocfish.bellman.policies.transition import Kernel
+from ocfish.bellman.policies.transition_model import TAIL, TransitionModel
+from ocfish.budget import Budget
 from ocfish.errors import NotConverged
 from ocfish.results.panels import Table
+
+_CHUNK = 60_000
+"""Next states that are computed at once. So many stay in the processor's cache."""
+_STATES_PER_UNIT, _NODES_PER_STATE = 100, 200
+"""Next states in one unit of counted work; and the nodes whose contraction costs as much as one of them."""
 
 MOST_NODES = {1: 4_000, 2: 12_000, 3: 8_000}
 """By the number of states. A solve on so many takes about ten seconds."""
@@ -53,6 +65,92 @@ _STEEP = 0.1
 """An error is also small if moving the state by this share of the tolerance would make up for it."""
 _SMALL = 0.01
 """With no guess, no value is taken to be below this share of the median."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    process: TransitionModel
+    domain: Domain
+    budget: Budget
+    t: float
+    quadrature: Quadrature
+    levels: tuple[int, ...]
+    later: Table | None
+    """The value after the step. None stands for the terminal payoff."""
+
+    @cached_property
+    def factor(self) -> float:
+        return math.exp(-self.process.model.discount)
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return self.quadrature.rules(self.levels)
+
+    def transition(self, x: Array, u: Array, rules: list[Rule] | None = None) -> Transition:
+        """Its payoff is -inf where the model is not defined, and there the states stay as they are."""
+        found = Transition(self.process, self.t, x, u, self.rules if rules is None else rules)
+        if self.later is None:
+            found.payoff += self.factor * found.final() + 0 * sum(s.sum(axis=(1, 2)) for s in found.following)
+        else:
+            for i, (span, state) in enumerate(zip(self.domain, found.following, strict=True)):
+                if not (good := np.isfinite(state) & (span.shift != 0 or state > 0)).all():
+                    lost = ~good.all(axis=(1, 2))
+                    found.payoff[lost] = -np.inf
+                    found.following[i] = np.where(lost[:, None, None], x[:, i, None, None], state)
+        found.payoff[~np.isfinite(found.payoff)] = -np.inf
+        return found
+
+    def cost(self, rules: list[Rule]) -> float:
+        """Of one point, in next states."""
+        counts, users = np.array([len(r.nodes) for r in rules]), self.process.model.graph.cached(shock_users)
+        if self.later is None or len(self.domain) == 1:
+            return float(counts.prod())
+        shared = users.sum(axis=0) > 1
+        own = [counts[uses & ~shared].prod() for uses in users]
+        spread = len(self.later.values) / _NODES_PER_STATE if max(own) > 1 else 2.5 ** len(own)
+        return float(counts[shared].prod() * (2 * sum(own) + spread))
+
+    def worth(self, x: Array, u: Array, rules: list[Rule] | None = None) -> Array:
+        """The expected payoff and discounted later value."""
+        rules = self.rules if rules is None else rules
+        cost, found = self.cost(rules), np.empty(len(x))
+        step = max(int(_CHUNK / cost), 1)
+        for start in range(0, len(x), step):
+            self.budget.check(0)
+            transition = self.transition(x[start : start + step], u[start : start + step], rules)
+            later = 0.0 if self.later is None else self.factor * transition.expected(self.later)
+            found[start : start + step] = transition.payoff + later
+            self.budget.spend(cost * transition.count / _STATES_PER_UNIT)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def box(self, x: Array) -> tuple[Box, Array]:
+        return self.process.box(self.t, x, sizes(self.domain, x))
+
+    def best(self, x: Array, box: Box, start: Array | None, precision: Array, search: bool) -> Maximum:
+        def worth(rules: list[Rule], rows: Array, u: Array) -> Array:
+            return self.worth(x[rows], u, rules)
+
+        rough = self.quadrature.rules(tuple(min(level, EVEN) for level in self.levels))
+        gaps = (lambda rows, u: self.process.gaps(self.t, x[rows], u)) if self.process.limits else None
+        choice = Choice(
+            partial(worth, self.rules), box, precision, gaps, partial(worth, rough), self.process.kinked
+        )
+        return choice.maximise(start, search)
+
+    def faults(self, x: Array, box: Box, admitted: Array, best: Maximum) -> Array:
+        """Why each state's maximum cannot be trusted, if it cannot."""
+        found = np.where(admitted & best.feasible, 0, INFEASIBLE)
+        found[box.runaway(best.u)] = UNBOUNDED
+        if self.process.normal.any() and (held := np.flatnonzero(best.held | ~best.feasible)).size:
+            near, further = (
+                self.process.gaps(self.t, x[held], best.u[held], tail) for tail in (TAIL, 2 * TAIL)
+            )
+            # A shock that only multiplies a breach of rounding size does not make a limit uncertain.
+            scale = np.abs(self.process.extremes(self.t, x[held], best.u[held])[1]).max(axis=1, keepdims=True)
+            scale = np.maximum(scale, sizes(self.domain, x[held]).max(axis=1, keepdims=True))
+            found[held[((further > near) & (further > 1e-4 * scale)).any(axis=1)]] = UNCERTAIN
+        found[~np.isfinite(best.value)] = UNDEFINED
+        return found
 
 
 @dataclass(frozen=True)
@@ -97,7 +195,7 @@ def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> S
     """`guess` is a stage on any grid, whose value and controls serve as a start."""
     known = (guess.value, guess.controls) if guess else None
     # With a single peak everywhere, policy iteration searches only on a grid that may be the last.
-    endless = step.law.model.horizon == math.inf
+    endless = step.process.model.horizon == math.inf
     thorough = not endless or guess is None or guess.contested
     while True:
         x, between = nodes_of(axes), np.concatenate(check_points(axes))
@@ -210,5 +308,5 @@ def _filled(step: Step, values: Array, filler: float | None = None) -> Array:
     """With the least value, or `filler`, where there is none."""
     defined = np.isfinite(values)
     if not defined.any():
-        raise nowhere_defined(step.law, step.t)
+        raise nowhere_defined(step.process, step.t)
     return np.where(defined, values, values[defined].min() if filler is None else filler)

@@ -17,10 +17,9 @@ from scipy.linalg.lapack import dgtsv
 
 from ocfish.arrays import Array
 from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED, nowhere_defined
-from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.domain import Span
-from ocfish.bellman.policies.law import Law
-from ocfish.bellman.policies.maximise import Choice, Maximum
+from ocfish.bellman.policies.maximise import Box, Choice, Maximum
+from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.budget import Budget
 from ocfish.errors import NotConverged
 from ocfish.model.expressions import used
@@ -66,7 +65,7 @@ class Generator(NamedTuple):
 class Hamiltonian:
     """At fixed states, which may repeat."""
 
-    law: Law
+    process: TransitionModel
     span: Span
     budget: Budget
     x: Array
@@ -75,24 +74,24 @@ class Hamiltonian:
     @cached_property
     def rate(self) -> float:
         """At which the value is earned."""
-        return self.law.model.discount + 1 / self.law.model.horizon
+        return self.process.model.discount + 1 / self.process.model.horizon
 
     @cached_property
     def _first_box(self) -> tuple[Box, Array]:
-        return self.law.box(0.0, self.x, self.rate * self.span.sizes(self.x))
+        return self.process.box(0.0, self.x, self.rate * self.span.sizes(self.x))
 
     def box(self, t: float) -> tuple[Box, Array]:
-        if self.law.model.graph.autonomous:
+        if self.process.model.graph.autonomous:
             return self._first_box
-        return self.law.box(t, self.x, known=self._first_box[0].size)
+        return self.process.box(t, self.x, known=self._first_box[0].size)
 
     def terms(self, t: float, rows: Any, u: Array) -> list[Any]:
         """The payoff, the drift and the diffusion."""
         self.budget.spend((len(u) + _CALL) / _POINTS_PER_UNIT - 100)
-        return self.law.step(t, [self.x[rows, 0]], u.T, [])
+        return self.process.step(t, [self.x[rows, 0]], u.T, [])
 
     def choice(self, t: float, value: Array, slope: Array, curvature: Array) -> Choice:
-        law, graph = self.law, self.law.model.graph
+        process, graph = self.process, self.process.model.graph
         controlled = bool(used(graph.diffusion) & used(graph.u))
 
         def hamiltonian(rows: Array, u: Array) -> Array:
@@ -103,14 +102,14 @@ class Hamiltonian:
         self.budget.check(0)
         size = np.abs(value) + np.abs(slope) * self.span.sizes(self.x[:, 0])
         precision = _PRECISION * self.rate * size + np.finfo(float).tiny
-        gaps = (lambda rows, u: law.gaps(t, self.x[rows], u)) if law.limits else None
-        return Choice(hamiltonian, self.box(t)[0], precision, gaps, None, law.kinked)
+        gaps = (lambda rows, u: process.gaps(t, self.x[rows], u)) if process.limits else None
+        return Choice(hamiltonian, self.box(t)[0], precision, gaps, None, process.kinked)
 
 
 class Upwind:
-    def __init__(self, law: Law, span: Span, budget: Budget, nodes: Array) -> None:
-        self.law, self.span, self.nodes, self._widths = law, span, nodes, np.diff(nodes)
-        self._both = Hamiltonian(law, span, budget, np.tile(nodes, 2)[:, None])
+    def __init__(self, process: TransitionModel, span: Span, budget: Budget, nodes: Array) -> None:
+        self.process, self.span, self.nodes, self._widths = process, span, nodes, np.diff(nodes)
+        self._both = Hamiltonian(process, span, budget, np.tile(nodes, 2)[:, None])
         self._rests: dict[tuple[int, float], Maximum] = {}
 
     def improve(self, t: float, value: Array, start: Array | None, search: bool) -> Generator:
@@ -143,7 +142,7 @@ class Upwind:
         self._close_ends(t, choice, mixed, faults)
         if (lost := ~(defined[:n] | defined[n:])).any():
             if lost.all():
-                raise nowhere_defined(self.law, t)
+                raise nowhere_defined(self.process, t)
             mixed[lost, 0], faults[lost] = mixed[~lost, 0].min(), UNDEFINED
 
         payoff, drift, variance = mixed[:, :3].T
@@ -170,7 +169,7 @@ class Upwind:
         for node, outward, limit in zip((0, len(self.nodes) - 1), (-1, 1), self.span.limits, strict=True):
             true_limit = self.nodes[node] == limit
             if outward * mixed[node, 1] > 0:
-                key = (node, 0.0 if self.law.model.graph.autonomous else t)
+                key = (node, 0.0 if self.process.model.graph.autonomous else t)
                 rest = self._rests[key] = self._rests.get(key) or self._resting(t, choice, node)
                 if rest.feasible[0]:
                     mixed[node, 0], mixed[node, 3:], faults[node] = rest.value[0], rest.u[0], 0
@@ -206,7 +205,7 @@ class Upwind:
 
     def stationary(self, value: Array, start: Array | None, enough: float) -> tuple[Array, Generator]:
         """Policy iteration from a value, until no node changes by more than `enough` of its size."""
-        discount, search = self.law.model.discount, start is None
+        discount, search = self.process.model.discount, start is None
         for _ in range(_MOST_ITERATIONS):
             chain = self.improve(0.0, value, start, search)
             change = chain.resolve(discount, chain.residual(value, discount))
@@ -228,10 +227,10 @@ class Upwind:
 
     def backward(self, times: Array) -> Iterator[tuple[Array, Generator]]:
         """Implicit Euler steps from the end. It yields the value and the policy at each time, last first."""
-        law, start = self.law, None
-        value = np.broadcast_to(law.final([self.nodes]), len(self.nodes))
+        process, start = self.process, None
+        value = np.broadcast_to(process.final([self.nodes]), len(self.nodes))
         if not np.isfinite(value).any():
-            raise nowhere_defined(law, times[-1])
+            raise nowhere_defined(process, times[-1])
         value = np.where(np.isfinite(value), value, value[np.isfinite(value)].min())
         for k in range(len(times) - 1, 0, -1):
             step, later = times[k] - times[k - 1], value
@@ -242,8 +241,8 @@ class Upwind:
                 chain = self.improve(times[k] - step / 2, value, start, search)
                 if k == len(times) - 1 and not iteration:
                     yield later, chain
-                residual = chain.residual(value, law.model.discount) + (later - value) / step
-                change = chain.resolve(law.model.discount + 1 / step, residual)
+                residual = chain.residual(value, process.model.discount) + (later - value) / step
+                change = chain.resolve(process.model.discount + 1 / step, residual)
                 value, start = value + change, chain.tried
                 if (np.abs(change) <= _LAG * step / times[-1] * self._sizes(value)).all():
                     break

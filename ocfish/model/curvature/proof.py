@@ -17,10 +17,9 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import numpy as np
 
-from ocfish.model.curvature.algebra import EVERYTHING, SUM, Algebra
+from ocfish.model.curvature.algebra import EVERYTHING, SUM, Algebra, Signomial, product, scaled, single, total
 from ocfish.model.curvature.derivatives import MOST_FOR_MINORS, Coordinates
 from ocfish.model.curvature.reading import SMOOTH, Box, Reading
-from ocfish.model.curvature.signomials import Signomial, product, scaled, single, total
 from ocfish.model.intervals import Enclosure, Interval
 
 _DIFFERENTIABLE = frozenset((SUM, ca.OP_LOG, *SMOOTH))

@@ -9,8 +9,16 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocfish.model.curvature.algebra import Algebra
-from ocfish.model.curvature.signomials import Signomial, difference, number, product, raised, scaled, total
+from ocfish.model.curvature.algebra import (
+    Algebra,
+    Signomial,
+    difference,
+    number,
+    product,
+    raised,
+    scaled,
+    total,
+)
 from ocfish.model.intervals import Enclosure, Interval, Step, enclose
 
 SMOOTH = frozenset((ca.OP_EXP, ca.OP_TANH, ca.OP_SIN, ca.OP_COS, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN))

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.errors import ModelError
-from ocfish.model.symbols import Vector
+from ocfish.model.symbols.symbolic import Vector
 from ocfish.names import entries
 
 _UNSET, _SILENT = 0, -1

@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.box import Box
 from ocfish.bellman.policies.features import is_kinked
+from ocfish.bellman.policies.maximise import Box
 from ocfish.errors import Unsupported
 from ocfish.model import Model
-from ocfish.model.broadcast import Broadcast
 from ocfish.model.expressions import used
 from ocfish.model.graph import column
+from ocfish.model.tape import Broadcast
 
 TAIL = 6.5
 """A normal shock is beyond this with probability 1e-10. Constraints are imposed out to it."""
@@ -35,7 +35,7 @@ class Row(NamedTuple):
     upper: float
 
 
-class Law:
+class TransitionModel:
     """Arrays of states and controls have a row per point. Time is one number, or one per point.
 
     A constraint that is affine in a single state or control becomes its bound, for a control one that moves

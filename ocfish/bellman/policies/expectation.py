@@ -1,4 +1,8 @@
-"""One step from many states under given controls, and expectations of tabulated functions after it.
+"""Expectations over the shocks, after one step from many states under given controls.
+
+Each shock has quadrature rules of rising level. The first levels are Gauss rules, which suit a smooth value
+function. They converge slowly across a kink, so the later ones are evenly spaced. A shock at whose values the
+model changes branch has its range cut there.
 
 Shocks that move a single state are integrated axis by axis, so that three of them cost their sum of nodes
 and not the product. Only those that several states share are summed over at the end.
@@ -8,25 +12,97 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.law import Law
-from ocfish.bellman.policies.quadrature import Rule
-from ocfish.model import Graph
+from ocfish.bellman.policies.transition_model import TAIL, TransitionModel
+from ocfish.model import Graph, Model
+from ocfish.model.breaks import branch_changes, branch_tests
 from ocfish.model.expressions import used
+from ocfish.model.graph import column
+from ocfish.model.tape import Broadcast
 from ocfish.results.panels import Axis, Table, stencils
+
+_GAUSS = (3, 5, 9)
+"""Nodes at the first levels."""
+EVEN = len(_GAUSS)
+"""The first level whose nodes cover the whole range."""
+HIGHEST = EVEN + 7
+"""About 3,500 nodes."""
+_SPACING, _WIDENING = 0.6, 0.25
+"""Of normal scores at that level; and how much further into the tails each next one goes."""
+_PANELS, _PANEL_NODES = 6, 4
+"""Of the composite Gauss-Legendre rule at that level."""
 
 _MOST_DENSE = 1500
 """Up to this many nodes, factorising a dense matrix is quicker than GMRES."""
 _KRYLOV, _RESTARTS, _ACCURACY = 80, 10, 1e-13
 _CHUNK = 1_000_000
 """Entries of an intermediate array, which bounds the memory."""
+
+
+class Rule(NamedTuple):
+    nodes: Array
+    weights: Array
+
+
+class Quadrature:
+    """The rules of one model at one time."""
+
+    def __init__(self, model: Model, t: float) -> None:
+        self._ends = list(zip(model.shocks.lower.tolist(), model.shocks.upper.tolist(), strict=True))
+        self._breaks = [_breaks(model, t, i) for i in range(len(self._ends))]
+
+    def rules(self, levels: tuple[int, ...]) -> list[Rule]:
+        return [_rule(*given) for given in zip(self._ends, self._breaks, levels, strict=True)]
+
+
+@cache
+def _rule(ends: tuple[float, float], breaks: tuple[float, ...], level: int) -> Rule:
+    normal, finer = ends[1] == np.inf, max(level - EVEN, 0)
+    if normal and not breaks and level < EVEN:
+        nodes, weights = hermegauss(_GAUSS[level])
+    elif normal and not breaks:
+        count = int((TAIL + _WIDENING * finer) / (_SPACING / 2**finer))
+        nodes = _SPACING / 2**finer * np.arange(-count, count + 1)
+        weights = np.exp(-(nodes**2) / 2)
+    else:
+        low, high = (-TAIL - _WIDENING * finer, TAIL + _WIDENING * finer) if normal else ends
+        single = level < EVEN and not normal
+        edges = np.union1d(np.linspace(low, high, 2 if single else _PANELS * 2**finer + 1), breaks)
+        points, shares = leggauss(_GAUSS[level] if single else _PANEL_NODES)
+        half = np.diff(edges)[:, None] / 2
+        nodes, weights = (edges[:-1, None] + half * (1 + points)).ravel(), (half * shares).ravel()
+        if low == high:
+            nodes, weights = np.array([low]), np.ones(1)
+        weights = weights * np.exp(-(nodes**2) / 2) if normal else weights
+    return Rule(nodes, weights / weights.sum())
+
+
+def _breaks(model: Model, t: float, index: int) -> tuple[float, ...]:
+    """The values of a shock at which an expression of it alone jumps or bends."""
+    graph = model.graph
+    shock, known = graph.w[index], ca.vertcat(graph.t, graph.k, graph.p)
+    tests = [e for e in graph.cached(_tests) if used(e) - used(known) == used(shock)]
+    if not tests:
+        return ()
+    branches = Broadcast(ca.vertcat(known, shock), column(tests))
+    given = [t, *model.known(np.array([t]))[0], *model.p]
+    low, high = model.shocks.lower[index], model.shocks.upper[index]
+    ends = (-TAIL, TAIL) if high == np.inf else (low, high)
+    return tuple(branch_changes(lambda e: np.column_stack(branches([*given, e])), *ends).tolist())
+
+
+def _tests(graph: Graph) -> list[ca.SX]:
+    return branch_tests(graph.instant)
 
 
 def shock_users(graph: Graph) -> Array:
@@ -39,14 +115,14 @@ def shock_users(graph: Graph) -> Array:
 class Transition:
     """`following[i]` is state i after the step: shape (points, nodes of shared shocks, nodes of its own)."""
 
-    def __init__(self, law: Law, t: float, x: Array, u: Array, rules: Sequence[Rule]) -> None:
-        self._law, self._rules, self.count = law, rules, len(x)
+    def __init__(self, process: TransitionModel, t: float, x: Array, u: Array, rules: Sequence[Rule]) -> None:
+        self._process, self._rules, self.count = process, rules, len(x)
         k, d = len(rules), x.shape[1]
         shocks = [rule.nodes.reshape(-1, *(1,) * (k - 1 - j)) for j, rule in enumerate(rules)]
         states, controls = (part.T.reshape(-1, len(x), *(1,) * k) for part in (x, u))
-        payoff, *self._raw = law.step(t, states, controls, shocks)[: 1 + d]
+        payoff, *self._raw = process.step(t, states, controls, shocks)[: 1 + d]
         self.payoff = self._mean(payoff)
-        users = law.model.graph.cached(shock_users)
+        users = process.model.graph.cached(shock_users)
         shared = np.flatnonzero(users.sum(axis=0) > 1).tolist()
         self.shared, self.following, self.own = self._weights(shared), [], []
         for state, uses in zip(self._raw, users, strict=True):
@@ -70,7 +146,7 @@ class Transition:
 
     def final(self) -> Array:
         """The expected terminal payoff."""
-        return self._mean(self._law.final(self._raw))
+        return self._mean(self._process.final(self._raw))
 
     def expected(self, table: Table) -> Array:
         if len(table.axes) == 1:

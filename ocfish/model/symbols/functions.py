@@ -15,8 +15,8 @@ import casadi as ca
 import numpy as np
 
 from ocfish.errors import ModelError
-from ocfish.model import ufuncs
-from ocfish.model.entries import Entries, flattened, holds_symbols
+from ocfish.model.symbols import ufuncs
+from ocfish.model.symbols.ufuncs import Entries, flattened, holds_symbols
 
 _REARRANGING = (
     "append array_split atleast_1d atleast_2d atleast_3d block broadcast_arrays broadcast_to compress copy "
