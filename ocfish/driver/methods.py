@@ -32,8 +32,7 @@ _ON_ADAPTED_GRIDS = {
 _BY_COLLOCATION = {*_ON_ADAPTED_GRIDS, Feature.DELAYS, Feature.PATHS, Feature.FREE_TIME}
 _DIRECT = Scope("The direct method", {*_BY_COLLOCATION, Feature.FREE_TIME_AND_BREAKS})
 _SWEEP = Scope("The sweep", _BY_COLLOCATION)
-_AUTOMATIC = Scope("The textbook sweep", _ON_ADAPTED_GRIDS, "Use method='sweep'.")
-_TEXTBOOK = replace(_AUTOMATIC, accepts=_OF_ALL)
+_TEXTBOOK = Scope("The textbook sweep", _ON_ADAPTED_GRIDS, "Use method='sweep'.")
 
 Solver = Callable[[Model, float, Start | None, Budget], Solution]
 Shooter = Callable[[Model, float, Sequence[Start], Solution | None, float, Budget], list[Solution] | None]
@@ -80,11 +79,11 @@ class Method:
 def method_named(name: str, relaxation: float | str = DEFAULT_RELAXATION, grid: int = DEFAULT_GRID) -> Method:
     # Imported here, so that a run pays only for the method it uses.
     if name == "textbook" and isinstance(relaxation, str) and relaxation == "auto":
-        from ocfish.sweep import coarse_solve_automatic, solve_automatic
+        from ocfish.sweep import coarse_solve_textbook, solve_textbook
 
         if grid != DEFAULT_GRID:
             raise ModelError("relaxation='auto' refines its own grid. Leave out grid, or fix the relaxation.")
-        return Method(_AUTOMATIC, solve_automatic, coarse_solve_automatic)
+        return Method(_TEXTBOOK, partial(solve_textbook, relaxation="auto"), coarse_solve_textbook)
     if name == "textbook":
         from ocfish.sweep import solve_textbook
 

@@ -29,6 +29,7 @@ _SAME_TIME = 1e-6
 """A corner this near a leap, as a share of the horizon, is that leap."""
 _SAMPLES = np.linspace(0, 1, 9)
 """Where each piece is searched for a corner."""
+_NO_EDGES = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class ArcStructure:
     """For each piece, whether a control ripples there, as it does around a switch that has no edge."""
 
 
-def arc_structure(model: Model, solution: Solution, settled: Array) -> ArcStructure:
+def arc_structure(model: Model, solution: Solution, settled: Array = _NO_EDGES) -> ArcStructure:
     """`settled` lists the edges (indices) that were free to move, and came to rest."""
     reading, nx = read(model, solution), len(model.states)
     modes = reading.modes + _BOUNDARY * (holders(model, reading.modes, reading.active) >= 0)

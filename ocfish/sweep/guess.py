@@ -146,7 +146,13 @@ class _Trials:
         return candidates[good[np.abs(np.log(distance[good] / unit + 1e-300)).sum(axis=1).argmin()]]
 
 
-def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool = False) -> Guess:
+def first_guess(model: Model, start: Start | None, budget: Budget) -> Guess:
+    with budget.stage("first guess", len(model.controls)) as stage:
+        stage.outcome = "the best constant controls" if start is None else "the given controls"
+        return _guess(model, start, budget)
+
+
+def _guess(model: Model, start: Start | None, budget: Budget, at_rest: bool = False) -> Guess:
     """With `at_rest` the states stay at their initial values, which suits dynamics that run away."""
     end = (start and start.final_time) or (model.shortest + model.horizon) / 2
     trials = _Trials(
@@ -166,7 +172,7 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
         better = trials.best(candidates, sizes, np.array([j]))
         u = u if better is None else better
     if u is None and not at_rest:
-        return first_guess(model, start, budget, at_rest=True)
+        return _guess(model, start, budget, at_rest=True)
     if u is None:
         u = np.clip(1.0, levels.min(axis=0), levels.max(axis=0))
     sizes = np.maximum(np.minimum(span, 2 * sizes), np.abs(u))
@@ -188,7 +194,7 @@ def first_guess(model: Model, start: Start | None, budget: Budget, at_rest: bool
             np.nan_to_num(instant[: len(x) * np.isfinite(instant.sum()) + 1]),
         )
     elif (np.abs(x[-1]) > 1e3 * np.abs(x[: len(x) // 2]).max(axis=0) + 1e-300).any():
-        return first_guess(model, start, budget, at_rest=True)
+        return _guess(model, start, budget, at_rest=True)
     extent = np.abs(x).max(axis=0)
     sizes = np.concatenate([np.where(extent > 0, extent, np.nan_to_num(rates, posinf=0)), sizes])
     values = np.stack([np.hstack([x[:-1], controls]), np.hstack([x[1:], controls])], axis=1)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocfish.arrays import Array
 from ocfish.budget import Budget
 from ocfish.sweep.newton import Sweeper
-from ocfish.sweep.outcome import ConstraintsViolated, Stalled
+from ocfish.sweep.outcome import Stalled
 from ocfish.sweep.riccati import operations
 
 COLD_BARRIER, GUIDED_BARRIER, WARM_BARRIER = 1e-2, 1e-4, 1e-6
@@ -19,6 +20,14 @@ _NEGLIGIBLE, _IDLE_SWEEPS = 1e-5, 4
 """A residual below this that so many sweeps fail to halve is due to rounding. The certificate decides."""
 _LARGEST_UNKNOWN, _LARGEST_COST = 1e3, 30
 """Multiples of their scales, beyond which those scales no longer weigh the barrier and penalties well."""
+
+
+class ConstraintsViolated(Stalled):
+    """At the largest penalty, the constraints miss by `violation`, on the `pieces` that are marked."""
+
+    def __init__(self, violation: float, pieces: Array) -> None:
+        super().__init__("the constraints stayed violated")
+        self.violation, self.pieces = violation, pieces
 
 
 def converge(sweeper: Sweeper, tol: float, budget: Budget, history: list[tuple[float, float]]) -> bool:

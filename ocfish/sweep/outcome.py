@@ -1,43 +1,56 @@
-"""How a stage ends: with a measured solution and what it still lacks, or with a failure."""
+"""How the stages of either sweep end: with a measured solution and what it still lacks, or with a failure."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.measure import Measurement, measure
+from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
 from ocfish.results.solution import Solution
-from ocfish.sweep.arcs import ArcStructure, arc_structure
+
+_LARGEST_EXPONENT = 700
+"""Its exponential is still a finite number."""
 
 
 class Stalled(Exception):
     """The sweeps cannot go on. The argument says why, as part of a sentence. It never leaves the package."""
 
 
-class ConstraintsViolated(Stalled):
-    """At the largest penalty, the constraints miss by `violation`, on the `pieces` that are marked."""
+@contextmanager
+def public_errors(
+    method: str, attempt: Callable[[bool], Solution | None], advice: str = ""
+) -> Iterator[None]:
+    """Turn a failure inside into a public error that holds `attempt(certify)`."""
+    with np.errstate(all="ignore"):  # a step into NaN is shortened
+        try:
+            yield
+        except LimitReached as limit:
+            raise LimitReached(str(limit), attempt(False), limit.limit) from None
+        except Stalled as stop:
+            raise NotConverged(
+                f"{method} did not converge: {stop}. {advice}".strip(), attempt(True)
+            ) from None
 
-    def __init__(self, violation: float, pieces: Array) -> None:
-        super().__init__("the constraints stayed violated")
-        self.violation, self.pieces = violation, pieces
+
+def growth(model: Model, t: Array) -> Array:
+    """The factor from present to current value."""
+    return np.exp(np.minimum(model.discount * t, _LARGEST_EXPONENT))
 
 
-def assess(
-    model: Model, solution: Solution, settled: Array | None = None
-) -> tuple[Solution, Measurement, ArcStructure]:
-    """The solution with its arcs, error estimate and certificate."""
-    structure = arc_structure(model, solution, np.empty(0, dtype=int) if settled is None else settled)
-    solution = replace(solution, structure=structure.arcs)
+def certified(model: Model, solution: Solution) -> tuple[Solution, Measurement]:
+    """The solution with its error estimate and certificate."""
     measured = measure(model, solution)
-    solution = replace(solution, error_estimate=measured.error, certificate=measured.certificate)
-    return solution, measured, structure
+    return replace(solution, error_estimate=measured.error, certificate=measured.certificate), measured
 
 
 def shortfall(solution: Solution) -> str:
-    """Why an assessed solution does not count as solved, as part of a sentence; empty if it does."""
+    """Why a certified solution does not count as solved, as part of a sentence; empty if it does."""
     assert solution.certificate is not None
     if failures := solution.certificate.failures:
         listed = ", ".join(f"{r.name} ({r.value:.1e} against {r.threshold:.1e})" for r in failures)
@@ -45,3 +58,15 @@ def shortfall(solution: Solution) -> str:
     if not solution.error_estimate <= solution.tol:
         return f"the estimated error {solution.error_estimate:.1e} exceeds tol = {solution.tol:g}"
     return ""
+
+
+def verdict(solution: Solution) -> str:
+    """The outcome of the certificate's stage in the trace."""
+    return f"error {solution.error_estimate:.1e}; {shortfall(solution) or 'passed'}"
+
+
+def distance(solution: Solution) -> float:
+    """The largest of the residuals and the estimated error, each over what is allowed."""
+    ratios = [r.value / r.threshold for r in solution.certificate or ()]
+    worst = np.max([solution.error_estimate / solution.tol, *ratios])
+    return np.inf if np.isnan(worst) else float(worst)

@@ -12,7 +12,7 @@ from ocfish.budget import Budget
 from ocfish.conditions.arcs import read_arcs
 from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement
-from ocfish.errors import LimitReached, NotConverged
+from ocfish.errors import LimitReached
 from ocfish.limits import MAX_UNKNOWNS
 from ocfish.model import Model
 from ocfish.numerics.grids import subdivide
@@ -20,13 +20,13 @@ from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
-from ocfish.sweep.arcs import ArcStructure
+from ocfish.sweep.arcs import ArcStructure, arc_structure
 from ocfish.sweep.curves import extremal, multipliers_from, unknowns_from
-from ocfish.sweep.lagrangian import GUIDED_BARRIER, converge
+from ocfish.sweep.lagrangian import GUIDED_BARRIER, ConstraintsViolated, converge
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.moving_grid import Grid
 from ocfish.sweep.newton import Sweeper
-from ocfish.sweep.outcome import ConstraintsViolated, Stalled, assess, shortfall
+from ocfish.sweep.outcome import Stalled, certified, shortfall, verdict
 from ocfish.sweep.riccati import operations
 from ocfish.sweep.scales import Scales
 from ocfish.sweep.scheme import STAGES
@@ -65,7 +65,7 @@ def resumable(model: Model, tol: float, start: Start | None) -> Solution | None:
 
 
 class Run:
-    """As a context, it turns a failure inside into a public error that holds the best attempt."""
+    """The stages of one solve, each on the budget and in the trace, and the best attempt among them."""
 
     def __init__(self, model: Model, tol: float, budget: Budget, coarse: Solution | None = None) -> None:
         self.model, self.tol, self.budget, self.work = model, tol, budget, 0
@@ -75,21 +75,6 @@ class Run:
         self._history = list(self._stats.history)
         self._sweeper: Sweeper | None = None
         self._best: Solution | None = None
-        self._quiet = np.errstate(all="ignore")  # a step into NaN is shortened
-
-    def __enter__(self) -> Run:
-        self._quiet.__enter__()
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        try:
-            if isinstance(error, LimitReached) and not self.solved:
-                raise LimitReached(str(error), self._attempt(certified=False), error.limit) from None
-            if isinstance(error, Stalled) and not self.solved:
-                raise NotConverged(f"The sweep did not converge: {error}.", self._attempt(True)) from None
-            return isinstance(error, (Stalled, LimitReached))  # only the sharpening was cut short
-        finally:
-            self._quiet.__exit__(None, None, None)
 
     @property
     def solved(self) -> bool:
@@ -137,11 +122,12 @@ class Run:
         """Read the arcs of an answer of `optimise`, measure its certificate and estimate its error."""
         with self.budget.stage("certificate", solution.stats.unknowns) as stage:
             self.budget.check()
-            solution, measured, structure = assess(self.model, solution, solution.restart.settled)
+            structure = arc_structure(self.model, solution, solution.restart.settled)
+            solution, measured = certified(self.model, replace(solution, structure=structure.arcs))
             size, switches = measured.sample.scales.objective, Switches(self.model, solution)
             solution = replace(solution, error_estimate=measured.error + switches.gain / size + _ROUNDING)
             self.budget.errors.append(solution.error_estimate)
-            stage.outcome = f"error {solution.error_estimate:.1e}; {shortfall(solution) or 'passed'}"
+            stage.outcome = verdict(solution)
         if (best := self._best) is None or not shortfall(solution):
             self._best = solution
         elif self.solved:  # it stays, unless this grid shows it to be short of the optimum
@@ -191,13 +177,13 @@ class Run:
         stats = replace(self._stats, iterations=len(self._history), history=tuple(self._history))
         return replace(solution, stats=stats)
 
-    def _attempt(self, certified: bool) -> Solution | None:
+    def attempt(self, certify: bool) -> Solution | None:
         """The best solution on any grid, or else the last iterate, which is certified only on request."""
         if self._best is not None:
             return self.result()
         if self._sweeper is None:
             return None
         last = replace(self._assemble(self._sweeper), restart=None)
-        if certified and self.budget.left > 0:
-            return assess(self.model, last)[0]
+        if certify and self.budget.left > 0:
+            return certified(self.model, replace(last, structure=arc_structure(self.model, last).arcs))[0]
         return replace(last, structure=read_arcs(self.model, last))

@@ -10,6 +10,7 @@ from ocfish.starts.guess import Start
 from ocfish.sweep.grids import first_grid, reuse
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.lagrangian import COLD_BARRIER, GUIDED_BARRIER
+from ocfish.sweep.outcome import public_errors
 from ocfish.sweep.refinement import Refinement
 from ocfish.sweep.run import Run, resumable
 
@@ -24,12 +25,15 @@ def solve_sweep(model: Model, tol: float, start: Start | None, budget: Budget) -
     Raises `NotConverged` with the best attempt, or `LimitReached` at a limit of the budget.
     """
     coarse = resumable(model, tol, start)
+    run = Run(model, tol, budget, coarse)
     try:
-        with Run(model, tol, budget, coarse) as run:
+        with public_errors("The sweep", run.attempt):
             solution, refinement = coarse or _coarse(run, start), Refinement(model)
             while refinement.continues(assessed := run.certify(solution), run):
                 solution = run.optimise("refined sweep", *refinement.next_grid(assessed))
     except NotConverged as failure:
+        if run.solved:  # only the sharpening was cut short
+            return run.result()
         if start is not None and coarse is None and not isinstance(failure, LimitReached):
             return solve_sweep(model, tol, None, budget)
         raise
@@ -41,15 +45,13 @@ def coarse_solve(model: Model, tol: float, start: Start | None, budget: Budget) 
 
     The arguments are those of `solve_sweep`. Raises `NotConverged` if the sweeps from `start` fail.
     """
-    with Run(model, tol, budget) as run:
-        solution = _coarse(run, start)
-    return solution
+    run = Run(model, tol, budget)
+    with public_errors("The sweep", run.attempt):
+        return _coarse(run, start)
 
 
 def _coarse(run: Run, start: Start | None) -> Solution:
-    with run.budget.stage("first guess", len(run.model.controls)) as stage:
-        guess = first_guess(run.model, start, run.budget)
-        stage.outcome = "the best constant controls" if start is None else "the given controls"
+    guess = first_guess(run.model, start, run.budget)
     grid = first_grid(run.model, guess, COLD_BARRIER if start is None else GUIDED_BARRIER)
     run.sizes, run.stiff = guess.sizes, guess.stiff
     if start is not None and (earlier := start.solution) is not None and earlier.duals is not None:

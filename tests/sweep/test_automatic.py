@@ -16,10 +16,10 @@ from ocfish.budget import Budget
 from ocfish.errors import LimitReached
 from ocfish.model import freeze
 from ocfish.starts.guess import Start
-from ocfish.sweep import automatic
-from ocfish.sweep.automatic.grid import Grid
-from ocfish.sweep.automatic.passes import Passes
-from ocfish.sweep.automatic.proximal import Proximal
+from ocfish.sweep import solve_textbook, textbook
+from ocfish.sweep.textbook.grid import Grid
+from ocfish.sweep.textbook.passes import Passes
+from ocfish.sweep.textbook.quasi_newton import Proximal
 
 TOL = 1e-4
 # No catch until the stock has grown from 8 to 18, then its surplus of 4.95, and none while it grows to 20.
@@ -83,15 +83,15 @@ def test_every_sweep_is_in_the_history_and_the_trace():
 
 
 def test_it_uses_no_other_solver(monkeypatch):
-    sources = [ast.parse(path.read_text()) for path in Path(automatic.__file__).parent.glob("*.py")]
+    sources = [ast.parse(path.read_text()) for path in Path(textbook.__file__).parent.glob("*.py")]
     imported = {n.module for tree in sources for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)}
     assert {
         m
         for m in imported
-        if m.startswith(("scipy", "ocfish.direct", "ocfish.sweep")) and "automatic" not in m
+        if m.startswith(("scipy", "ocfish.direct", "ocfish.sweep")) and "textbook" not in m
     } == {
         "scipy.linalg.lapack",
-        *(f"ocfish.sweep.{name}" for name in ("features", "guess", "outcome", "pontryagin")),
+        *(f"ocfish.sweep.{name}" for name in ("arcs", "guess", "outcome")),
     }
     monkeypatch.setattr(ca, "nlpsol", pytest.fail)
     monkeypatch.setattr("ocfish.sweep.newton.Sweeper.__init__", pytest.fail)
@@ -149,7 +149,7 @@ def test_a_control_that_is_all_but_zero_is_not_taken_for_the_maximum_of_the_hami
     problem = CASES["cubic_thrust"].build()
     model, budget = freeze(problem), Budget()
     with budget.at_most(2000), pytest.raises(oc.NotConverged) as caught:
-        automatic.solve_automatic(model, TOL, Start.of(model, {"u": 1e-5}), budget)
+        solve_textbook(model, TOL, Start.of(model, {"u": 1e-5}), budget, "auto")
     assert caught.value.solution.objective == pytest.approx(8)
     assert not oc.verify(problem, caught.value.solution)["maximum condition"].passed
 
@@ -163,7 +163,7 @@ def test_an_impossible_quota():
 def test_it_stops_at_the_work_limit_with_its_attempt():
     budget = Budget()
     with budget.at_most(3000), pytest.raises(LimitReached) as caught:
-        automatic.solve_automatic(freeze(get("warming")), TOL, None, budget)
+        solve_textbook(freeze(get("warming")), TOL, None, budget, "auto")
     assert 0 < budget.spent <= 3000
     assert len(caught.value.solution.stats.history) == budget.trace[-1].iterations > 0
 

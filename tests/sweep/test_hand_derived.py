@@ -13,10 +13,10 @@ from ocfish.problems import food_chain, get, tac, warming
 import ocfish as oc
 from ocfish.budget import Budget
 from ocfish.model import freeze
-from ocfish.sweep import runge_kutta, solve_automatic, solve_textbook
-from ocfish.sweep.automatic.grid import Grid
-from ocfish.sweep.automatic.passes import Passes
-from ocfish.sweep.pontryagin import Equations
+from ocfish.sweep import solve_textbook
+from ocfish.sweep.textbook.fixed import maximiser
+from ocfish.sweep.textbook.grid import Grid, even_grid
+from ocfish.sweep.textbook.passes import Equations, Passes, Sweep
 
 NAMES = ["tac", "warming-free", "food-chain", "food-chain-profit"]
 
@@ -46,24 +46,25 @@ def by_hand(name, adjoint_sign=1, law_sign=1):
 
 
 def control_law(name, sign=1):
-    """The paper's maximiser of H, to stand for `Passes.maximise`."""
+    """The paper's maximiser of H, to stand for `maximiser`."""
     problem = get(name)
 
-    def maximise(passes, x, u, costates, prices, sizes):
-        growth = np.exp(problem.discount * passes.t)
-        current = sign * costates.T * growth
+    def maximise(passes, sweep, sizes):
+        x, growth = sweep.forward.states, np.exp(problem.discount * passes.grid.t)
+        current = sign * sweep.backward.costates.T * growth
         if name == "tac":
-            return tac.control_law(problem, *x.T, *current, prices * growth)[:, None]
-        if name == "warming-free":
-            return warming.control_law(problem, current)[:, None]
-        best = np.column_stack(food_chain.control_law(problem, x[:-1].T, current[:, 1:]))
-        return np.vstack([best, best[-1]])
+            best = tac.control_law(problem, *x.T, *current, sweep.prices * growth)
+        elif name == "warming-free":
+            best = warming.control_law(problem, current)
+        else:
+            return np.concatenate(food_chain.control_law(problem, x[:-1].T, current[:, 1:]))
+        return best.repeat(2)[1:-1]  # at both ends of each step
 
     return maximise
 
 
 def automatic(model):
-    return solve_automatic(model, 1e-4, None, Budget())
+    return solve_textbook(model, 1e-4, None, Budget(), "auto")
 
 
 def fixed(model):
@@ -110,7 +111,7 @@ def test_the_automatic_relaxation_reaches_the_same_answer(name):
 @pytest.mark.parametrize("name", ["tac", "food-chain", "food-chain-profit"])
 def test_the_fixed_relaxation_reaches_the_same_answer(name, monkeypatch):
     expected = derived(fixed, name)
-    monkeypatch.setattr(runge_kutta.Passes, "maximise", control_law(name))
+    monkeypatch.setattr("ocfish.sweep.textbook.fixed.maximiser", control_law(name))
     found = fixed(by_hand(name))
     same(found.curves.values, expected.curves.values, 1e-9)
     same(found.duals.curves.values, expected.duals.curves.values, 1e-9)
@@ -118,13 +119,14 @@ def test_the_fixed_relaxation_reaches_the_same_answer(name, monkeypatch):
 
 @np.errstate(divide="ignore", invalid="ignore")
 def test_the_bang_bang_law_of_warming_gives_the_same_update():
-    passes, u = runge_kutta.Passes(freeze(get("warming-free")), 1000), np.full((1001, 1), 3.5)
-    x, no_prices = passes.forward(u)[0], np.zeros(0)
-    inputs = x, u, passes.backward(x, u, no_prices), no_prices, np.ones(1)
-    best = passes.maximise(*inputs)
-    assert set(best.ravel()) == {1, 5}
-    np.testing.assert_array_equal(control_law("warming-free")(passes, *inputs), best)
-    assert (control_law("warming-free", -1)(passes, *inputs) != best).any()
+    model, no_prices = freeze(get("warming-free")), np.zeros(0)
+    passes, values = Passes(model, even_grid(model, 1000, 1), staircase=False), np.full(2000, 3.5)
+    forward = passes.forward(values)
+    inputs = passes, Sweep(values, forward, passes.backward(forward, no_prices), no_prices), np.ones(1)
+    best = maximiser(*inputs)
+    assert set(best) == {1, 5}
+    np.testing.assert_array_equal(control_law("warming-free")(*inputs), best)
+    assert (control_law("warming-free", -1)(*inputs) != best).any()
 
 
 @pytest.mark.slow
@@ -145,6 +147,6 @@ def test_a_sign_error_in_the_switching_function_is_caught(name):
 
 @pytest.mark.parametrize("name", ["tac", "food-chain"])
 def test_a_sign_error_in_the_maximiser_is_caught(name, monkeypatch):
-    monkeypatch.setattr(runge_kutta.Passes, "maximise", control_law(name, -1))
+    monkeypatch.setattr("ocfish.sweep.textbook.fixed.maximiser", control_law(name, -1))
     with pytest.raises(oc.NotConverged, match="maximum condition"):
         fixed(by_hand(name))

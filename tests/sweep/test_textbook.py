@@ -1,5 +1,6 @@
 """The textbook sweep: where it works, where it cycles, and what it refuses."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from known import bryson_denham, clark_with_floor, delay, minimum_time
@@ -57,6 +58,20 @@ def test_the_change_shrinks_by_one_minus_the_relaxation():
     problem.maximize(x - u**2 / 2)
     changes = np.array(textbook(problem, relaxation=0.3, grid=500).stats.history)[:10, 1]
     np.testing.assert_allclose(changes[1:] / changes[:-1], 0.7)
+
+
+@pytest.mark.slow
+def test_held_controls_decisions_quotas_per_period_and_a_price_that_jumps():
+    problem = oc.Problem("calendar", horizon=4, discount=0.1)
+    x, E = problem.state("x", initial=0.8, lower=0), problem.control("E", lower=0, upper=2, hold=0.5)
+    stocking = problem.decision("stocking", lower=0, upper=1)
+    problem.dynamics(x=x * (1 - x) - E * x + 0.1 * stocking)
+    problem.maximize(ca.if_else(problem.t < 1.3, 1, 2) * E * x - 0.6 * E**2 - 0.3 * stocking**2)
+    problem.integral("quota", E * x, upper=0.25, per=1)
+    best, direct = oc.solve(problem, "textbook", search="local", grid=100), oc.solve(problem, search="local")
+    assert best.objective == pytest.approx(direct.objective, rel=1e-6)
+    np.testing.assert_allclose(best.shadow_price("quota"), direct.shadow_price("quota"), atol=1e-3)
+    assert direct.shadow_price("quota").max() > 0.1
 
 
 def test_a_grid_too_coarse_is_not_passed_off_as_solved():

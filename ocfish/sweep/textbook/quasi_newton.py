@@ -1,16 +1,24 @@
-"""The change of the control that a switching function calls for.
+"""The change of the control that a switching function calls for, under the automatic relaxation.
 
-The plain update maximises H, less a proximal term that keeps the control near the old one. Earlier sweeps
-then correct it for what H does not see: how a change at one time moves the switching function at another.
-That is the limited-memory BFGS method in its compact form, with bounds.
+The plain update maximises H, less a proximal term that keeps the control near the old one:
+
+    change = -B^-1 gradient,    B = diag(|H_uu|) + weight * P
+
+Where H is linear in a control, the objective feels a change only through the states, which integrate it. A
+fast ripple then costs almost nothing, and under a diagonal P takes hundreds of sweeps to die out. So P
+correlates changes at nearby times by exp(-|t - s| / time), which measures their running integral. The inverse
+of that matrix is tridiagonal, also on any subset of the times.
+
+Earlier sweeps then correct B for what H does not see: how a change at one time moves the switching function
+at another. That is the limited-memory BFGS method in its compact form, with bounds.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dpttrs
 
 from ocfish.arrays import Array
-from ocfish.sweep.automatic.proximal import Proximal
 
 _MEMORY = 12
 """Sweeps that are remembered. More would save a few sweeps on singular arcs, and make each one dearer."""
@@ -20,9 +28,46 @@ _LEAST_ALIGNMENT = 1e-8
 """A sweep is remembered only if it showed the objective to be concave by more than rounding could."""
 _BOUND_ROUNDS = 8
 """How often an update is found again after more control values have met their bounds."""
+_UNCORRELATED = 50.0
+"""A gap at which the correlation is below rounding."""
+_LEAST_GAP = 1e-7
+"""Closer values would be correlated to within rounding."""
 
 
-class Update:
+class Proximal:
+    """The matrix P = diag(root) C diag(root), with the correlation C."""
+
+    def __init__(self, weights: Array, lengths: Array) -> None:
+        """A slow change costs `weights` times its square. `lengths` are the spans of the control values, in
+        units of the time over which they are correlated; an infinite one stands alone."""
+        lengths = np.clip(lengths, _LEAST_GAP, 2 * _UNCORRELATED)
+        self.weights, self.diagonal = weights, weights * np.tanh(lengths / 2)
+        self._root, self._places = np.sqrt(self.diagonal), np.cumsum(lengths) - lengths / 2
+        self._links, self._precisions = _factors(self._places)
+
+    def times(self, change: Array) -> Array:
+        if len(change) == 1:  # LAPACK takes no empty array
+            return self.diagonal * change
+        return self._root * dpttrs(self._precisions, -self._links, self._root * change)[0]
+
+    def solve(self, rows: Array, free: Array, diagonal: Array) -> Array:
+        """Each row times the inverse of the part of the matrix that is `free`, scaled to this diagonal."""
+        links, precisions = _factors(self._places[free])
+        root = np.sqrt(diagonal[free])
+        found = rows / root
+        found[:, :-1] -= links * found[:, 1:]
+        found *= precisions
+        found[:, 1:] -= links * found[:, :-1]
+        return found / root
+
+
+def _factors(places: Array) -> tuple[Array, Array]:
+    """The inverse of the correlation is L diag(precisions) L', where L has -links below its unit diagonal."""
+    gaps = np.diff(places)
+    return np.exp(-gaps), np.append(-1 / np.expm1(-2 * gaps), 1)
+
+
+class QuasiNewton:
     """Gradients and curvatures are those of a cost, so the update runs against the gradient."""
 
     def __init__(self, proximal: Proximal) -> None:

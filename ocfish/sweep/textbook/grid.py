@@ -25,8 +25,10 @@ _STEP_REACH = 1.0
 """The most that a step times the rate of the dynamics may be. Runge-Kutta is stable up to 2.78."""
 _ERROR_SHARE = 0.5
 """A new grid aims at this share of `tol` and of each threshold, so that it is likely to be the last."""
-_LOCAL_ORDER, _MOST_PARTS = 3, 4
-"""A piece's error falls at least as about this power of its width. One refinement cuts it in so many."""
+_LOCAL_ORDER = 3
+"""A piece's error falls at least as about this power of its width."""
+_MOST_PARTS = 4
+"""One refinement cuts a piece in no more parts, as the error of a coarse grid says little of a fine one."""
 _LEAST_COSTATE = 0.03
 """A costate that is worth less than this share of the largest is judged as if it were worth that."""
 
@@ -62,16 +64,20 @@ class Grid:
         return Grid(self.edges, np.maximum(self.substeps, needed.astype(int)))
 
 
-def first_grid(model: Model, guess: Guess) -> Grid:
-    """Even pieces between the model's breaks; in discrete time, its steps."""
+def even_grid(model: Model, count: float, substeps: int) -> Grid:
+    """About `count` pieces, which are even between the model's breaks. In discrete time, its steps."""
     if model.discrete:
         return Grid(np.arange(model.horizon + 1.0), np.ones(int(model.horizon), dtype=int))
-    count = max(
-        np.clip(guess.rate * model.horizon / _PIECE_REACH, *_FIRST_PIECES), _PIECES_PER_TURN * guess.turns
-    )
     ends = np.concatenate([[0], model.breaks, [model.horizon]])
     edges = subdivide(ends, np.maximum(np.round(np.diff(ends) / model.horizon * count), 1).astype(int))
-    return Grid(edges, np.full(len(edges) - 1, 2)).stable(guess.rate)
+    return Grid(edges, np.full(len(edges) - 1, substeps))
+
+
+def resolving_grid(model: Model, guess: Guess) -> Grid:
+    """An even grid that resolves the rate and the seasons of the guess."""
+    responses = np.clip(guess.rate * model.horizon / _PIECE_REACH, *_FIRST_PIECES)
+    grid = even_grid(model, max(responses, _PIECES_PER_TURN * guess.turns), substeps=2)
+    return grid if model.discrete else grid.stable(guess.rate)
 
 
 def refined(grid: Grid, measured: Measurement, tol: float) -> Grid:
@@ -97,15 +103,12 @@ def sharpened(grid: Grid, measured: Measurement, tol: float) -> Grid:
     A piece that averages a jump in a costate's rate is off by up to a quarter of that jump times its width.
     """
     sample, nx = measured.sample, len(measured.sample.model.states)
-    scales, costates = (
-        sample.scales,
-        sample.duals.curves.values[:, :, :nx] / sample.scales.growth[:, None, None],
-    )
+    scales = sample.scales
+    costates = sample.duals.curves.values[:, :, :nx] / scales.growth[:, None, None]
     rates = derivative(lobatto(costates.shape[1]))[[0, -1]] @ costates / np.diff(grid.t)[:, None, None]
     sizes = np.maximum(np.abs(costates).max(axis=(0, 1)), _LEAST_COSTATE * scales.value / scales.states)
-    jumps = (np.abs(rates[1:, 0] - rates[:-1, 1]) / sizes).max(axis=1) * (
-        sample.model.discount * grid.t[1:-1] < -np.log(VISIBLE)
-    )
+    visible = sample.model.discount * grid.t[1:-1] < -np.log(VISIBLE)
+    jumps = (np.abs(rates[1:, 0] - rates[:-1, 1]) / sizes).max(axis=1) * visible
     at_edges = np.pad(jumps[np.cumsum(grid.substeps)[:-1] - 1], 1) * ~np.isin(grid.edges, sample.model.breaks)
     blur = np.nan_to_num(at_edges[:-1] + at_edges[1:]) * np.diff(grid.edges) / 4
     return grid.cut(np.ceil(blur / (_ERROR_SHARE * np.sqrt(tol))).clip(1, _MOST_PARTS).astype(int))
