@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from ocfish.driver.turnpike import turnpike
     from ocfish.inputs.series import read_series
     from ocfish.present.convergence import plot_convergence
-    from ocfish.present.diagrams import plot_bifurcations, plot_yield
-    from ocfish.present.phase import plot_phase
+    from ocfish.present.diagrams import plot_bifurcations, plot_phase, plot_yield
     from ocfish.present.status import plot_kobe, plot_status
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
@@ -92,7 +91,7 @@ _ON_DEMAND = {
     "plot_bifurcations": "present.diagrams",
     "plot_convergence": "present.convergence",
     "plot_kobe": "present.status",
-    "plot_phase": "present.phase",
+    "plot_phase": "present.diagrams",
     "plot_status": "present.status",
     "plot_yield": "present.diagrams",
     "read_series": "inputs.series",

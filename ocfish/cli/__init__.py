@@ -1,7 +1,7 @@
 """The `ocfish` command.
 
-Each command is a module with `configure(parser)` and `run(args) -> Outcome`, listed in `_COMMANDS`.
-Its docstring is its line in the help. It prints nothing itself, and imports what is heavy inside `run`.
+Each command is two functions, listed in `_COMMANDS`: `configure(parser)` and `run(args, folder) -> Outcome`.
+The docstring of `run` is its line in the help. It prints nothing itself, and imports what is heavy inside.
 """
 
 from __future__ import annotations
@@ -10,27 +10,27 @@ import argparse
 import sys
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 import ocfish
-from ocfish.cli import analyze, catalogue, crosscheck, evaluate, feedback, reproduce, scan, simulate, solve
-from ocfish.cli.console import logged, progress, stdout_to_stderr
-from ocfish.cli.interrupt import INTERRUPTED, interruptible
-from ocfish.cli.outcome import Outcome, failure, show
+from ocfish.cli import analyze, catalogue, rules, scan, solutions
+from ocfish.cli.console import INTERRUPTED, interruptible, logged, progress, stdout_to_stderr
+from ocfish.cli.outcome import Folder, Outcome, failure, show
 from ocfish.errors import ModelError, OcfishError
 
 __all__ = ["main"]
 
 _COMMANDS = {
-    "list": catalogue,
-    "solve": solve,
-    "crosscheck": crosscheck,
-    "simulate": simulate,
-    "feedback": feedback,
-    "evaluate": evaluate,
-    "analyze": analyze,
-    "scan": scan,
-    "reproduce": reproduce,
+    "list": (catalogue.configure_list, catalogue.run_list),
+    "solve": (solutions.configure_solve, solutions.run_solve),
+    "crosscheck": (solutions.configure_crosscheck, solutions.run_crosscheck),
+    "simulate": (solutions.configure_simulate, solutions.run_simulate),
+    "feedback": (rules.configure_feedback, rules.run_feedback),
+    "evaluate": (rules.configure_evaluate, rules.run_evaluate),
+    "analyze": (analyze.configure_analyze, analyze.run_analyze),
+    "scan": (scan.configure_scan, scan.run_scan),
+    "reproduce": (catalogue.configure_reproduce, catalogue.run_reproduce),
 }
 _EPILOG = "Exit status: 0 done; 1 infeasible, not converged or a check failed; 2 bad input; 130 interrupted."
 
@@ -49,7 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The log takes the place of the progress display, which would draw over its lines.
         display = logged(args.verbose) if args.verbose else progress()
         with interruptible(as_json), stdout_to_stderr(as_json), display:
-            outcome = _COMMANDS[args.command].run(args)
+            folder = Folder(args.out)
+            outcome = replace(args.run(args, folder), files=folder.files)
     except OcfishError as error:
         outcome = failure(error)
     except KeyboardInterrupt:
@@ -64,12 +65,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="ocfish", description=ocfish.__doc__, epilog=_EPILOG, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ocfish {ocfish.__version__}")
-    parser.set_defaults(verbose=0)
+    parser.set_defaults(verbose=0, out=None)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, module in _COMMANDS.items():
-        about = module.__doc__
+    for name, (configure, run) in _COMMANDS.items():
+        about = run.__doc__
         command = commands.add_parser(name, help=about, description=about, epilog=_EPILOG, allow_abbrev=False)
-        module.configure(command)
+        command.set_defaults(run=run)
+        configure(command)
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
     return parser
 

@@ -1,20 +1,20 @@
-"""List the equilibria and their stability, and on request bifurcations and reference points."""
+"""The command analyze."""
 
 from __future__ import annotations
 
 import json
 import warnings
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import asdict, is_dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import ocfish
-from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_controls, add_target, parse_number
-from ocfish.cli.outcome import Outcome
+from ocfish.cli.options import add_controls, add_target, missing_control, parse_range
+from ocfish.cli.outcome import Folder, Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Problem, freeze
@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 Drawings = dict[str, Callable[[], "Figure"]]
 
 
-def configure(parser: ArgumentParser) -> None:
+def configure_analyze(parser: ArgumentParser) -> None:
     add_target(parser)
     add_controls(parser)
     parser.add_argument(
         "--vary",
-        type=_range,
+        type=partial(parse_range, form="NAME=LOW:HIGH, such as tau=0:2"),
         metavar="NAME=LOW:HIGH",
         help="find bifurcations in a parameter, lag or control",
     )
@@ -46,8 +46,9 @@ def configure(parser: ArgumentParser) -> None:
     )
 
 
-def run(args: Namespace) -> Outcome:
-    problem, folder = problem_of(args), Folder(args.out)
+def run_analyze(args: Namespace, folder: Folder) -> Outcome:
+    """List the equilibria and their stability, and on request bifurcations and reference points."""
+    problem = problem_of(args)
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always", UserWarning)
         sections, results, drawings = _analysed(problem, args)
@@ -59,7 +60,7 @@ def run(args: Namespace) -> Outcome:
         folder.text("analysis.json", json.dumps(outcome.data, indent=2))
         for stem, draw in drawings.items():
             folder.figure(stem, draw)
-    return replace(outcome, files=folder.files)
+    return outcome
 
 
 def _analysed(problem: Problem, args: Namespace) -> tuple[list[str], dict[str, Any], Drawings]:
@@ -112,7 +113,7 @@ def _check(names: Sequence[str], args: Namespace) -> None:
     varied = [name for name in (args.vary and args.vary[0], args.effort) if name]
     for name in names:
         if name not in given and set(varied) != {name}:
-            raise ModelError(f"Missing a value for control {name!r}. Give it with --control {name}=VALUE.")
+            raise missing_control(name)
 
 
 def _section(heading: str, lines: Sequence[object]) -> str:
@@ -130,11 +131,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return [number(value.real), number(value.imag)]
     return number(value) if isinstance(value, float) else value
-
-
-def _range(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, ends = (part.strip() for part in text.rpartition("="))
-    low, colon, high = ends.partition(":")
-    if not (name and colon):
-        raise ArgumentTypeError(f"expected NAME=LOW:HIGH, such as tau=0:2, not {text!r}")
-    return name, (parse_number(low), parse_number(high))

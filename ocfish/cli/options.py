@@ -3,7 +3,21 @@
 from __future__ import annotations
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from typing import Any
+
+from ocfish.errors import ModelError
+
+READING = ("columns", "sheet", "decimal", "encoding")
+
+
+def add_repeated(
+    parser: ArgumentParser, flag: str, form: str, meaning: str, parse: Callable[[str], object] = str
+) -> None:
+    """An option whose values make a list."""
+    text = f"{meaning}; may be repeated"
+    parser.add_argument(flag, action="append", default=[], type=parse, metavar=form, help=text)
 
 
 def add_target(parser: ArgumentParser) -> None:
@@ -11,27 +25,16 @@ def add_target(parser: ArgumentParser) -> None:
     parser.add_argument(
         "target", metavar="TARGET", help="a name from 'ocfish list', or a Python file that defines `problem`"
     )
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=_assignment,
-        metavar="NAME=VALUE",
-        help="change a parameter, horizon, steps or discount; may be repeated",
-    )
+    add_repeated(parser, "--set", "NAME=VALUE", "change a parameter, horizon, steps or discount", _assignment)
     parser.add_argument("--out", metavar="DIR", help="write tables, plots and saved solutions to this folder")
 
 
 def add_controls(parser: ArgumentParser) -> None:
-    """--control."""
-    parser.add_argument(
-        "--control",
-        action="append",
-        default=[],
-        type=_assignment,
-        metavar="NAME=VALUE",
-        help="keep a control at this value; may be repeated",
-    )
+    add_repeated(parser, "--control", "NAME=VALUE", "keep a control at this value", _assignment)
+
+
+def missing_control(name: str) -> ModelError:
+    return ModelError(f"Missing a value for control {name!r}. Give it with --control {name}=VALUE.")
 
 
 def add_method(parser: ArgumentParser) -> None:
@@ -50,7 +53,6 @@ def add_method(parser: ArgumentParser) -> None:
 
 
 def add_search(parser: ArgumentParser) -> None:
-    """--search."""
     parser.add_argument(
         "--search",
         choices=["auto", "local"],
@@ -60,7 +62,6 @@ def add_search(parser: ArgumentParser) -> None:
 
 
 def add_verbose(parser: ArgumentParser) -> None:
-    """--verbose."""
     parser.add_argument(
         "-v",
         "--verbose",
@@ -70,20 +71,51 @@ def add_verbose(parser: ArgumentParser) -> None:
     )
 
 
-def add_tolerance(parser: ArgumentParser, of: str) -> None:
-    """--tol."""
-    parser.add_argument("--tol", type=_positive, default=1e-6, help=f"relative error of {of} (default: 1e-6)")
-
-
 def add_accuracy(parser: ArgumentParser) -> None:
     """--tol and --time-limit."""
-    add_tolerance(parser, "the objective")
+    parser.add_argument(
+        "--tol", type=_positive, default=1e-6, help="relative error of the objective (default: 1e-6)"
+    )
     parser.add_argument("--time-limit", type=_positive, metavar="SECONDS", help="give up after this long")
 
 
+def add_reading(parser: ArgumentParser, table: str) -> None:
+    """The options of `READING`, which say how to read the file of this `table`."""
+    add = parser.add_argument
+    add(
+        "--columns",
+        action="extend",
+        type=_headings,
+        metavar="A,B",
+        help=f"the columns of the {table} to use; other columns of numbers are then ignored",
+    )
+    add("--sheet", metavar="NAME", help=f"the sheet of the {table}, if the workbook has several")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=f"the decimal mark of the {table}: '.' or ','")
+    add("--encoding", metavar="NAME", help=f"the encoding of the {table}, such as cp1251")
+
+
+def passed_on(args: Namespace, *names: str) -> dict[str, Any]:
+    """These options, as keyword arguments of the same names."""
+    return {name: getattr(args, name) for name in names}
+
+
+def named(text: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE. Without the sign, the name is empty."""
+    name, _, value = text.rpartition("=")
+    return name.strip(), value.strip()
+
+
+def parse_range(text: str, form: str) -> tuple[str, tuple[float, float]]:
+    name, ends = named(text)
+    if not name or ends.count(":") != 1:
+        raise ArgumentTypeError(f"expected {form}, not {text!r}")
+    low, high = (parse_number(end, f" for {name}") for end in ends.split(":"))
+    return name, (low, high)
+
+
 def _assignment(text: str) -> tuple[str, float | tuple[float, float]]:
-    name, equals, value = (part.strip() for part in text.rpartition("="))
-    if not (name and equals):
+    name, value = named(text)
+    if not name:
         raise ArgumentTypeError(f"expected NAME=VALUE, such as K=1e6, not {text!r}")
     if name == "horizon" and ":" in value:
         shortest, _, longest = value.partition(":")
@@ -102,7 +134,7 @@ def parse_number(text: str, purpose: str = "") -> float:
     raise ArgumentTypeError(f"expected a number{purpose}, not {text!r}{hint}")
 
 
-def parse_headings(text: str) -> list[str]:
+def _headings(text: str) -> list[str]:
     if not all(headings := [heading.strip() for heading in text.split(",")]):
         raise ArgumentTypeError(f"expected headings with commas between them, such as r,K, not {text!r}")
     return headings

@@ -1,15 +1,21 @@
-"""How a command ended, and the one place that prints it."""
+"""What a command leaves: how it ended, the one place that prints that, and the files that it wrote."""
 
 from __future__ import annotations
 
 import json
 import os
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ocfish.errors import ModelError, OcfishError, status_of
+from ocfish.files import as_path, write_text
 from ocfish.present.data import trace_data
+from ocfish.results.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _EXIT = {"done": 0, "bad input": 2, "interrupted": 130}
 
@@ -61,3 +67,50 @@ def show(outcome: Outcome, as_json: bool) -> int:
     if outcome.error:
         print(f"ocfish: {outcome.error}", file=sys.stderr)
     return status
+
+
+class Folder:
+    """The folder of --out. It writes files and lists them; with no path, it does nothing."""
+
+    def __init__(self, path: str | None) -> None:
+        self.files: tuple[str, ...] = ()
+        self._path = None if path is None else as_path(path)
+        if self._path is not None:
+            # Found out now, rather than after a long solve.
+            nearest = next(p for p in (self._path, *self._path.absolute().parents) if os.path.lexists(p))
+            if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+                raise ModelError(f"Cannot write to {path}: {nearest} is not a writable folder. Change --out.")
+
+    def text(self, name: str, text: str) -> None:
+        if self._path:
+            write_text(self.listed(name), text + "\n")
+
+    def file(self, name: str, write: Callable[[str], None]) -> None:
+        """For a result that writes itself."""
+        if self._path:
+            write(self.listed(name))
+
+    def data(self, stem: str, solution: Solution) -> None:
+        self.file(f"{stem}.json", solution.save)
+        self.file(f"{stem}.csv", solution.to_csv)
+
+    def plot(self, stem: str, solutions: Sequence[Solution]) -> None:
+        if self._path:
+            from ocfish.present.plots import figure
+
+            self.figure(stem, lambda: figure(solutions, pyplot=False))
+
+    def figure(self, stem: str, draw: Callable[[], Figure], endings: Sequence[str] = ("png", "pdf")) -> None:
+        """Save a figure in each format. `draw` is called only if there is a folder."""
+        if self._path:
+            from ocfish.present.canvas import save_figure
+
+            drawn = draw()
+            for ending in endings:
+                save_figure(drawn, self.listed(f"{stem}.{ending}"))
+
+    def listed(self, name: str) -> str:
+        """The path of a file that is about to be written."""
+        assert self._path
+        self.files += (str(self._path / name),)
+        return self.files[-1]

@@ -1,4 +1,4 @@
-"""Solve many cases, from a table or a grid. With --out, a stopped scan resumes."""
+"""The command scan."""
 
 from __future__ import annotations
 
@@ -16,17 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocfish.cli.folder import Folder
-from ocfish.cli.options import (
-    add_accuracy,
-    add_method,
-    add_search,
-    add_target,
-    add_verbose,
-    parse_headings,
-    parse_number,
-)
-from ocfish.cli.outcome import Outcome
+from ocfish.cli import options
+from ocfish.cli.outcome import Folder, Outcome
 from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
 from ocfish.files import as_path
@@ -41,12 +32,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("ocfish")
 
+_TABLE = "scan.csv"
 _BAR = 24
 _LONGEST_AXIS = 1_000_000
 
 
-def configure(parser: ArgumentParser) -> None:
-    add_target(parser)
+def configure_scan(parser: ArgumentParser) -> None:
+    options.add_target(parser)
     add = parser.add_argument
     add(
         "cases",
@@ -54,48 +46,35 @@ def configure(parser: ArgumentParser) -> None:
         metavar="CASES",
         help="a CSV or .xlsx file: a column per parameter, a row per case",
     )
-    add(
-        "--grid",
-        action="append",
-        default=[],
-        type=_axis,
-        metavar="NAME=LOW:HIGH:COUNT",
-        help="instead of a file: evenly spaced values, or a list as in NAME=1,2,5; may be repeated",
-    )
-    add_method(parser)
-    add_accuracy(parser)
-    add_search(parser)
-    add_verbose(parser)
+    meaning = "instead of a file: evenly spaced values, or a list as in NAME=1,2,5"
+    options.add_repeated(parser, "--grid", "NAME=LOW:HIGH:COUNT", meaning, _axis)
+    options.add_method(parser)
+    options.add_accuracy(parser)
+    options.add_search(parser)
+    options.add_verbose(parser)
     add("--workers", type=int, metavar="N", help="local processes (default: one per core, where that pays)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--cold", action="store_true", help="start no case from the solution of another")
     add("--restart", action="store_true", help="replace the rows in --out instead of resuming")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of the file: '.' or ','")
-    add("--encoding", metavar="NAME", help="the encoding of the file, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of the workbook, if it has several")
-    add(
-        "--columns",
-        action="extend",
-        type=parse_headings,
-        metavar="A,B",
-        help="the columns of the file to use; other columns of numbers are then ignored",
-    )
+    options.add_reading(parser, "file")
 
 
-def run(args: Namespace) -> Outcome:
-    from ocfish.present.scans import Digest
+def run_scan(args: Namespace, folder: Folder) -> Outcome:
+    """Solve many cases, from a table or a grid. With --out, a stopped scan resumes."""
+    from ocfish.present.studies import Digest
     from ocfish.study.scan import columns_of
 
-    problem, folder = problem_of(args), Folder(args.out)
+    problem = problem_of(args)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         cases = _cases(problem, args)
     doubts, columns = [str(warning.message) for warning in caught], columns_of(problem, cases)
     digest, points, rows, resumed = Digest(problem.name, columns), None, [], 0
     if args.out is not None:
-        from ocfish.present.scan_plot import Points
+        from ocfish.present.study_plots import Points
 
         points = Points(problem.name, columns)
+        folder.listed(_TABLE)
     began = time.monotonic()
     with closing(_records(problem, cases, columns, args, doubts)) as records:
         for done, (record, old) in enumerate(records, 1):
@@ -107,9 +86,8 @@ def run(args: Namespace) -> Outcome:
             resumed += old
             pace = (time.monotonic() - began) / (done - resumed) if done > resumed else 0
             Clock().report(_bar(done, len(cases), digest.failed, pace))
-    text = "\n".join(
-        [str(digest), *notes(doubts + [f"{resumed:,} rows were kept from an earlier run."] * (resumed > 0))]
-    )
+    kept = [f"{resumed:,} rows were kept from an earlier run."] if resumed else []
+    text = "\n".join([str(digest), *notes(doubts + kept)])
     counts = {"cases": len(cases), "solved": digest.counts["solved"], "failed": digest.failed}
     data = {"problem": problem.name, **counts, "resumed": resumed, "notes": doubts}
     folder.text("scan.txt", text)
@@ -120,7 +98,6 @@ def run(args: Namespace) -> Outcome:
         text,
         data if points else data | {"rows": rows},
         f"{digest.failed:,} of {len(cases):,} cases were not solved." if digest.failed else "",
-        (str(_table(args)), *folder.files) if points else (),
     )
 
 
@@ -132,8 +109,7 @@ def _cases(problem: Problem, args: Namespace) -> Cases:
     if len(dict(args.grid)) < len(args.grid):
         raise ModelError("--grid has the same name twice. List all its values in one.")
     source = dict(args.grid) or args.cases
-    reading = {name: getattr(args, name) for name in ("columns", "sheet", "decimal", "encoding")}
-    cases = read_cases(problem, source, strict=False, **reading)
+    cases = read_cases(problem, source, strict=False, **options.passed_on(args, *options.READING))
     if both := [name for name, _ in args.set if name in cases.names]:
         raise ModelError(f"{both[0]!r} is given by the cases and by --set. Leave out one.")
     if args.cases and args.out is not None:
@@ -144,7 +120,7 @@ def _cases(problem: Problem, args: Namespace) -> Cases:
 
 
 def _table(args: Namespace) -> Path:
-    return as_path(args.out) / "scan.csv"
+    return as_path(args.out) / _TABLE
 
 
 def _records(
@@ -155,22 +131,20 @@ def _records(
     from ocfish.study.scan import solve_options, stream
     from ocfish.study.worker_pool import WorkerPool
 
-    options, journal = (
-        solve_options(problem, args.method, args.tol, args.time_limit, args.search, args.relaxation),
-        None,
-    )
+    settings = solve_options(problem, args.method, args.tol, args.time_limit, args.search, args.relaxation)
+    journal = None
     # Another process has its own log, so a verbose scan stays in this one unless it is told otherwise.
     workers = 1 if args.verbose and args.workers is None and not args.scheduler else args.workers
     with ExitStack() as stack:
         pool = WorkerPool(args.scheduler and stack.enter_context(_client(args.scheduler)), workers)
         if args.out is not None:
-            journal = Journal(_table(args), problem, cases, columns, options | {"cold": args.cold})
+            journal = Journal(_table(args), problem, cases, columns, settings | {"cold": args.cold})
             stack.callback(journal.close)
             yield from ((record, True) for record in journal.finished(args.restart))
             if journal.set_aside:
                 said.append(f"The rows of an earlier version of ocfish were kept as {journal.set_aside}.")
         first = journal.count if journal else 0
-        rows = stack.enter_context(closing(stream(problem, cases, options, pool, not args.cold, first)))
+        rows = stack.enter_context(closing(stream(problem, cases, settings, pool, not args.cold, first)))
         for index, row in enumerate(rows, first):
             record = columns.record(index, row)
             log.info("Case %d of %d: %s", index + 1, len(cases), row.status)
@@ -197,7 +171,7 @@ def _bar(done: int, total: int, failed: int, pace: float) -> str:
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
-    name, _, values = (part.strip() for part in text.rpartition("="))
+    name, values = options.named(text)
     if not name or values.count(":") not in (0, 2):
         raise ArgumentTypeError(f"expected NAME=LOW:HIGH:COUNT or NAME=A,B,C, such as r=1:2:11, not {text!r}")
     if ":" not in values:
@@ -205,8 +179,8 @@ def _axis(text: str) -> tuple[str, list[float]]:
             raise ArgumentTypeError(
                 f"commas separate values, so {odd[0]!r} would be one; write no thousands separator"
             )
-        return name, [parse_number(part) for part in values.split(",")]
-    low, high, count = map(parse_number, values.split(":"))
+        return name, [options.parse_number(part) for part in values.split(",")]
+    low, high, count = map(options.parse_number, values.split(":"))
     if not (math.isfinite(high - low) and count.is_integer() and 2 <= count <= _LONGEST_AXIS):
         raise ArgumentTypeError(f"expected finite ends and a count from 2 to {_LONGEST_AXIS:,}, not {text!r}")
     # Rounding keeps 0.3 from being written as 0.30000000000000004.

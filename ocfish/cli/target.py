@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import sys
 import traceback
@@ -9,6 +10,8 @@ from argparse import Namespace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import casadi as ca
 
 from ocfish.errors import ModelError, OcfishError, UnknownName
 from ocfish.files import as_path, marked_encoding, read_bytes
@@ -74,7 +77,8 @@ def _from_file(path: Path) -> dict[str, Any]:
 
 def _located(error: BaseException, path: Path, filename: str) -> str:
     """The error, after the innermost line of the user's file that led to it."""
-    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == filename]
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == filename]
     reason = f"{type(error).__name__}: {error}"
     if isinstance(error, OcfishError):
         reason = str(error)
@@ -82,6 +86,6 @@ def _located(error: BaseException, path: Path, filename: str) -> str:
         reason = 'The file exits. Put that under `if __name__ == "__main__":`.'
     elif isinstance(error, SyntaxError) and not lines:
         lines, reason = [error.lineno], f"{type(error).__name__}: {error.msg}"
-    elif "truth value of a" in reason and "SX" in reason:
+    elif frames[-1].name == "__bool__" and frames[-1].filename == inspect.getfile(ca.SX):
         reason = _TRUTH
     return f"{path}, line {lines[-1]}: {reason}" if lines and lines[-1] else f"{path}: {reason}"

@@ -149,12 +149,12 @@ class Problem(Variables, Constraints, Noise):
         return other
 
     def _document(self) -> Document:
-        from ocfish.present.draft import draft
+        from ocfish.present.statement import draft
 
         return draft(self.name, self._spec, self._values, self._span, self.discount)
 
     def _repr_html_(self) -> str:
-        from ocfish.present.markup import fragment
+        from ocfish.present.document import fragment
 
         return fragment(self._document())
 

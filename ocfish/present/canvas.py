@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import groupby
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ocfish.arrays import Array
-from ocfish.errors import ModelError, unknown_name
-from ocfish.model import Model
-from ocfish.present.text import number
+from ocfish.files import PathLike, as_path, replacing
+from ocfish.present.text import number, with_unit
+from ocfish.results.records import Description, Quantity
 
 FONT = 8.5
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
-_CURVES: dict[bool, dict[str, Any]] = {
-    True: {"color": BLUE, "linewidth": 1.7, "label": "stable"},
-    False: {"color": "0.45", "linewidth": 1.1, "linestyle": (0, (3, 2.5)), "label": "not stable"},
-}
+THRESHOLD: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2))}
+"""The line of a floor, a limit or a threshold."""
 
 
 def plain(text: str) -> str:
@@ -49,37 +46,13 @@ def canvas(panels: int, pyplot: bool, height: float = 3.0) -> tuple[Figure, list
     return made, [made.add_subplot(rows, columns, i + 1) for i in range(panels)]
 
 
-def chosen(model: Model, states: Sequence[str] | None, most: int) -> list[int]:
-    """The indices of the named states, or of the first few."""
-    known = model.states.names
-    names = known[:most] if states is None else [states] if isinstance(states, str) else list(states)
-    if not names:
-        raise ModelError("There is nothing to draw. Name at least one state in states.")
-    for name in names:
-        if name not in known:
-            raise unknown_name("state", name, known)
-    return [known.index(name) for name in names]
+def labelled(quantity: Quantity) -> str:
+    return with_unit(quantity.name, quantity.unit)
 
 
-def title(model: Model, name: str) -> str:
-    """A name with its unit."""
-    spec = model.graph.spec
-    units = {q.name: q.unit for q in (*spec.states, *spec.controls)} | {q.name: q.unit for q in spec.outputs}
-    return with_unit(name, units.get(name, ""))
-
-
-def with_unit(name: str, unit: str) -> str:
-    """In square brackets, since "x (t)" would read as a function of time and not as tonnes."""
-    return f"{name} [{unit}]" if unit else name
-
-
-def curve(ax: Axes, x: Array, y: Array, stable: Sequence[bool]) -> None:
-    """A branch of equilibria, solid where it is stable."""
-    start = 0
-    for firm, run in groupby(stable):
-        stop = start + len(list(run))
-        ax.plot(x[start : stop + 1], y[start : stop + 1], **_CURVES[firm])
-        start = stop
+def ramp(count: int, end: float = 0.85) -> Any:
+    """Colours in order, which stop short of a yellow that is too pale to read."""
+    return colormaps["viridis"](np.linspace(0, end, count))
 
 
 def dress(ax: Axes, across: str, up: str) -> None:
@@ -95,6 +68,13 @@ def dress_axis(axis: Axis, label: str) -> None:
     axis.get_offset_text().set_fontsize(FONT - 1)
     if 1e4 <= np.abs(axis.get_view_interval()).max() < 1e7:
         axis.set_major_formatter(FuncFormatter(lambda v, _: number(v, 9).replace("-", "\N{MINUS SIGN}")))
+
+
+def time_ticks(axis: Axis, about: Description, bins: int = 5) -> None:
+    """Steps are whole numbers, and years have no thousands separator."""
+    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=about.discrete))
+    if about.origin is not None:
+        axis.set_major_formatter("{x:g}")
 
 
 def dress_frame(ax: Axes) -> None:
@@ -114,3 +94,10 @@ def draw_key(made: Figure, key: Mapping[str, Any], columns: int) -> None:
     if key:
         options = {"ncols": columns, "frameon": False, "fontsize": FONT}
         made.legend(list(key.values()), list(map(plain, key)), loc="outside upper center", **options)
+
+
+def save_figure(drawn: Figure, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's ending."""
+    # Journals refuse Matplotlib's default Type 3 fonts.
+    with replacing(path) as stream, rc_context({"pdf.fonttype": 42}):
+        drawn.savefig(stream, format=as_path(path).suffix[1:], dpi=200)

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 from itertools import zip_longest
 from operator import or_
 
+from ocfish.errors import NotConverged
 from ocfish.present.document import Document, Section
-from ocfish.present.prices import binding_first, shown_prices
-from ocfish.present.summary import MOST_RIVALS, method_name, optimality, solved
+from ocfish.present.summary import (
+    MOST_RIVALS,
+    binding_first,
+    method_name,
+    optimality,
+    policy_sections,
+    shown_prices,
+    simulated,
+    solution_findings,
+    solved,
+)
 from ocfish.present.text import listing, notes, number, small, table, wrapped
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.records import Certificate, Residual
@@ -17,14 +28,14 @@ from ocfish.results.solution import Solution
 _MOST_PRICES = 6
 
 
-def certificate_section(certificate: Certificate) -> Section:
+def _certificate_section(certificate: Certificate) -> Section:
     rows = [_row(r) for r in certificate]
     return Section("", rows, ["Check", "error", "allowed", ""], "<>>!", certificate.notes)
 
 
 def certificate_document(certificate: Certificate) -> Document:
     count, failures = len(certificate.residuals), len(certificate.failures)
-    sections = [certificate_section(certificate)]
+    sections = [_certificate_section(certificate)]
     if certificate.passed:
         return Document(f"Certificate: passed all {count} checks", "good", sections)
     why = f"{failures} of {count} checks" if count else "(nothing was checked)"
@@ -41,7 +52,7 @@ def certificate_text(certificate: Certificate) -> str:
     return "\n".join(lines)
 
 
-def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
+def _comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
     """The results, the certificates, and the differences."""
     solutions, certificates = [s for s, _ in check.witnesses.values()], _certificates(check)
     results = [
@@ -78,7 +89,7 @@ def comparison(check: Crosscheck) -> tuple[Section, Section, Section]:
     )
 
 
-def remarks(check: Crosscheck) -> list[str]:
+def _remarks(check: Crosscheck) -> list[str]:
     claims = [f"By {method_name(s)}, {optimality(s)}." for s in _verified(check) if s and s.evidence]
     unchecked = [note for certificate in _certificates(check).values() for note in certificate.notes]
     return list(dict.fromkeys([*check.notes, *claims, *unchecked]))
@@ -92,20 +103,18 @@ def _verified(check: Crosscheck) -> list[Solution | None]:
 
 def crosscheck_text(check: Crosscheck) -> str:
     rows: list[list[str]] = []
-    sections = comparison(check)
+    sections = _comparison(check)
     for section in sections:
         # All that is allowed stands in one column.
         gap = [""] * (len(check.witnesses) - 1) * (section is sections[-1])
         rows += [[], [section.header[0], *gap, *section.header[1:]]]
         rows += [[f"  {name}", *gap, *cells] for name, *cells in section.rows]
-    lines, said = (
-        [*wrapped(crosscheck_headline(check)), *table(rows, f"<{'>' * len(check.witnesses)}><")],
-        remarks(check),
-    )
+    lines = [*wrapped(_crosscheck_headline(check)), *table(rows, f"<{'>' * len(check.witnesses)}><")]
+    said = _remarks(check)
     return "\n".join([*lines, "", *notes(said)] if said else lines)
 
 
-def crosscheck_headline(check: Crosscheck) -> str:
+def _crosscheck_headline(check: Crosscheck) -> str:
     name, certificates = check.direct.problem.name, _certificates(check)
     if check.passed:
         count = "Both" if check.textbook is None else "All three"
@@ -128,3 +137,38 @@ def _row(found: Residual) -> list[str]:
 
 def _mark(passed: bool) -> str:
     return "ok" if passed else "FAILED"
+
+
+def crosscheck_findings(check: Crosscheck) -> Document:
+    result, certificates, differences = _comparison(check)
+    sections = [replace(result, notes=_remarks(check)), certificates, differences]
+    caution = "" if check.passed else "The methods do not confirm each other. No result is cross-checked."
+    return Document(_crosscheck_headline(check), "good" if check.passed else "bad", sections, caution)
+
+
+def crosscheck_policies(check: Crosscheck) -> list[Section]:
+    """The agreed answer; without one, each method's policy, marked as what it is."""
+    solutions = certified(check)
+    try:
+        if check.passed:
+            return list(solution_findings(solutions[check.better is not check.direct]).sections)
+    except NotConverged:
+        pass
+    sections = []
+    for solution in solutions:
+        standing = "not confirmed" if solved(solution) else "not verified"
+        sections += policy_sections(solution, f"Policy of {method_name(solution)} ({standing})")
+    return sections
+
+
+def certified(check: Crosscheck) -> list[Solution]:
+    """The solutions, each with the certificate by which the cross-check judged it."""
+    pairs = check.witnesses.values()
+    return [replace(solution, certificate=certificate) for solution, certificate in pairs]
+
+
+def evidence(solution: Solution) -> list[Section]:
+    """The certificate's table. Its notes are among the findings already."""
+    if simulated(solution) or solution.certificate is None:
+        return []
+    return [replace(_certificate_section(solution.certificate), title="Certificate", notes=())]

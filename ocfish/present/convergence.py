@@ -48,7 +48,7 @@ def plot_convergence(
         verified, history = solved(solution), np.array(solution.stats.history)
         colour, dash = next(styles[verified])
         style: dict[str, Any] = {"color": colour, "linestyle": dash, "linewidth": 1.4 if verified else 0.8}
-        style |= {"zorder": 2 + verified, "label": label + " (not verified)" * (not verified)}
+        style |= {"zorder": 2 + verified, "label": label if verified else f"{label} (not verified)"}
         count = np.arange(1, len(history) + 1)
         objective.plot(count, history[:, 0], **style | _JAGGED)
         residual.plot(count, np.maximum(history[:, 1], _LEAST_RESIDUAL), **style | _JAGGED)

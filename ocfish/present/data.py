@@ -1,15 +1,23 @@
-"""The gist of a result as strict JSON data, for programs that read the command line's output."""
+"""Results for other programs: their gist as strict JSON data, and their tables as CSV."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import csv
+import io
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ocfish.present.prices import shadow_prices
-from ocfish.present.summary import solved
+import numpy as np
+
+from ocfish.files import PathLike, replacing, write_text
+from ocfish.present.summary import shadow_prices, solved
 from ocfish.results.codec import encode, number
 from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.csv_text import as_text, csv_line
+from ocfish.results.evaluation import Evaluation, Performance
+from ocfish.results.policy import Policy
 from ocfish.results.records import Certificate, Residual, Stage
+from ocfish.results.scan import Record
 from ocfish.results.solution import Solution
 
 
@@ -67,3 +75,69 @@ def _certificate(certificate: Certificate) -> dict[str, Any]:
 
 def _residual(r: Residual) -> dict[str, Any]:
     return {"name": r.name, "value": number(r.value), "threshold": number(r.threshold), "passed": r.passed}
+
+
+def evaluation_data(result: Evaluation) -> dict[str, Any]:
+    settings = ("replicates", "seed", "draws", "observation_error", "end", "span", "period")
+    return {
+        "problem": result.problem.name,
+        "parameters": dict(result.problem.parameters),
+        **{name: getattr(result, name) for name in settings},
+        "best": result.best.name,
+        "rules": {name: _rule_data(rule) for name, rule in result.items()},
+    }
+
+
+def _rule_data(rule: Performance) -> dict[str, Any]:
+    def numbers(record: object, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: number(getattr(record, name)) for name in names}
+
+    shares = ("mean", "ever", "worst", "mean_error", "ever_error", "worst_error")
+    return {
+        **numbers(rule, ("objective", "standard_error", "loss", "loss_error", "step", "step_error")),
+        "mean": {name: number(value) for name, value in zip(rule.names, rule.means, strict=True)},
+        "variability": {n: number(v) for n, v in zip(rule.names, rule.variabilities, strict=True)},
+        "risk": {name: numbers(risk, shares) for name, risk in rule.risks.items()},
+        "cut": rule.cut,
+    }
+
+
+def policy_data(policy: Policy) -> dict[str, Any]:
+    about, names = policy.problem, list(policy.range)
+    start = dict(zip(names, policy.initial, strict=True))
+    return {
+        "problem": about.name,
+        "objective": number(policy.objective),
+        "error_estimate": number(policy.error_estimate),
+        "errors": {name: number(error) for name, error in policy.errors.items()},
+        "tol": policy.tol,
+        "parameters": dict(about.parameters),
+        "initial_state": start,
+        "initial_controls": dict(policy.at(0, **start)),
+        "thresholds": list(policy.thresholds),
+        "range": policy.range,
+        "usual": dict(zip(names, policy.usual, strict=True)),
+        "trace": trace_data(policy.stats.trace),
+    }
+
+
+def write_solution_csv(solution: Solution, path: PathLike) -> None:
+    about = solution.problem
+    columns = [("t", solution.t), *((name, solution[name]) for name in solution.names)]
+    if solution.duals is not None:
+        columns += [(f"costate({q.name})", solution.costate(q.name)) for q in about.states]
+        columns += [(f"switching({q.name})", solution.switching(q.name)) for q in about.controls]
+    header = io.StringIO()
+    csv.writer(header).writerow(as_text(name) for name, _ in columns)
+    text = header.getvalue()
+    with replacing(path) as stream:
+        # Without a byte-order mark, Excel reads anything beyond ASCII in the local code page.
+        stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
+        for row in np.column_stack([values for _, values in columns]):
+            stream.write(f"{','.join(map(repr, row.tolist()))}\r\n".encode())
+
+
+def write_scan_csv(header: Sequence[str], records: Iterable[Record], path: PathLike) -> None:
+    text = "".join(f"{csv_line(cells)}\r\n" for cells in (header, *(r.values() for r in records)))
+    # Without a byte-order mark, Excel reads anything beyond ASCII in the local code page.
+    write_text(path, text if text.isascii() else f"\ufeff{text}")

@@ -1,14 +1,12 @@
-"""An evaluation of harvest rules as tables, and as JSON data."""
+"""An evaluation of harvest rules as tables."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from ocfish.names import stem
 from ocfish.present.document import Document, Section
-from ocfish.present.text import amount, listing, number
-from ocfish.results import codec
+from ocfish.present.text import amount, counted, listing, number
 from ocfish.results.evaluation import Evaluation, Performance, Risk
 
 _MOST = 6
@@ -22,8 +20,8 @@ _VARIABILITY = "Variability is the sum of the absolute changes from one {} to th
 
 
 def evaluation_document(result: Evaluation) -> Document:
-    count, runs = len(result), f"{result.replicates:,} replicate{'s' * (result.replicates > 1)}"
-    headline = f"{result.problem.name}: {count} rule{'s' * (count > 1)} over {runs}"
+    runs = counted(result.replicates, "replicate")
+    headline = f"{result.problem.name}: {counted(len(result), 'rule')} over {runs}"
     ruined = [
         f"The objective of {rule.name!r} is {rule.objective} in "
         f"{sum(map(math.isinf, rule.objectives)):,} of the replicates."
@@ -32,17 +30,6 @@ def evaluation_document(result: Evaluation) -> Document:
     ]
     sections = [_objectives(result), _quantities(result), _risks(result), _setting(result)]
     return Document(headline, "plain", sections, " ".join(ruined))
-
-
-def evaluation_data(result: Evaluation) -> dict[str, Any]:
-    settings = ("replicates", "seed", "draws", "observation_error", "end", "span", "period")
-    return {
-        "problem": result.problem.name,
-        "parameters": dict(result.problem.parameters),
-        **{name: getattr(result, name) for name in settings},
-        "best": result.best.name,
-        "rules": {name: _rule_data(rule) for name, rule in result.items()},
-    }
 
 
 def constraints(result: Evaluation) -> list[str]:
@@ -88,7 +75,12 @@ def _quantities(result: Evaluation) -> Section:
     known = [q for q in (*about.outputs, *about.controls, *about.states) if q.name not in about.decisions]
     shown = sorted(known, key=lambda q: stem(q.name) != q.name)[:_MOST]
     rows = [
-        [q.name * (not i), rule.name, amount(rule.mean(q.name), q.unit, 4), percent(rule.variability(q.name))]
+        [
+            "" if i else q.name,
+            rule.name,
+            amount(rule.mean(q.name), q.unit, 4),
+            percent(rule.variability(q.name)),
+        ]
         for q in shown
         for i, rule in enumerate(result.values())
     ]
@@ -101,7 +93,7 @@ def _quantities(result: Evaluation) -> Section:
 def _risks(result: Evaluation) -> Section:
     names = constraints(result)
     rows = [
-        [name * (not i), rule.name, *(percent(share) for share in _three(rule.risk(name)))]
+        ["" if i else name, rule.name, *(percent(share) for share in _three(rule.risk(name)))]
         for name in names[:_MOST]
         for i, rule in enumerate(result.values())
     ]
@@ -120,9 +112,9 @@ def _three(risk: Risk) -> tuple[float, float, float]:
 
 def _setting(result: Evaluation) -> Section:
     about = result.problem
-    unit = " steps" * about.discrete
-    horizon = f"{'infinite, computed to ' * (about.longest == math.inf)}{number(result.end)}{unit}"
-    rows = [["Horizon", horizon]]
+    unit = " steps" if about.discrete else ""
+    end = f"{number(result.end)}{unit}"
+    rows = [["Horizon", f"infinite, computed to {end}" if about.longest == math.inf else end]]
     if result.span < result.end:
         rows.append(["Span", f"means, variability and risks cover the first {number(result.span)}{unit}"])
     if about.shocks or about.diffusion or result.observation_error:
@@ -135,17 +127,3 @@ def _setting(result: Evaluation) -> Section:
         steps = [f"{r.name}: {number(r.step, 2)} ({_error(r.step_error) or 0})" for r in result.values()]
         rows.append(["Time step (its error)", "\n".join(steps)])
     return Section("Setting", rows)
-
-
-def _rule_data(rule: Performance) -> dict[str, Any]:
-    def numbers(record: object, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: codec.number(getattr(record, name)) for name in names}
-
-    shares = ("mean", "ever", "worst", "mean_error", "ever_error", "worst_error")
-    return {
-        **numbers(rule, ("objective", "standard_error", "loss", "loss_error", "step", "step_error")),
-        "mean": {name: codec.number(value) for name, value in zip(rule.names, rule.means, strict=True)},
-        "variability": {n: codec.number(v) for n, v in zip(rule.names, rule.variabilities, strict=True)},
-        "risk": {name: numbers(risk, shares) for name, risk in rule.risks.items()},
-        "cut": rule.cut,
-    }

@@ -13,16 +13,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from ocfish.errors import ModelError
 from ocfish.names import place
-from ocfish.present.canvas import BLUE, FONT, GREEN, ORANGE, PURPLE, RED, blank, draw_key, dress, plain
-from ocfish.present.dates import time_label
+from ocfish.present.canvas import (
+    BLUE,
+    FONT,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    THRESHOLD,
+    blank,
+    draw_key,
+    dress,
+    labelled,
+    plain,
+    time_ticks,
+)
 from ocfish.present.evaluation import constraints, has_objective
-from ocfish.present.policy_plot import labelled
+from ocfish.present.panels import limits_on
+from ocfish.present.text import time_label
 from ocfish.results.evaluation import Evaluation, Performance
-from ocfish.results.records import Description, Quantity
+from ocfish.results.records import Quantity
 
 _STOCKS, _CATCHES = ("ssb", "biomass", "stock"), ("catch", "harvest", "yield")
 """The names by which an output is taken for the stock or the catch."""
@@ -37,7 +49,6 @@ _SHOWN = 3.0
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, "0.3"), "osD^vP"
 _BANDS = {"5 to 95%": (0, 4, 0.18), "25 to 75%": (1, 3, 0.35)}
 """The columns of the quantiles that bound each band, and its opacity."""
-_LIMIT: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2))}
 
 
 def evaluation_figure(
@@ -55,20 +66,20 @@ def evaluation_figure(
     key |= {label: Patch(color="0.3", alpha=alpha, linewidth=0) for label, (*_, alpha) in _BANDS.items()}
     for j, quantity in enumerate(quantities):
         axes: list[Axes] = []
+        limits = [end for q in limits_on(result.problem, quantity) for end in (q.lower, q.upper)]
         for i, (rule, colour) in enumerate(zip(rules, cycle(_COLOURS), strict=False)):
             first = axes[0] if axes else None
             axes.append(ax := made.add_subplot(grid[i, j], sharex=first, sharey=first))
             _fan(ax, result, rule, quantity, colour)
-            for limit in _limits(result.problem, quantity):
-                key["limit"] = ax.axhline(limit, **_LIMIT)
+            for limit in filter(math.isfinite, limits):
+                key["limit"] = ax.axhline(limit, **THRESHOLD)
             if j == 0:
                 ax.set_title(_short(rule.name), loc="left", fontsize=FONT, fontweight="bold", pad=3)
         for ax in axes:
-            dress(ax, time_label(result.problem) * (ax is axes[-1]), textwrap.fill(labelled(quantity), 22))
-            ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=result.problem.discrete))
-            ax.tick_params(labelbottom=ax is axes[-1])
-            if result.problem.origin is not None:
-                ax.xaxis.set_major_formatter("{x:g}")
+            lowest = ax is axes[-1]
+            dress(ax, time_label(result.problem) if lowest else "", textwrap.fill(labelled(quantity), 22))
+            time_ticks(ax.xaxis, result.problem)
+            ax.tick_params(labelbottom=lowest)
     if risk is not None:
         _trade_off(made.add_subplot(grid[-1, :]), result, risk)
     if len(result) > len(rules):
@@ -110,13 +121,6 @@ def _fan(ax: Axes, result: Evaluation, rule: Performance, quantity: Quantity, co
         ax.fill_between(t, *edges, color=colour, alpha=alpha, linewidth=0, step="post" if flow else None)
     ax.plot(t, bands[:, 2], color=colour, linewidth=1.4, drawstyle="steps-post" if flow else "default")
     ax.margins(x=0)
-
-
-def _limits(about: Description, quantity: Quantity) -> list[float]:
-    """Those of the user's path constraints on the quantity itself."""
-    formula = quantity.formula if quantity in about.outputs else quantity.name
-    own = [q for q in about.paths if q.formula == formula and not q.role.is_bound and q.window is None]
-    return [limit for q in own for limit in (q.lower, q.upper) if math.isfinite(limit)]
 
 
 def _trade_off(ax: Axes, result: Evaluation, name: str) -> None:

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
+from ocfish.arrays import Array
 from ocfish.present.document import Document, Section
-from ocfish.present.text import amount, number, small
+from ocfish.present.text import amount, extent, number, small
 from ocfish.results.policy import Band, Policy
 
 _SAME = 1e-3
@@ -32,10 +33,10 @@ def policy_document(policy: Policy) -> Document:
         ["Of the controls", f"up to {small(errors['controls'])}"],
     ]
     ranges = [
-        [q.name, _between(*solved), _between(*usual), q.unit]
+        [q.name, extent(*solved, _DIGITS), extent(*usual, _DIGITS), q.unit]
         for q, solved, usual in zip(about.states, policy.range.values(), policy.usual, strict=True)
     ]
-    said = in_words(policy) if len(about.states) == 1 else _at_start(policy)
+    said = _in_words(policy) if len(about.states) == 1 else _at_start(policy)
     return Document(
         f"{about.name}: the optimal feedback policy",
         "good",
@@ -47,23 +48,22 @@ def policy_document(policy: Policy) -> Document:
     )
 
 
-def in_words(policy: Policy) -> str:
+def _in_words(policy: Policy) -> str:
     """For one state, such as "no catch below 0.383, then take all above it"."""
-    bands, unit = policy.snapshots[0].bands, policy.problem.states[0].unit
-    rules = [[_rule(policy, band, j) for j in range(len(policy.problem.controls))] for band in bands]
-    if len(rules[0]) == 1 and any(rule.startswith("take all") for (rule,) in rules):
-        (control,) = policy.problem.controls
-        nothing = f"{control.name} = {amount(0, control.unit)}"
-        rules = [["no catch" if rule == nothing else rule] for (rule,) in rules]
+    about, bands = policy.problem, policy.snapshots[0].bands
+    # Only a lone control that somewhere takes all the stock, or all above some level, is known to be a catch.
+    is_catch = len(about.controls) == 1 and any(_escapement(*_along(policy, b, 0)) is not None for b in bands)
     parts = []
-    for i, (band, own) in enumerate(zip(bands[:_MOST_BANDS], rules, strict=False)):
-        phrase = " and ".join(own).replace(f"above {number(band.start, _DIGITS)}", "above it")
-        end = "" if band is bands[-1] else f" {'up to' if i else 'below'} {amount(band.end, unit, _DIGITS)}"
+    for i, band in enumerate(bands[:_MOST_BANDS]):
         if band.jump and {"interior", "boundary"} & {*band.kinds, *bands[i - 1].kinds}:
             parts.append(_jump(policy, bands[i - 1], band))
-        parts.append(f"{phrase}{end}")
-    rest = [f"{len(bands) - _MOST_BANDS} more changes"] * (len(bands) > _MOST_BANDS)
-    return ", then ".join([*parts, *rest])
+        phrase = " and ".join(_rule(policy, band, j, is_catch) for j in range(len(about.controls)))
+        if band is not bands[-1]:
+            phrase += f" {'up to' if i else 'below'} {amount(band.end, about.states[0].unit, _DIGITS)}"
+        parts.append(phrase)
+    if len(bands) > _MOST_BANDS:
+        parts.append(f"{len(bands) - _MOST_BANDS} more changes")
+    return ", then ".join(parts)
 
 
 def _jump(policy: Policy, before: Band, after: Band) -> str:
@@ -74,16 +74,36 @@ def _jump(policy: Policy, before: Band, after: Band) -> str:
     return f"{name} jumps from {number(sides[name][0], 2)} to {number(sides[name][1], 2)}"
 
 
-def _rule(policy: Policy, band: Band, j: int) -> str:
-    state, control = policy.problem.states[0], policy.problem.controls[j]
+def _along(policy: Policy, band: Band, j: int) -> tuple[Array, Array]:
+    """Stocks x inside the band, and control j at each."""
     x = np.linspace(band.start, band.end, 35)[1:-1]
-    u = policy.at(0, **{state.name: x})[control.name]
+    return x, policy.at(0, **{policy.problem.states[0].name: x})[policy.problem.controls[j].name]
+
+
+def _escapement(x: Array, u: Array) -> float | None:
+    """The stock x - u that a varying control u leaves, if that is constant."""
+    varies = np.ptp(u) > _SAME * np.abs(u).max()
+    if varies and np.ptp(x - u) <= _SAME * min(np.ptp(x), max(np.abs(x - u).max(), _SAME * x[0])):
+        return float(np.median(x - u))
+    return None
+
+
+def _rule(policy: Policy, band: Band, j: int, is_catch: bool) -> str:
+    state, control = policy.problem.states[0], policy.problem.controls[j]
+    x, u = _along(policy, band, j)
     near = _SAME * np.abs(u).max()
     if np.ptp(u) <= near:
-        return f"{control.name} = {amount(float(np.median(u)), control.unit, _DIGITS)}"
-    if np.ptp(x - u) <= _SAME * min(np.ptp(x), max(np.abs(x - u).max(), _SAME * x[0])):
-        left = float(np.median(x - u))
-        return "take all" if abs(left) <= _SAME * abs(x[0]) else f"take all above {number(left, _DIGITS)}"
+        level = float(np.median(u))
+        return (
+            "no catch"
+            if is_catch and not level
+            else f"{control.name} = {amount(level, control.unit, _DIGITS)}"
+        )
+    if (left := _escapement(x, u)) is not None:
+        if abs(left) <= _SAME * abs(x[0]):
+            return "take all"
+        shown = number(left, _DIGITS)
+        return f"take all above {'it' if shown == number(band.start, _DIGITS) else shown}"
     share = float(u @ x / (x @ x))
     if (np.abs(u - share * x) <= _SAME * np.abs(u) + _SAME * near).all():
         return f"{control.name} = {number(share, _DIGITS)} {state.name}"
@@ -100,7 +120,3 @@ def _at_start(policy: Policy) -> str:
     return "At the initial states, " + ", ".join(
         f"{q.name} = {amount(chosen[q.name], q.unit, 4)}" for q in about.controls
     )
-
-
-def _between(low: float, high: float) -> str:
-    return f"{number(low, _DIGITS)} to {number(high, _DIGITS)}"

@@ -77,15 +77,9 @@ class Panel:
 
     def floors(self, about: Description) -> list[float]:
         """The lower limits that path constraints set on the one state or output."""
-        q = self.quantities[0]
-        if (
-            len(self.quantities) > 1
-            or self.kind not in ("state", "output")
-            or q.formula.endswith("operations)")
-        ):
+        if len(self.quantities) > 1 or self.kind not in ("state", "output"):
             return []
-        own = [c for c in about.paths if c.formula == (q.name if self.kind == "state" else q.formula)]
-        return [c.lower for c in own if not c.role.is_bound and c.window is None and math.isfinite(c.lower)]
+        return [c.lower for c in limits_on(about, self.quantities[0]) if math.isfinite(c.lower)]
 
     def span(self, solution: Solution, values: Sequence[Array]) -> tuple[float, float]:
         """The values to show: the curves, the bounds that are near, and never rounding noise alone."""
@@ -139,6 +133,14 @@ def layout(solutions: Sequence[Solution], names: Sequence[str] | None) -> list[P
             if duals and kind in _DUAL:
                 panels.append(Panel(_DUAL[kind], group))
     return panels
+
+
+def limits_on(about: Description, quantity: Quantity) -> list[Quantity]:
+    """The user's path constraints that limit this state, control or output itself, at all times."""
+    formula = quantity.formula if quantity in about.outputs else quantity.name
+    if formula.endswith("operations)"):  # only its size was kept, which another formula may share
+        return []
+    return [q for q in about.paths if q.formula == formula and not q.role.is_bound and q.window is None]
 
 
 def _chosen(solution: Solution, names: Sequence[str] | None) -> set[str]:

@@ -7,24 +7,33 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ocfish.files import PathLike, as_path, replacing
-from ocfish.present.canvas import BLUE, FONT, ORANGE, RED, blank, draw_key, dress_axis, dress_frame, plain
-from ocfish.present.dates import time_label
-from ocfish.present.heat_map import heat_map
+from ocfish.arrays import Array
+from ocfish.present.canvas import (
+    BLUE,
+    FONT,
+    ORANGE,
+    THRESHOLD,
+    blank,
+    draw_key,
+    dress_axis,
+    dress_frame,
+    plain,
+    ramp,
+    time_ticks,
+)
 from ocfish.present.panels import Panel, layout
 from ocfish.present.summary import solved
-from ocfish.present.text import number
+from ocfish.present.text import number, time_label
 from ocfish.results.solution import Solution
 
 # They differ in dash as well as colour, for colour-blind readers and for print in grey.
@@ -34,10 +43,17 @@ _LINES: tuple[dict[str, Any], ...] = (
     {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (5, 2, 1, 2))},
 )
 _BOUND: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
-_FLOOR: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2)), "zorder": 1}
+_FLOOR: dict[str, Any] = THRESHOLD | {"zorder": 1}
+_TIME_BINS = 6
 _LONG = 8
 """A vector of so many entries is a heat map, since its lines could not be told apart. Overlays keep lines."""
 _SHADES = {"singular": ("#e8e8e8", "singular arc"), "boundary": ("#d9efe3", "constraint binds")}
+_LOGARITHMIC = 100
+"""Positive values that span more than this ratio, as numbers at age do, get a logarithmic scale."""
+_DEPTH = 1e-6
+"""That scale reaches this far below the largest value, so that a nearly empty class does not flatten it."""
+_SIGNED = 1e-3
+"""Values have both signs if the smaller side reaches this share of the larger."""
 
 
 def figure(
@@ -59,7 +75,9 @@ def figure(
     for solution, style in zip(solutions, _LINES, strict=False):
         doubtful = solution.duals is not None and not solved(solution)
         if doubtful or len(solutions) > 1:
-            key[solution.method + " (not verified)" * doubtful] = Line2D([], [], **style)
+            key[f"{solution.method} (not verified)" if doubtful else solution.method] = Line2D(
+                [], [], **style
+            )
     axes: list[Axes] = []
     for i, panel in enumerate(panels):
         ax = made.add_subplot(rows, columns, i + 1, sharex=axes[0] if axes else None)
@@ -70,9 +88,7 @@ def figure(
         # The labels above the empty corner hang into it, rather than push the last row down.
         hanging = axes[-2].secondary_xaxis("bottom")
         hanging.set_in_layout(False)
-        hanging.xaxis.set_major_locator(_time_ticks(solutions[0]))
-        if solutions[0].problem.origin is not None:
-            hanging.xaxis.set_major_formatter("{x:g}")
+        time_ticks(hanging.xaxis, solutions[0].problem, _TIME_BINS)
         hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=FONT)
         hanging.tick_params(labelsize=FONT - 1)
     for column in range(columns):
@@ -81,18 +97,11 @@ def figure(
     return made
 
 
-def save_figure(drawn: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format of the path's ending."""
-    # Journals refuse Matplotlib's default Type 3 fonts.
-    with replacing(path) as stream, mpl.rc_context({"pdf.fonttype": 42}):
-        drawn.savefig(stream, format=as_path(path).suffix[1:], dpi=200)
-
-
 def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, Any]) -> None:
     values, count = panel.values(solutions), len(panel.quantities)
     about, origin = solutions[0].problem, solutions[0].problem.origin or 0
     if panel.vector and count >= _LONG and len(solutions) == 1:
-        heat_map(ax, origin + solutions[0].t, values[0], plain(panel.label), panel.kind == "state", FONT)
+        _heat_map(ax, origin + solutions[0].t, values[0], plain(panel.label), panel.kind == "state")
         return
     colours = _colour_bar(ax, panel) if count > 1 else None
     for solution, columns, line in zip(solutions, values, _LINES, strict=False):
@@ -143,7 +152,7 @@ def _marks(solution: Solution, panel: Panel, first: bool) -> dict[str, Any]:
 def _colour_bar(ax: Axes, panel: Panel) -> Any:
     """Name many curves on a colour bar, where a legend would cover them. Returns their colours."""
     count = len(panel.quantities)
-    colours = mpl.colormaps["viridis"](np.linspace(0, 0.92, count))
+    colours = ramp(count, 0.92)
     scale = ScalarMappable(Normalize(-0.5, count - 0.5), ListedColormap(colours))
     ticks = np.linspace(0, count - 1, min(count, 8)).round().astype(int).tolist()
     bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
@@ -155,19 +164,9 @@ def _shade(ax: Axes, solution: Solution, name: str, key: dict[str, Any]) -> None
     for arc in solution.arcs(name) if solution.duals and solution.structure else ():
         if arc.kind in _SHADES:
             colour, label = _SHADES[arc.kind]
-            origin = solution.problem.origin or 0
-            ax.axvspan(
-                origin + arc.start,
-                origin + min(arc.end, solution.final_time),
-                color=colour,
-                linewidth=0,
-                zorder=0,
-            )
+            origin, end = solution.problem.origin or 0, min(arc.end, solution.final_time)
+            ax.axvspan(origin + arc.start, origin + end, color=colour, linewidth=0, zorder=0)
             key[label] = Patch(color=colour)
-
-
-def _time_ticks(solution: Solution) -> MaxNLocator:
-    return MaxNLocator(6, steps=[1, 2, 5, 10], integer=solution.problem.discrete)
 
 
 def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
@@ -175,10 +174,28 @@ def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
     origin = about.origin or 0
     # A short first or last arc must not hide behind the frame.
     ax.set_xlim(origin - 0.015 * end, origin + 1.015 * end)
-    if about.origin is not None:
-        ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_major_locator(_time_ticks(solutions[0]))
+    time_ticks(ax.xaxis, about, _TIME_BINS)
     ax.tick_params(labelbottom=labelled)
     if labelled:
         endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
         ax.set_xlabel(time_label(about) + endless, fontsize=FONT)
+
+
+def _heat_map(ax: Axes, t: Array, values: Array, label: str, stock: bool) -> None:
+    """A long vector over time. `values` has a column for each entry, and each lasts until the next time."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    colours, scale = "viridis", Normalize(low, high)
+    if min(-low, high) > _SIGNED * max(-low, high):
+        colours, scale = "RdBu", CenteredNorm(0, max(-low, high))
+    elif stock and high > _LOGARITHMIC * low > 0:
+        scale = LogNorm(max(low, _DEPTH * high), high)
+    rows = np.arange(values.shape[1] + 1) - 0.5
+    mesh = ax.pcolormesh(t, rows, values[:-1].T, cmap=colours, norm=scale, rasterized=True)
+    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
+    bar.ax.yaxis.get_offset_text().set(fontsize=FONT - 2, horizontalalignment="left")
+    bar.ax.tick_params(labelsize=FONT - 2)
+    ax.set_title(label.replace("\n", " "), loc="left", fontsize=FONT, pad=3)
+    ax.set_ylabel("entry", fontsize=FONT)
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+    ax.tick_params(labelsize=FONT - 1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,12 +15,21 @@ from matplotlib.ticker import MaxNLocator
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model.expressions import real
-from ocfish.present.canvas import BLUE, FONT, RED, blank, canvas, draw_key, dress, plain, with_unit
-from ocfish.present.dates import moment
-from ocfish.present.text import number
+from ocfish.present.canvas import (
+    BLUE,
+    FONT,
+    THRESHOLD,
+    blank,
+    canvas,
+    draw_key,
+    dress,
+    labelled,
+    plain,
+    ramp,
+)
+from ocfish.present.text import moment, number
 from ocfish.results.panels import grid_points
 from ocfish.results.policy import Policy
-from ocfish.results.records import Quantity
 
 Ranges = Mapping[str, tuple[float, float]]
 _POINTS, _MAP_POINTS = 401, 61
@@ -39,7 +47,6 @@ _GAP = 1e-3
 _FLAT = 1e-9
 """A quantity that varies by under this share of its size is drawn as a constant."""
 _USUAL = "#e8e8e8"
-_THRESHOLD: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5, 2))}
 _START: dict[str, Any] = {"color": "white", "markeredgecolor": "black", "marker": "o", "linestyle": ""}
 
 
@@ -52,10 +59,6 @@ def policy_figure(
     if len(views) == 1:
         return _curves(policy, _times(policy) if t is None else [t], views[0], titles, pyplot)
     return _maps(policy, t or 0, views, titles, pyplot)
-
-
-def labelled(quantity: Quantity) -> str:
-    return with_unit(quantity.name, quantity.unit)
 
 
 def _columns(policy: Policy, t: float, x: Array) -> Array:
@@ -99,7 +102,7 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
     made, axes = canvas(len(titles), pyplot)
     key: dict[str, Any] = {}
     marked = {}
-    colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(times))) if len(times) > 1 else [BLUE]
+    colours = ramp(len(times)) if len(times) > 1 else [BLUE]
     for t, colour in zip(times, colours, strict=True):
         shot = min(policy.snapshots, key=lambda snapshot: abs(snapshot.t - t))
         bands = [band for band in shot.bands[1:] if low < band.start < high]
@@ -111,13 +114,13 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
         for ax, column in zip(axes, columns.T, strict=True):
             (line,) = ax.plot(x, column, color=colour, linewidth=1.7, zorder=3 + (t == times[0]))
             for band in bands if t == times[0] else ():
-                ax.axvline(band.start, **_THRESHOLD)
+                ax.axvline(band.start, **THRESHOLD)
         if len(policy.snapshots) > 1:
             key[moment(about, t)] = line
         if bands and t == times[0]:
             marks = "; ".join(number(band.start, 4) for band in bands[:3]) + "; ..." * (len(bands) > 3)
-            when = f" at {moment(about, t)}" * (len(times) > 1)
-            marked[f"threshold{'s' * (len(bands) > 1)}{when}: {marks}"] = Line2D([], [], **_THRESHOLD)
+            when = f" at {moment(about, t)}" if len(times) > 1 else ""
+            marked[f"threshold{'s' * (len(bands) > 1)}{when}: {marks}"] = Line2D([], [], **THRESHOLD)
     for ax, title in zip(axes, titles, strict=True):
         ax.axvspan(*policy.usual[0], color=_USUAL, linewidth=0, zorder=0)
         ax.set_xlim(low, high)

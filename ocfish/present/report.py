@@ -1,4 +1,4 @@
-"""One HTML page that needs no script, network or other file."""
+"""The report of a result: one HTML page that needs no script, network or other file."""
 
 from __future__ import annotations
 
@@ -6,30 +6,30 @@ import base64
 import html
 import io
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from functools import partial
+
+import matplotlib.style
+from matplotlib.figure import Figure
 
 import ocfish
 from ocfish.files import PathLike, as_path, write_text
-from ocfish.present import markup
-from ocfish.present.document import Document, Section
-from ocfish.present.findings import (
-    certified,
-    crosscheck_findings,
-    crosscheck_policies,
-    evidence,
-    solution_findings,
-)
+from ocfish.present.checks import certified, crosscheck_findings, crosscheck_policies, evidence
+from ocfish.present.document import MOST_ROWS, STYLE, Document, Section, as_html, escaped, verdict
+from ocfish.present.evaluation import evaluation_document
+from ocfish.present.evaluation_plot import evaluation_figure
+from ocfish.present.feedback import policy_document
+from ocfish.present.plots import figure
+from ocfish.present.policy_plot import policy_figure
 from ocfish.present.statement import statement
-from ocfish.present.summary import simulated
+from ocfish.present.summary import simulated, solution_findings
 from ocfish.results.crosscheck import Crosscheck
+from ocfish.results.evaluation import Evaluation
+from ocfish.results.policy import Policy
 from ocfish.results.records import Description
 from ocfish.results.solution import Solution
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_ROWS = 1000
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 16px system-ui, sans-serif; margin: 0; padding: 1.5rem 1rem }
@@ -88,13 +88,23 @@ _FORMULAS = (
     "Numbers written into a formula are shown to six digits. The data of time series, and values before "
     "time 0, are not part of a saved result."
 )
+_POLICY_CAPTION = (
+    "The optimal controls, and the value: the best expected objective from each state on. They are shown "
+    "around the usual range, where the states spend nearly all their time. The solved range is wider."
+)
+_FANS_CAPTION = (
+    "For each rule, the median of the replicates and the bands that hold a half and nine tenths of them. No "
+    "single replicate follows a band's edge. If there is a constraint, the last panel sets the objective "
+    "against the risk of breaking it."
+)
 
 
 def write_solution(solution: Solution, path: PathLike) -> None:
     target, found = as_path(path), solution_findings(solution)
     checks = [] if simulated(solution) else [*evidence(solution), _MEANING]
     warning = "A SIMULATION, NOT OPTIMISED" if simulated(solution) else "NOT A VERIFIED ANSWER"
-    write_text(target, _page(found, found.sections, [solution], checks, warning))
+    parts = _solution_parts([solution], checks)
+    write_text(target, _page(solution.problem.name, found, found.sections, parts, warning))
 
 
 def write_crosscheck(check: Crosscheck, path: PathLike) -> None:
@@ -102,48 +112,62 @@ def write_crosscheck(check: Crosscheck, path: PathLike) -> None:
     result, *checks = found.sections
     policies = crosscheck_policies(check)
     lead, checks = (policies, [result, *checks]) if check.passed else ([result, *policies], checks)
-    adds = Section(
-        "What a cross-check adds", notes=[_INDEPENDENCE, *[_THIRD_WITNESS] * (check.textbook is not None)]
-    )
-    write_text(target, _page(found, lead, certified(check), [*checks, _MEANING, adds], "CROSS-CHECK FAILED"))
+    notes = [_INDEPENDENCE] if check.textbook is None else [_INDEPENDENCE, _THIRD_WITNESS]
+    checks += [_MEANING, Section("What a cross-check adds", notes=notes)]
+    parts = _solution_parts(certified(check), checks)
+    write_text(target, _page(check.direct.problem.name, found, lead, parts, "CROSS-CHECK FAILED"))
+
+
+def write_policy(policy: Policy, path: PathLike) -> None:
+    target, found = as_path(path), policy_document(policy)
+    parts = {"Plots": _policy_plot(policy), "Model": _model(policy.problem, policy.initial)}
+    write_text(target, _page(policy.problem.name, found, found.sections, parts))
+
+
+def write_evaluation(result: Evaluation, path: PathLike) -> None:
+    target, found = as_path(path), evaluation_document(result)
+    fans = partial(evaluation_figure, result, pyplot=False)
+    parts = {"Plots": _figure(fans, "Fan charts and risks", _FANS_CAPTION)}
+    for name, policy in result.policies.items():
+        about = policy_document(policy)
+        words = verdict(about) + as_html(about.sections, MOST_ROWS)
+        parts[escaped(f"The policy {name!r}")] = words + _policy_plot(policy)
+    parts["Model"] = _model(result.problem, result.initial)
+    write_text(target, _page(result.problem.name, found, found.sections, parts))
+
+
+def _solution_parts(solutions: Sequence[Solution], checks: Sequence[Section]) -> dict[str, str]:
+    about, start = solutions[0].problem, solutions[0].at(0)
+    return {
+        "Plots": _plots(solutions),
+        "Model": _model(about, [start[q.name] for q in about.states]),
+        "Evidence": as_html(checks, _MOST_ROWS),
+    }
+
+
+def _model(about: Description, initial: Sequence[float]) -> str:
+    return as_html([*statement(about, initial), Section("", notes=[_FORMULAS])], _MOST_ROWS)
 
 
 def _page(
-    found: Document,
-    lead: Sequence[Section],
-    solutions: Sequence[Solution],
-    checks: Sequence[Section],
-    warning: str,
+    name: str, found: Document, lead: Sequence[Section], parts: Mapping[str, str], warning: str = ""
 ) -> str:
-    about = solutions[0].problem
-    parts = {
-        "Plots": _plots(solutions),
-        "Model": model_part(about, solutions[0].at(0)),
-        "Evidence": markup.sections(checks, _MOST_ROWS),
-    }
-    return page(about.name, found, lead, parts, "" if found.tone == "good" else warning)
-
-
-def model_part(about: Description, initial: Mapping[str, float]) -> str:
-    return markup.sections([*statement(about, initial), Section("", notes=[_FORMULAS])], _MOST_ROWS)
-
-
-def page(name: str, found: Document, lead: Sequence[Section], parts: Mapping[str, str], warning: str) -> str:
-    """`parts` are HTML by title. A `warning` stands on each printed page."""
+    """`parts` are HTML by title. Unless the findings are good, the `warning` stands on each printed page."""
+    heading = _WARNING % warning if warning and found.tone != "good" else ""
     body = "".join(f'<h2 class="part">{title}</h2>\n{part}' for title, part in parts.items() if part)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta http-equiv="Content-Security-Policy" content="{_CONTENT_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{html.escape(found.headline)}</title>
-<style>{markup.STYLE}{_STYLE}{warning and _WARNING % warning}</style>
+<style>{STYLE}{_STYLE}{heading}</style>
 </head>
 <body>
 <main class="ocfish">
-<h1>{markup.escaped(name)}</h1>
-{markup.verdict(found)}{markup.sections(lead, _MOST_ROWS)}{body}
+<h1>{escaped(name)}</h1>
+{verdict(found)}{as_html(lead, _MOST_ROWS)}{body}
 <footer>Written by ocfish {ocfish.__version__}.</footer>
 </main>
 </body>
@@ -167,18 +191,23 @@ def _plots(solutions: Sequence[Solution]) -> str:
 
 
 def _image(solutions: Sequence[Solution], columns: int) -> str:
-    from ocfish.present.plots import figure
-
-    return image(lambda: figure(solutions, pyplot=False, columns=columns))
+    return _svg(lambda: figure(solutions, pyplot=False, columns=columns))
 
 
-def image(draw: Callable[[], Figure]) -> str:
+def _svg(draw: Callable[[], Figure]) -> str:
     """As an image rather than inline SVG, so that nothing in a label can become part of the page."""
-    import matplotlib.style
-
     stream = io.BytesIO()
     # The user's style may be dark or need LaTeX. A fixed salt and no date make the file reproducible.
     with matplotlib.style.context(["default", {"svg.hashsalt": "ocfish"}]):
         drawn = draw()
         drawn.savefig(stream, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+def _policy_plot(policy: Policy) -> str:
+    return _figure(partial(policy_figure, policy, pyplot=False), "The policy and its value", _POLICY_CAPTION)
+
+
+def _figure(draw: Callable[[], Figure], alternative: str, caption: str) -> str:
+    picture = f'<img alt="{alternative}" src="{_svg(draw)}">'
+    return f"<figure>{picture}\n<figcaption>{caption}</figcaption></figure>\n"

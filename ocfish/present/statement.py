@@ -4,29 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 
+from ocfish.errors import ModelError
+from ocfish.model.expressions import Number, formula
+from ocfish.model.spec import UNBOUNDED, Range, Spec
 from ocfish.names import stem
-from ocfish.present.document import Section
+from ocfish.present.document import Document, Section
 from ocfish.present.formulas import Formulas
-from ocfish.present.text import number
+from ocfish.present.text import counted, discounting, extent, listing, number
 from ocfish.results.records import Description, Quantity
 from ocfish.roles import Role
 
 _DIGITS = 10
 _MOST_LIMITS = 30
+Values = Mapping[str, float]
 
 
 def statement(
     about: Description,
-    initial: Mapping[str, float],
+    initial: Sequence[float],
     series: Iterable[str] = (),
     periods: Mapping[str, float] | None = None,
 ) -> list[Section]:
     """A description holds neither the names of `series` nor the `periods` of integral constraints."""
     variables = (*about.states, *about.controls, *about.shocks)
     formulas = Formulas([*(q.name for q in variables), *dict(about.parameters), *series])
-    states = [[q.name, _initial(initial[q.name]), limits(q), q.unit] for q in about.states]
+    states = [[q.name, _initial(x), limits(q), q.unit] for q, x in zip(about.states, initial, strict=True)]
     controls = [
         [q.name, limits(q), q.unit, f"periods of {number(hold)}" if hold else ""]
         for q, hold in zip(about.controls, about.holds, strict=True)
@@ -53,7 +58,7 @@ def _initial(value: float) -> str:
 
 
 def _distribution(shock: Quantity) -> str:
-    ends = f"{number(shock.lower, _DIGITS)} to {number(shock.upper, _DIGITS)}"
+    ends = extent(shock.lower, shock.upper, _DIGITS)
     return "standard normal" if shock.upper == math.inf else f"uniform from {ends}"
 
 
@@ -90,13 +95,13 @@ def _equation(about: Description, state: Quantity, formulas: Formulas) -> str:
 
 def _constraints(about: Description, formulas: Formulas, periods: Mapping[str, float]) -> list[list[str]]:
     total, rows = "sum" if about.discrete else "integral", []
-    for (name, formula), group in groupby(about.integrals, lambda q: (stem(q.name), q.formula)):
+    for (name, text), group in groupby(about.integrals, lambda q: (stem(q.name), q.formula)):
         found = list(group)
         name = name if len(found) > 1 else found[0].name
         when = f", in each of {len(found):,} periods" if len(found) > 1 else ""
         if name in periods:
             when = f"{when or ', in each period'} of {number(periods[name])}"
-        rows.append([name, f"{total} of {formulas.tidy(formula)}", _by_period(found, when)])
+        rows.append([name, f"{total} of {formulas.tidy(text)}", _by_period(found, when)])
     rows += [[q.name, formulas.tidy(q.formula), f"{limits(q)}, at the end"] for q in about.terminals]
     paths = [q for q in about.paths if q.role is not Role.BOUNDS]
     return rows + [[q.name, formulas.tidy(q.formula), f"{limits(q)}, {_when(q)}"] for q in paths]
@@ -116,3 +121,104 @@ def _by_period(rows: Sequence[Quantity], when: str) -> str:
     rest = [f"and {len(each) - _MOST_LIMITS:,} more"] * (len(each) > _MOST_LIMITS)
     lines = [f"[{i}] {limit}" for i, limit in enumerate(each[:_MOST_LIMITS])]
     return "\n".join([f"{when.removeprefix(', ')}:", *lines, *rest])
+
+
+def draft(name: str, spec: Spec, values: Values, span: tuple[float, float], discount: float) -> Document:
+    """A problem as it has been declared so far. Nothing is compiled, so an incomplete one displays too."""
+    about = _description(name, spec, values, span, discount)
+    initial = [_value(s.initial, values) for s in spec.states]
+    periods = {r.name: _value(r.per, values) for r in spec.requirements if r.per is not None}
+    series = [
+        [
+            s.name,
+            s.kind,
+            f"{len(s.times):,}",
+            extent(*s.times[[0, -1]]),
+            extent(min(s.values), max(s.values)),
+        ]
+        for _, s in spec.series
+    ]
+    formulas, late = Formulas(values), {d.source for d in spec.delays}
+    past = [
+        [v.name, formulas.tidy(formula(v.history))] for v in (*spec.states, *spec.controls) if v.name in late
+    ]
+    sections = [
+        *statement(about, initial, [s.name for _, s in spec.series], periods),
+        Section("Series", series, ["Name", "Kind", "Points", "Times", "Values"], "<<><<"),
+        Section("Before time 0", past, ["Name", "Value"], "<="),
+    ]
+    return Document(f"{name}: {_setting(about)}", "plain", sections, _missing(spec))
+
+
+def _description(
+    name: str, spec: Spec, values: Values, span: tuple[float, float], rate: float
+) -> Description:
+    def quantity(name: str, unit: str, bounds: Range, text: str = "") -> Quantity:
+        return Quantity(name, unit, _value(bounds.lower, values), _value(bounds.upper, values), text)
+
+    def constraints(kind: str) -> tuple[Quantity, ...]:
+        return tuple(
+            replace(
+                quantity(f"{r.name}[{i}]" if len(r.ranges) > 1 else r.name, "", bounds, formula(r.expr)),
+                role=r.role,
+                owner=r.owner,
+                window=r.window.at(values) if r.window else None,
+            )
+            for r in spec.constraints(kind)
+            for i, bounds in enumerate(r.ranges)
+        )
+
+    goal, rates = spec.objective, {state: formula(expr) for state, expr in spec.dynamics.items()}
+    return Description(
+        name=name,
+        discrete=spec.discrete,
+        sense=goal.sense if goal else 1,
+        discount=rate,
+        shortest=span[0],
+        longest=span[1],
+        parameters=tuple(values.items()),
+        states=tuple(quantity(s.name, s.unit, s.bounds, rates.get(s.name, "")) for s in spec.states),
+        controls=tuple(quantity(c.name, c.unit, c.bounds) for c in spec.controls),
+        outputs=tuple(Quantity(o.name, o.unit, formula=formula(o.expr)) for o in spec.outputs),
+        integrals=constraints("integral"),
+        terminals=constraints("terminal"),
+        paths=constraints("path"),
+        holds=tuple(_value(c.hold, values) for c in spec.controls),
+        decisions=tuple(c.name for c in spec.controls if c.decision),
+        origin=spec.origin,
+        shocks=tuple(quantity(s.name, "", s.uniform or UNBOUNDED) for s in spec.shocks),
+        diffusion=tuple((state, formula(expr)) for state, expr in spec.diffusion.items()),
+        running=formula(goal.running) if goal else "0",
+        terminal=formula(goal.terminal) if goal else "0",
+    )
+
+
+def _value(given: Number | None, values: Values) -> float:
+    try:
+        return 0.0 if given is None else float(given.at(values))
+    except (ModelError, KeyError):  # a fault, or a decision yet to be chosen: the display must still work
+        return math.nan
+
+
+def _setting(about: Description) -> str:
+    if about.longest == math.inf:
+        length = "infinite horizon"
+    elif about.discrete:
+        length = counted(about.longest, "step")
+    elif about.shortest < about.longest:
+        length = f"horizon free from {extent(about.shortest, about.longest)}"
+    else:
+        length = f"horizon {number(about.longest)}"
+    return f"{'discrete' if about.discrete else 'continuous'} time, {length}, {discounting(about)}"
+
+
+def _missing(spec: Spec) -> str:
+    still = [s.name for s in spec.states if s.name not in spec.dynamics]
+    parts = {
+        "a state": not spec.states,
+        f"the dynamics of {listing(still, 6)}": bool(still),
+        "a control": not spec.controls,
+        "an objective": spec.objective is None,
+    }
+    absent = [part for part, lacking in parts.items() if lacking]
+    return f"Not declared yet: {'; '.join(absent)}." if absent else ""

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ocfish.arrays import Array
 from ocfish.model import Problem
-from ocfish.present.canvas import BLUE, FONT, GREEN, ORANGE, RED, add_key, canvas, dress
-from ocfish.present.dates import date, time_label
-from ocfish.present.text import number
+from ocfish.present.canvas import BLUE, FONT, GREEN, ORANGE, RED, add_key, canvas, dress, time_ticks
+from ocfish.present.text import date, number, time_label
 from ocfish.results.solution import Solution
 from ocfish.study.status import status_ratios
 
@@ -47,8 +45,7 @@ def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, p
         ax.set(xlim=(t[0], t[-1]), ylim=(-0.02 * top, top))
         dress(ax, time_label(solution.problem), name)
         if solution.problem.origin is not None:
-            ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=discrete))
-            ax.xaxis.set_major_formatter("{x:g}")
+            time_ticks(ax.xaxis, solution.problem)
     return made
 
 

@@ -1,4 +1,4 @@
-"""Numbers, lists and tables as plain text."""
+"""Numbers, dates, lists and tables as plain text."""
 
 from __future__ import annotations
 
@@ -6,7 +6,11 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from ocfish.results.records import Description
+
 WIDTH = 100
+_YEAR_DIGITS = 7
+"""This leaves a year three decimals: about a third of a day."""
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -19,6 +23,20 @@ def number(value: float, digits: int = 6) -> str:
 
 def amount(value: float, unit: str, digits: int = 6) -> str:
     return f"{number(value, digits)} {unit}".rstrip()
+
+
+def with_unit(name: str, unit: str) -> str:
+    """In square brackets, since "x (t)" would read as a function of time and not as tonnes."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def counted(count: float, noun: str) -> str:
+    """Such as "1 step" or "1,000 steps"."""
+    return f"{count:,.0f} {noun}" if count == 1 else f"{count:,.0f} {noun}s"
+
+
+def extent(low: float, high: float, digits: int = 6) -> str:
+    return f"{number(low, digits)} to {number(high, digits)}"
 
 
 def small(value: float) -> str:
@@ -51,3 +69,23 @@ def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
 
 def notes(sentences: Iterable[str]) -> list[str]:
     return [line for sentence in sentences for line in wrapped(sentence, "Note: ", " " * 6)]
+
+
+def date(about: Description, t: float) -> str:
+    """The year, without a thousands separator, or else the time itself."""
+    return number(t) if about.origin is None else f"{about.origin + t:.{_YEAR_DIGITS}g}"
+
+
+def moment(about: Description, t: float) -> str:
+    """A time as it stands in a sentence."""
+    if about.origin is not None:
+        return date(about, t)
+    return f"step {t:,.0f}" if about.discrete else f"t = {number(t, 5)}"
+
+
+def time_label(about: Description) -> str:
+    return "year" if about.origin is not None else "step" if about.discrete else "time"
+
+
+def discounting(about: Description) -> str:
+    return f"discount rate {number(about.discount)}" if about.discount else "not discounted"

@@ -90,8 +90,8 @@ class Crosscheck:
         write_crosscheck(self, path)
 
     def _repr_html_(self) -> str:
-        from ocfish.present.findings import crosscheck_findings
-        from ocfish.present.markup import fragment
+        from ocfish.present.checks import crosscheck_findings
+        from ocfish.present.document import fragment
 
         return fragment(crosscheck_findings(self))
 

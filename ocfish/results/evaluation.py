@@ -216,13 +216,13 @@ class Evaluation(Mapping[str, Performance]):
         path
             The file to write. It is replaced whole, and missing folders are made.
         """
-        from ocfish.present.rule_reports import write_evaluation
+        from ocfish.present.report import write_evaluation
 
         write_evaluation(self, path)
 
     def _repr_html_(self) -> str:
+        from ocfish.present.document import fragment
         from ocfish.present.evaluation import evaluation_document
-        from ocfish.present.markup import fragment
 
         return fragment(evaluation_document(self))
 

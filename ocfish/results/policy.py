@@ -146,13 +146,13 @@ class Policy:
         path
             The file to write. It is replaced whole, and missing folders are made.
         """
-        from ocfish.present.rule_reports import write_policy
+        from ocfish.present.report import write_policy
 
         write_policy(self, path)
 
     def _repr_html_(self) -> str:
+        from ocfish.present.document import fragment
         from ocfish.present.feedback import policy_document
-        from ocfish.present.markup import fragment
 
         return fragment(policy_document(self))
 

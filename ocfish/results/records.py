@@ -159,7 +159,7 @@ class Certificate:
 
     def _repr_html_(self) -> str:
         from ocfish.present.checks import certificate_document
-        from ocfish.present.markup import fragment
+        from ocfish.present.document import fragment
 
         return fragment(certificate_document(self))
 

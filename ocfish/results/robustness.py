@@ -46,7 +46,7 @@ class Robustness:
         return self.nominal.solution.problem.sense * (self.nominal.at_mean - self.robust.at_mean)
 
     def __str__(self) -> str:
-        from ocfish.present.decisions import robustness_text
+        from ocfish.present.studies import robustness_text
 
         return robustness_text(self)
 

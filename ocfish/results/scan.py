@@ -130,9 +130,9 @@ class Scan(Sequence[Row]):
         path
             The file to write.
         """
-        from ocfish.present.scans import write_csv
+        from ocfish.present.data import write_scan_csv
 
-        write_csv(self.columns.header, self._records(), path)
+        write_scan_csv(self.columns.header, self._records(), path)
 
     def to_pandas(self) -> Any:
         """The table of `to_csv` as a `pandas.DataFrame`, indexed by case."""
@@ -151,7 +151,7 @@ class Scan(Sequence[Row]):
         column
             The heading of a numerical result, such as `"final(x)"`.
         """
-        from ocfish.present.scan_plot import Points
+        from ocfish.present.study_plots import Points
 
         points = Points(self.name, self.columns, column)
         for record in self._records():
@@ -159,7 +159,7 @@ class Scan(Sequence[Row]):
         return points.figure(pyplot=True)
 
     def __str__(self) -> str:
-        from ocfish.present.scans import Digest
+        from ocfish.present.studies import Digest
 
         digest = Digest(self.name, self.columns)
         for record in self._records():

@@ -42,7 +42,7 @@ class Sensitivities(dict[str, float]):
 
     def plot(self, most: int = 20, *, pyplot: bool = True) -> Figure:
         """The `most` largest elasticities as ranked bars."""
-        from ocfish.present.elasticities import elasticity_figure
+        from ocfish.present.study_plots import elasticity_figure
 
         return elasticity_figure(self.elasticities, most, pyplot)
 
@@ -54,7 +54,7 @@ class Sensitivities(dict[str, float]):
         return type(self), (dict(self), self._parameters, self._objective, self._missing)
 
     def __str__(self) -> str:
-        from ocfish.present.decisions import sensitivities_text
+        from ocfish.present.studies import sensitivities_text
 
         return sensitivities_text(self, self._parameters, self._objective)
 

@@ -220,9 +220,9 @@ class Solution:
         path
             The file to write. It is replaced whole, and missing folders are made.
         """
-        from ocfish.present.sheet import write_csv
+        from ocfish.present.data import write_solution_csv
 
-        write_csv(self, path)
+        write_solution_csv(self, path)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, from which `ocfish.load` restores all but `restart` exactly.
@@ -249,8 +249,8 @@ class Solution:
         write_solution(self, path)
 
     def _repr_html_(self) -> str:
-        from ocfish.present.findings import solution_findings
-        from ocfish.present.markup import fragment
+        from ocfish.present.document import fragment
+        from ocfish.present.summary import solution_findings
 
         return fragment(solution_findings(self))
 

@@ -3,7 +3,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from ocfish.cli.folder import Folder
+from ocfish.cli.outcome import Folder
 
 
 def test_a_figure_is_saved_in_each_format_and_listed(tmp_path):

@@ -53,7 +53,7 @@ def stubborn(*args, **options):
         time.sleep(600)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-ocfish.solve, ocfish.cli.interrupt._GRACE_SECONDS = stubborn, 0
+ocfish.solve, ocfish.cli.console._GRACE_SECONDS = stubborn, 0
 ocfish.cli.main(["solve", "tac", "--json"])
 """
     done = python("-c", code)

@@ -12,7 +12,7 @@ import pytest
 
 import ocfish as oc
 from ocfish.cli import main
-from ocfish.cli.folder import Folder
+from ocfish.cli.outcome import Folder
 from ocfish.limits import listener
 from ocfish.study import job
 

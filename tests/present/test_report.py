@@ -169,7 +169,7 @@ def test_a_page_that_cannot_be_made_leaves_the_old_one(tmp_path, monkeypatch):
     ],
 )
 def test_commands_write_the_report(page, line, expected, tmp_path, capfd, monkeypatch):
-    monkeypatch.setattr("ocfish.cli.folder.Folder.plot", lambda *args: None)
+    monkeypatch.setattr("ocfish.cli.outcome.Folder.plot", lambda *args: None)
     assert main([*line.split(), "--out", str(tmp_path), "--json"]) == 0
     assert json.loads(capfd.readouterr().out)["files"].count(str(tmp_path / "report.html")) == 1
     assert f"<title>tac: {expected}" in (tmp_path / "report.html").read_text(encoding="utf-8")

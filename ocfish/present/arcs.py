@@ -1,4 +1,4 @@
-"""A control's arcs in words that are true of any model."""
+"""A control's arcs in words that are true of any model, and the values of held controls by period."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.limits import MAX_STEPS
-from ocfish.present.dates import moment
-from ocfish.present.text import amount, listing, number
+from ocfish.present.document import Section
+from ocfish.present.text import amount, date, listing, moment, number, with_unit
 from ocfish.results.records import Arc, Quantity
 from ocfish.results.solution import Solution
 from ocfish.roles import Role
@@ -20,6 +20,9 @@ _BOUND_SAMPLES = 19
 """Inner times at which a moving bound must have a price, since constraints may take turns on one arc."""
 _PERIODS = 10
 """The first values of a held control that are listed. A report has them all."""
+_MOST_TABLE_ROWS = 100_000
+_MOST_TABLE_COLUMNS = 8
+"""Beyond these, the periods get no table."""
 _NOISE = 1e-6
 """A value below this share of the largest is what a barrier leaves of 0."""
 _ON_BOUNDS = ({"lower"}, {"upper"}, {"lower", "upper"})
@@ -57,16 +60,36 @@ def vector_policy(solution: Solution, name: str, columns: list[int]) -> list[str
     return lines
 
 
+def schedule(solution: Solution, hold: float, title: str) -> Section:
+    """The value in each period of the controls that are held for this long."""
+    about = solution.problem
+    controls = [q for q, own in zip(about.controls, about.holds, strict=True) if own == hold]
+    if not 0 < solution.final_time / hold <= _MOST_TABLE_ROWS or len(controls) > _MOST_TABLE_COLUMNS:
+        return Section(title)
+    starts, ends, held = _periods(solution, hold)
+    for q in controls:
+        held[q.name][np.abs(held[q.name]) < _NOISE * np.abs(solution[q.name]).max()] = 0
+    columns = zip(starts, ends, *(held[q.name] for q in controls), strict=True)
+    header = ["From", "Until", *(with_unit(q.name, q.unit) for q in controls)]
+    rows = [[date(about, start), date(about, end), *map(number, row)] for start, end, *row in columns]
+    return Section(title, rows, header, ">" * len(header))
+
+
+def _periods(solution: Solution, hold: float) -> tuple[Array, Array, dict[str, Array]]:
+    """The starts and ends of the periods of this length, and the solution within each."""
+    starts = hold * np.arange(math.ceil(solution.final_time / hold - 1e-9))
+    ends = np.minimum(starts + hold, solution.final_time)
+    return starts, ends, solution.at(starts if solution.problem.discrete else (starts + ends) / 2)
+
+
 def _by_period(solution: Solution, column: int, arcs: tuple[Arc, ...]) -> list[str]:
     """The values of a held control that is not on its bounds throughout, with equal neighbours as one."""
     about, end = solution.problem, solution.final_time
     control, hold = about.controls[column], about.holds[column]
     if not 1 < end / (hold or math.inf) <= MAX_STEPS or {arc.kind for arc in arcs} in _ON_BOUNDS:
         return []
-    starts = hold * np.arange(math.ceil(end / hold - 1e-9))
-    values = solution.at(starts if about.discrete else (starts + np.minimum(starts + hold, end)) / 2)[
-        control.name
-    ]
+    starts, _, held = _periods(solution, hold)
+    values = held[control.name]
     values[np.abs(values) < _NOISE * np.abs(values).max()] = 0
     shown = [amount(float(f"{value:.4g}"), control.unit) for value in values]
     changes = [i for i in range(len(shown)) if i == 0 or shown[i] != shown[i - 1]]

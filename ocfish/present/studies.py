@@ -1,25 +1,24 @@
-"""A scan as CSV and as text."""
+"""Studies as text: a scan, sensitivities, and the comparison of policies over draws."""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ocfish.files import PathLike, write_text
-from ocfish.present.text import listing, number, table, wrapped
-from ocfish.results.csv_text import csv_line, one_line
+import numpy as np
+
+from ocfish.present.text import counted, listing, notes, number, table, wrapped
+from ocfish.results.csv_text import one_line
+from ocfish.results.robustness import Robustness
 from ocfish.results.scan import Columns, Record
+from ocfish.results.sensitivities import Sensitivities
 
 _ROWS, _REASONS, _INPUTS = 20, 5, 6
 _RIVALS = 2
 """More would not fit on the line of a case."""
-
-
-def write_csv(header: Sequence[str], records: Iterable[Record], path: PathLike) -> None:
-    text = "".join(f"{csv_line(cells)}\r\n" for cells in (header, *(r.values() for r in records)))
-    # Without a byte-order mark, Excel reads anything beyond ASCII in the local code page.
-    write_text(path, text if text.isascii() else f"\ufeff{text}")
+_MOST_RISKS = 8
 
 
 @dataclass
@@ -51,7 +50,7 @@ class Digest:
         contested = any(record[rivals] for record in self.first)
         shown += [optimality, *[rivals] * contested]
         rows = [shown, *([_cell(record[name]) for name in shown] for record in self.first)]
-        lines = [f"Scan of {self.name}: {total:,} case{'s' * (total != 1)}{tally}.", ""]
+        lines = [f"Scan of {self.name}: {counted(total, 'case')}{tally}.", ""]
         words = ("label", "status", optimality, rivals)
         lines += table(rows, "".join("<" if name in words else ">" for name in shown))
         lines += [f"and {total - _ROWS:,} more"] * (total > _ROWS) + self._evidence()
@@ -81,3 +80,36 @@ def _cell(value: object) -> str:
     if isinstance(value, list):
         return "; ".join(map(_cell, value[:_RIVALS])) + "; ..." * (len(value) > _RIVALS)
     return "" if value is None else number(value, 7) if isinstance(value, float) else one_line(value)[:40]
+
+
+def sensitivities_text(found: Sensitivities, values: Mapping[str, float], objective: float) -> str:
+    if not found:
+        return "The problem has no parameters. Declare them with problem.parameters()."
+    rows = [["parameter", "value", "derivative", "elasticity"]]
+    rows += [[n, number(values[n]), _figure(found[n]), _figure(e, 4)] for n, e in found.elasticities.items()]
+    reasons = notes(f"No derivative in {name}: {reason}." for name, reason in found.missing.items())
+    return "\n".join([f"Sensitivities of the objective {number(objective)}", *table(rows, "<>>>"), *reasons])
+
+
+def robustness_text(found: Robustness) -> str:
+    trials, nominal = (found.nominal, found.robust), found.nominal
+    count, sense = len(nominal.broken), nominal.solution.problem.sense
+    names = list(nominal.risks | found.robust.risks)
+    rows = [
+        ["", "policy for the mean", "robust policy"],
+        ["objective under the mean parameters", *(_figure(t.at_mean) for t in trials)],
+        ["mean over the draws", *(_figure(float(np.mean(t.objectives))) for t in trials)],
+        ["worst draw", *(_figure(sense * np.min(sense * np.array(t.objectives))) for t in trials)],
+        ["draws that break a constraint", *(f"{round(t.risk * count)} of {count}" for t in trials)],
+    ]
+    for name in names[:_MOST_RISKS]:
+        rows.append([f"  {name}", *(f"{round(t.risks.get(name, 0) * count)} of {count}" for t in trials)])
+    share = f" ({found.cost / abs(nominal.at_mean):.1%})" if nominal.at_mean and found.cost > 0 else ""
+    lines = [f"{nominal.solution.problem.name}: {count:,} draws, aim {found.aim!r}", *table(rows, "<>>")]
+    lines += wrapped(f"Under the mean parameters, robustness costs {_figure(found.cost)}{share}.")
+    rest = len(names) - _MOST_RISKS
+    return "\n".join([*lines, *notes([f"{rest:,} more constraints are broken."] * (rest > 0))])
+
+
+def _figure(value: float, digits: int = 6) -> str:
+    return "none" if math.isnan(value) else number(value, digits)

@@ -1,4 +1,4 @@
-"""Try harvest rules side by side, and report their objectives and risks."""
+"""The commands for harvest rules: feedback and evaluate."""
 
 from __future__ import annotations
 
@@ -7,22 +7,66 @@ import json
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import ocfish
-from ocfish.cli.feedback import add_feedback, optimal_policy
-from ocfish.cli.folder import Folder
-from ocfish.cli.options import add_target, parse_headings, parse_number
-from ocfish.cli.outcome import Outcome
-from ocfish.cli.target import target_of
+from ocfish.cli.options import (
+    READING,
+    add_accuracy,
+    add_reading,
+    add_repeated,
+    add_target,
+    add_verbose,
+    named,
+    parse_number,
+    parse_range,
+    passed_on,
+)
+from ocfish.cli.outcome import Folder, Outcome
+from ocfish.cli.target import problem_of, target_of
 from ocfish.errors import Infeasible, ModelError, Unsupported, unknown_name
 from ocfish.names import grouped, stem
+from ocfish.present.data import evaluation_data, policy_data
+from ocfish.results.policy import Policy
 
 _FEEDBACK, _OPEN_LOOP = "feedback", "open-loop"
-_PASSED_ON = ("span", "period", "draws", "columns", "sheet", "decimal", "encoding")
 
 
-def configure(parser: ArgumentParser) -> None:
+def configure_feedback(parser: ArgumentParser) -> None:
+    add_target(parser)
+    _add_feedback(parser)
+
+
+def _add_feedback(parser: ArgumentParser) -> None:
+    """--tol, --time-limit, --cover and --verbose."""
+    add_accuracy(parser)
+    parse = partial(parse_range, form="STATE=LOW:HIGH, such as x=0.1:5")
+    add_repeated(parser, "--cover", "STATE=LOW:HIGH", "solve the feedback policy for this range too", parse)
+    add_verbose(parser)
+
+
+def _optimal_policy(problem: ocfish.Problem, args: Namespace) -> Policy:
+    return ocfish.feedback(problem, args.tol, cover=dict(args.cover), time_limit=args.time_limit)
+
+
+def run_feedback(args: Namespace, folder: Folder) -> Outcome:
+    """Find the optimal policy as a function of the states, with or without noise."""
+    policy = _optimal_policy(problem_of(args), args)
+
+    def draw() -> Any:
+        from ocfish.present.policy_plot import policy_figure
+
+        return policy_figure(policy, pyplot=False)
+
+    folder.text("policy.txt", str(policy))
+    folder.file("policy.json", policy.save)
+    folder.file("report.html", policy.report)
+    folder.figure("policy", draw)
+    return Outcome("done", str(policy), policy_data(policy))
+
+
+def configure_evaluate(parser: ArgumentParser) -> None:
     add_target(parser)
     add, number = parser.add_argument, parse_number
     add(
@@ -33,12 +77,8 @@ def configure(parser: ArgumentParser) -> None:
         f"'{_OPEN_LOOP}' for the optimum without noise; or a name in the dict `rules` of the model's file. "
         "May be repeated (default: all of `rules`)",
     )
-    add(
-        "--ignore",
-        action="append",
-        default=[],
-        metavar="CONSTRAINT",
-        help="solve the two optima without this constraint, but report its risk; may be repeated",
+    add_repeated(
+        parser, "--ignore", "CONSTRAINT", "solve the two optima without this constraint, but report its risk"
     )
     add("--replicates", type=int, default=1000, metavar="N", help="runs of each rule (default: 1000)")
     add("--seed", type=int, default=0, metavar="N", help="chooses the noise (default: 0)")
@@ -54,28 +94,15 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--period", type=number, metavar="TIME", help="between observations in continuous time (default: 1)")
     add("--draws", metavar="FILE", help="a CSV or .xlsx file: a column per parameter, a row per draw")
-    add(
-        "--columns",
-        type=parse_headings,
-        action="extend",
-        metavar="A,B",
-        help="the columns of the draws to use",
-    )
-    add("--sheet", metavar="NAME", help="the sheet of the draws, if their workbook has several")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of the draws: '.' or ','")
-    add("--encoding", metavar="NAME", help="the encoding of the draws, such as cp1251")
-    add_feedback(parser)
+    add_reading(parser, "draws")
+    _add_feedback(parser)
 
 
-def run(args: Namespace) -> Outcome:
-    from ocfish.present.evaluation import evaluation_data
-
-    (problem, defined), folder = target_of(args), Folder(args.out)
-    options = {name: getattr(args, name) for name in _PASSED_ON}
-    rules = _rules(problem, defined.get("rules", {}), args)
-    result = ocfish.evaluate(
-        problem, rules, args.replicates, args.seed, observation_error=args.observation_error, **options
-    )
+def run_evaluate(args: Namespace, folder: Folder) -> Outcome:
+    """Try harvest rules side by side, and report their objectives and risks."""
+    problem, defined = target_of(args)
+    options = passed_on(args, "replicates", "seed", "observation_error", "span", "period", "draws", *READING)
+    result = ocfish.evaluate(problem, _rules(problem, defined.get("rules", {}), args), **options)
 
     def draw() -> Any:
         from ocfish.present.evaluation_plot import evaluation_figure
@@ -87,7 +114,7 @@ def run(args: Namespace) -> Outcome:
     folder.text("evaluation.json", json.dumps(data, indent=2, allow_nan=False))
     folder.file("report.html", result.report)
     folder.figure("evaluation", draw)
-    return Outcome("done", str(result), data, files=folder.files)
+    return Outcome("done", str(result), data)
 
 
 def _rules(problem: ocfish.Problem, own: object, args: Namespace) -> dict[str, Any]:
@@ -103,7 +130,7 @@ def _rules(problem: ocfish.Problem, own: object, args: Namespace) -> dict[str, A
         )
     eased = _without(problem, args.ignore)
     optima: dict[str, Callable[[], object]] = {
-        _FEEDBACK: lambda: optimal_policy(eased, args),
+        _FEEDBACK: lambda: _optimal_policy(eased, args),
         _OPEN_LOOP: lambda: ocfish.solve(eased.without_noise(), tol=args.tol, time_limit=args.time_limit),
     }
     found = dict(own)
@@ -142,7 +169,7 @@ def _without(problem: ocfish.Problem, constraints: list[str]) -> ocfish.Problem:
 
 
 def _assignments(text: str) -> dict[str, float]:
-    pairs = [[part.strip() for part in pair.rpartition("=")[::2]] for pair in text.split(",")]
+    pairs = [named(pair) for pair in text.split(",")]
     if not all(name for name, _ in pairs):
         raise ArgumentTypeError("expected NAME=VALUE with commas between them, and a decimal point in each")
     return {name: parse_number(value, f" for {name}") for name, value in pairs}

@@ -1,20 +1,20 @@
-"""Draw one result of a scan against what the cases vary."""
+"""Plots of studies: a result of a scan against what the cases vary, and elasticities as ranked bars."""
 
 from __future__ import annotations
 
 import math
 from array import array
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocfish.arrays import Array
-from ocfish.errors import unknown_name
-from ocfish.present.canvas import BLUE, FONT, RED, add_key, canvas, dress, plain
-from ocfish.present.text import number
+from ocfish.errors import ModelError, unknown_name
+from ocfish.present.canvas import BLUE, FONT, RED, add_key, canvas, dress, plain, ramp
+from ocfish.present.text import counted, number
 from ocfish.results.scan import Columns, Record
 
 _LABELS, _LINES, _PANELS = 30, 8, 8
@@ -54,9 +54,7 @@ class Points:
             made, (ax,) = canvas(1, pyplot, 3.3)
             (across, x), (other, z) = grid
             levels = np.unique(z)
-            for level, colour in zip(
-                levels, colormaps["viridis"](np.linspace(0, 0.85, len(levels))), strict=True
-            ):
+            for level, colour in zip(levels, ramp(len(levels)), strict=True):
                 _line(ax, x[z == level], y[z == level], colour, f"{other} = {number(level)}")
             self._finish(ax, across, x, y)
         else:
@@ -68,12 +66,10 @@ class Points:
                 else:
                     ax.plot(x, y, ".", color=BLUE, markersize=4, label="solved", rasterized=len(y) > 5000)
                 self._finish(ax, across, x, y)
-        more = f"; first {_PANELS} of {len(varied)} values that vary" * (
-            len(made.axes) == _PANELS < len(varied)
-        )
-        made.supxlabel(
-            plain(f"{self._name}: {len(y):,} case{'s' * (len(y) != 1)}{more}"), fontsize=FONT, color="0.35"
-        )
+        caption = f"{self._name}: {counted(len(y), 'case')}"
+        if len(made.axes) == _PANELS < len(varied):
+            caption += f"; first {_PANELS} of {len(varied)} values that vary"
+        made.supxlabel(plain(caption), fontsize=FONT, color="0.35")
         return add_key(made) if np.isnan(y).any() or len(made.axes[0].lines) > 1 else made
 
     def _by_label(self, ax: Axes, y: Array) -> None:
@@ -107,3 +103,23 @@ def _grid(varied: dict[str, Array]) -> list[tuple[str, Array]]:
 def _line(ax: Axes, x: Array, y: Array, colour: object, label: str) -> None:
     order = np.argsort(x)  # a failed case leaves a gap
     ax.plot(x[order], y[order], ".-", color=colour, linewidth=1.2, markersize=5, label=label)
+
+
+def elasticity_figure(ranked: Mapping[str, float], most: int, pyplot: bool) -> Figure:
+    if not ranked or most < 1:
+        raise ModelError("There is nothing to draw. The problem needs a parameter, and most at least 1.")
+    names, values = zip(*list(ranked.items())[:most], strict=True)
+    made, (ax,) = canvas(1, pyplot, 0.4 + 0.26 * len(names))
+    widths = [0 if math.isnan(v) else v for v in values]
+    bars = ax.barh(range(len(names)), widths, 0.65, color=[RED if w < 0 else BLUE for w in widths])
+    labels = ["none" if math.isnan(v) else number(round(v, 6), 3) for v in values]
+    ax.bar_label(bars, [text.replace("-", "\N{MINUS SIGN}") for text in labels], padding=3, fontsize=FONT - 1)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.2)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    dress(ax, "elasticity: % change in the objective for 1% more", "")
+    ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=FONT)
+    if len(names) < len(ranked):
+        ax.set_title(f"The largest {len(names)} of {len(ranked):,}", fontsize=FONT)
+    return made
