@@ -72,8 +72,15 @@ def test_discrete_controls_are_steps():
 def test_both_methods_are_overlaid_and_a_failed_one_is_marked():
     sweep = replace(wreck(), method="sweep")
     figure = Crosscheck(approach(), sweep, PASSED, sweep.certificate, ()).plot(["catch"])
-    assert legend(figure) == ["direct", "sweep (not verified)", "floor"]
+    assert legend(figure) == ["direct", "sweep (not verified)"]
     assert [np.isnan(line.get_ydata()).any() for line in figure.axes[0].lines[:2]] == [False, True]
+
+
+@pytest.mark.parametrize(("formula", "drawn"), [("(E*x)", True), ("(900 operations)", False)])
+def test_a_floor_is_drawn_on_the_output_that_it_is_known_to_limit(formula, drawn):
+    catch, floor = Quantity("catch", formula=formula), Quantity("least", "", 0.0, formula=formula)
+    figure = described(approach(), outputs=(catch,), paths=(floor,)).plot(["catch"])
+    assert len(figure.axes[0].lines) == 1 + drawn
 
 
 def test_fifty_states_share_a_panel():
