@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
+    from ocfish.fisheries.ages import age_structured
+    from ocfish.fisheries.production import fox, pella_tomlinson, schaefer
     from ocfish.inputs.series import read_series
     from ocfish.present.convergence import plot_convergence
     from ocfish.present.diagrams import plot_bifurcations, plot_phase, plot_yield
@@ -26,9 +28,7 @@ if TYPE_CHECKING:
     from ocfish.stability.bifurcations import bifurcations
     from ocfish.stability.equilibria import equilibria
     from ocfish.stability.reference import reference_points
-    from ocfish.study.ages import age_structured
     from ocfish.study.evaluate import evaluate
-    from ocfish.study.fisheries import fox, pella_tomlinson, schaefer
     from ocfish.study.robust import robust
     from ocfish.study.robustness import robustness
     from ocfish.study.scan import scan
@@ -78,16 +78,16 @@ __all__ = [
 
 _ON_DEMAND = {
     "Crosscheck": "results.crosscheck",
-    "age_structured": "study.ages",
+    "age_structured": "fisheries.ages",
     "bifurcations": "stability.bifurcations",
     "crosscheck": "driver.crosscheck",
     "equilibria": "stability.equilibria",
     "evaluate": "study.evaluate",
     "feedback": "driver.feedback",
-    "fox": "study.fisheries",
+    "fox": "fisheries.production",
     "load": "results.storage",
     "multistart": "driver.multistart",
-    "pella_tomlinson": "study.fisheries",
+    "pella_tomlinson": "fisheries.production",
     "plot_bifurcations": "present.diagrams",
     "plot_convergence": "present.convergence",
     "plot_kobe": "present.status",
@@ -99,7 +99,7 @@ _ON_DEMAND = {
     "robust": "study.robust",
     "robustness": "study.robustness",
     "scan": "study.scan",
-    "schaefer": "study.fisheries",
+    "schaefer": "fisheries.production",
     "sensitivities": "study.sensitivities",
     "simulate": "simulation.simulate",
     "solve": "driver.solve",

@@ -11,12 +11,12 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.certificate import aligned
 from ocfish.errors import ModelError
+from ocfish.fisheries.ages import AgeFishery
 from ocfish.model import Problem, freeze
 from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared
 from ocfish.results.solution import Solution
 from ocfish.stability.reference import reference_points
-from ocfish.study.ages import AgeFishery
 
 
 def status_ratios(problem: Problem, solution: Solution, catch: str) -> tuple[Array, Array, Array]:

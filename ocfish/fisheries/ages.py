@@ -10,11 +10,11 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
+from ocfish.fisheries.production import Fishery, units_of
 from ocfish.inputs.life_table import life_table
 from ocfish.model.expressions import real
 from ocfish.model.symbols import each
 from ocfish.names import Named
-from ocfish.study.fisheries import Fishery, units_of
 
 
 class _Curve(NamedTuple):
@@ -137,10 +137,8 @@ def age_structured(
         )
     if real(lag, "lag") < 1 or lag % 1:
         raise ModelError(f"lag must be a whole number of years, at least 1, not {lag:g}.")
-    columns, unit = (
-        life_table(table, decimal, encoding, sheet),
-        units_of(units, ("N", "F", "ssb", "catch", "recruits")),
-    )
+    columns = life_table(table, decimal, encoding, sheet)
+    unit = units_of(units, ("N", "F", "ssb", "catch", "recruits"))
     ages = len(columns["numbers"])
     problem = AgeFishery("Age-structured fishery", steps=steps, discount=discount, origin=origin)
     problem._recruitment, problem._plus_group = curve, bool(plus_group)
