@@ -11,10 +11,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike
-from ocfish.inputs.case_columns import case_columns, is_diagnostic
+from ocfish.inputs.cells import fitting, is_label, is_total, suspects
+from ocfish.inputs.header import has_row_names
 from ocfish.inputs.reader import read_table
+from ocfish.inputs.table import Table, notice
 from ocfish.model import Problem, freeze
 from ocfish.names import grouped
 
@@ -22,6 +25,11 @@ MAX_CASES = 1_000_000
 
 CaseSource: TypeAlias = PathLike | Iterable[Mapping[str, Any]] | Mapping[str, Iterable[Any]]
 ColumnChoice: TypeAlias = str | Iterable[str] | None
+_COUNTERS = (".chain", ".iteration", ".draw")
+"""The names that R's package posterior reserves for where a draw comes from."""
+_LEAST_CODE = -99
+"""In a table of cases, -9 is as likely an exponent, and 9999 a bound that is never to bind."""
+_CHOOSE = "Choose the columns to use with columns=, or with --columns on the command line."
 
 
 @dataclass(frozen=True)
@@ -85,11 +93,7 @@ def read_cases(
     known = [*problem.values, *vectors, "steps" if problem._spec.discrete else "horizon", "discount"]
     chosen = _chosen(columns)
     if isinstance(cases, str | os.PathLike):
-        table = read_table(cases, known, most, encoding, sheet)
-        names, values, labels = case_columns(table, known, chosen, decimal, strict)
-        found = Cases(
-            names, len(values), lambda i: Case(labels[i], dict(zip(names, values[i].tolist(), strict=True)))
-        )
+        found = _from_table(read_table(cases, known, most, encoding, sheet), known, chosen, decimal, strict)
     elif sheet is not None:
         raise ModelError("sheet names the sheet of a workbook, but the cases are not in a file.")
     elif isinstance(cases, Mapping):
@@ -128,7 +132,7 @@ def _picked(
     """The entries that `columns` chooses, or else all but a sampler's own."""
     given = {str(name): value for name, value in case.items()}
     if chosen is None:
-        return {name: value for name, value in given.items() if name in known or not is_diagnostic(name)}
+        return {name: value for name, value in given.items() if name in known or not _is_diagnostic(name)}
     for name in chosen:
         if name not in given:
             raise ModelError(f"{which}: {unknown_name('column', name, given)}")
@@ -158,9 +162,8 @@ def _from_list(cases: Any, known: list[str], chosen: list[str] | None, most: int
         raise ModelError(f"cases takes a list of dicts, a dict of lists or a CSV path, not {cases!r}.")
     _check_count(len(cases) if isinstance(cases, Sized) else 0, most)
     found = []
-    for i, case in enumerate(
-        islice(cases.to_dict("records") if hasattr(cases, "to_dict") else cases, most + 1)
-    ):
+    rows = cases.to_dict("records") if hasattr(cases, "to_dict") else cases
+    for i, case in enumerate(islice(rows, most + 1)):
         if not isinstance(case, Mapping):
             raise ModelError(f"Case {i + 1} must be a dict of values by name, not {case!r}.")
         values = {name: _plain(v) for name, v in _picked(case, chosen, known, f"Case {i + 1}").items()}
@@ -174,3 +177,80 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_diagnostic(heading: str) -> bool:
+    """Whether a column is a sampler's own. Stan ends those with two underscores."""
+    return heading.endswith("__") or heading in _COUNTERS
+
+
+def _from_table(
+    table: Table, known: list[str], chosen: list[str] | None, decimal: str | None, strict: bool
+) -> Cases:
+    if not table.header_row:
+        raise table.fault(table.rows[0], 0, f"there is no header. Name each column: {', '.join(known[:30])}.")
+    used, texts = _sorted(table, known, chosen)
+    values = table.numbers(list(used.values()), decimal)
+    for j, column in zip(used.values(), values.T, strict=True):
+        _check_codes(table, j, column, strict)
+    labels = _labels(table, texts)
+
+    def make(index: int) -> Case:
+        return Case(labels[index], dict(zip(used, values[index].tolist(), strict=True)))
+
+    return Cases(tuple(used), len(values), make)
+
+
+def _sorted(table: Table, known: list[str], chosen: list[str] | None) -> tuple[dict[str, int], list[int]]:
+    """The column of each name that is set, and the columns of labels."""
+    wanted = range(len(table.header)) if chosen is None else [table.find(heading) for heading in chosen]
+    used: dict[str, int] = {}
+    texts = []
+    for j, (heading, cells) in enumerate(zip(table.header, table.columns, strict=True)):
+        names = fitting(heading, known)
+        if names and j in wanted:
+            if len(names) > 1:
+                reason = f"it could be {' or '.join(names)}. Match the letter case."
+                raise table.fault(table.header_row, j, reason)
+            if used.setdefault(names[0], j) != j:
+                reason = f"column {used[names[0]] + 1} sets {names[0]!r} already."
+                raise table.fault(table.header_row, j, reason)
+        elif names or not (heading or any(cells)):
+            continue
+        elif is_label(heading, cells) or (j == 0 and has_row_names(table)):
+            texts.append(j)
+        elif j in wanted and not (chosen is None and _is_diagnostic(heading)):
+            fault = unknown_name("column", heading, known) if heading else "the column has no name."
+            advice = "Head it with the name that it sets." if chosen else _CHOOSE
+            raise table.fault(
+                table.header_row, j, f"{fault} {advice} A column of labels can be headed 'label'."
+            )
+    if not used:
+        raise table.fault(table.header_row, wanted[0], unknown_name("column", table.header[wanted[0]], known))
+    return used, texts
+
+
+def _check_codes(table: Table, j: int, values: Array, strict: bool) -> None:
+    """The row of a scan shows its own values, but among pooled draws a code would go unseen."""
+    if not (low := values <= _LEAST_CODE).any():
+        return
+    far, doubtful = suspects(values)
+    for i in np.flatnonzero(low & far)[:1].tolist() or np.flatnonzero(low & doubtful)[:1].tolist():
+        reason = f"{table.columns[j][i]} looks like a code for a missing value"
+        if strict and far[i]:
+            advice = "Delete the row, or give the draws as a list of dicts if it is a real value."
+            raise table.fault(table.rows[i], j, f"{reason}. {advice}")
+        notice(f"{table.place(table.rows[i], j)}: {reason}, but was read as a value.")
+
+
+def _labels(table: Table, texts: list[int]) -> list[str]:
+    parts = zip(*(table.columns[j] for j in texts), strict=True)
+    labels = [", ".join(filter(None, each)) for each in parts] or [""] * len(table.rows)
+    if is_total(labels[-1]):
+        raise ModelError(
+            f"{table.path}, row {table.rows[-1]}: {labels[-1]!r} is no case. Delete or rename it."
+        )
+    if table.guessed and (odd := next((label for label in labels if not label.isascii()), None)):
+        advice = f"If {odd!r} looks wrong, give the option encoding."
+        notice(f"{table.path} is not UTF-8, and was read as {table.guessed}. {advice}")
+    return labels

@@ -1,4 +1,7 @@
-"""What a cell holds: a heading, a label, or a number as spreadsheets write it, with either decimal mark."""
+"""What a cell holds: a heading, a label, a number as spreadsheets write it, or a code for a missing value.
+
+A number may have either decimal mark. A code is a number such as -99.99.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +34,22 @@ _FORMS = {
 _UNGROUPED = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?", re.ASCII)
 """A number as programs write it. Most files hold no others, and are read in one go."""
 _LABELS = ("label", "name", "scenario", "case", "id", "draw", "run", "note", "notes", "comment")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 _SHOWN = 40
 """Characters of a cell that a message quotes."""
+_NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
+_FILLS = (-32768, -32767, 32767, -2147483648, -2147483647)
+"""The ends of the ranges of integers, with which binary formats fill gaps."""
+_HUGE = 1e20
+"""From here on a value is the fill of a netCDF file, such as 1e20, -1e34 or 9.97e36, if others are not."""
+_HUGE_RATIO = 1e6
+"""Counts of cells or larvae can be huge too, but do not leap by this factor."""
+_FAR = 2.5
+"""A code is so many times further from 0 than any value on its side. An index of up to 35 still has -99."""
+_UNLIKE = 10
+"""The ratio at which two numbers are no longer of like size."""
+_SPREADS = 3
+"""So many times the range of the other values from them, a number is far outside whatever its size."""
 
 
 class Stored(str):
@@ -167,3 +185,64 @@ class Notation:
             f"{shown(cell)} is ambiguous: it could be {small:g} or {large:g}. Save the numbers without "
             "thousands separators, or state the decimal mark with the option decimal."
         )
+
+
+class Suspects(NamedTuple):
+    """Masks of the values that look like codes."""
+
+    far: Array
+    """Too far from the other values to be one of them."""
+    doubtful: Array
+    """Outside the other values, but of a size that they could reach."""
+
+
+def suspects(values: Array) -> Suspects:
+    """Judge each value that is written like a code against those that are not. NaN is ignored."""
+    finite = np.isfinite(values)
+    codes = [value for value in np.unique(values[finite]).tolist() if _could_be_code(value)]
+    others = values[finite & ~np.isin(values, codes)]
+    outside = [code for code in codes if _is_outside(code, others)]
+    far = [code for code in outside if not _is_within_reach(code, others)]
+    return Suspects(np.isin(values, far), np.isin(values, outside) & ~np.isin(values, far))
+
+
+def _digits(value: float) -> str:
+    """To single precision, in which -99.9 is -99.900002."""
+    return f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
+
+
+def _could_be_code(value: float) -> bool:
+    return abs(value) >= _HUGE or value in _FILLS or bool(_NINES.fullmatch(_digits(value)))
+
+
+def _is_short(code: float) -> bool:
+    """Real data often hit -9, -9.9, -99, 99 or 999, and seldom a longer run of nines."""
+    return _digits(code) in ("-9", "-9.9", "-99", "99", "999")
+
+
+def _is_outside(code: float, others: Array) -> bool:
+    if not others.size:
+        return -_HUGE < code < 0 and not _is_short(code)
+    size = np.abs(others).max()
+    if abs(code) >= _HUGE:
+        return bool(abs(code) > _HUGE_RATIO * size > 0)
+    return bool(code < _FAR * min(others.min(), 0) if code < 0 else code > _FAR * size > 0)
+
+
+def _is_within_reach(code: float, others: Array) -> bool:
+    if not _is_short(code):
+        return False
+    size = np.abs(others).max()
+    if code == -9:  # a code in ICES surveys, but too ordinary a number to refuse
+        return True
+    if code > 0:
+        return bool(code <= _UNLIKE * size)
+    like_size = -code <= _FAR * size and np.median(np.abs(others)) <= _UNLIKE * -code
+    return bool(like_size and (others.size == 1 or others.min() - code <= _SPREADS * np.ptp(others)))
+
+
+def visible(text: str) -> str:
+    """Without the marks of no width that come along when text is pasted."""
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    return text

@@ -11,10 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 from ocfish.errors import ModelError
-from ocfish.inputs.header import check_title, find_header, top_rows
-from ocfish.inputs.row_names import lacks_heading
-from ocfish.inputs.table import Record, Table
-from ocfish.inputs.text import check_length
+from ocfish.inputs.header import check_title, find_header, lacks_heading, top_rows
+from ocfish.inputs.table import Record, Table, check_length
 
 _STATED = re.compile(r'"?sep=([^"\n])"?[,;\t]*\n', re.IGNORECASE)
 _END_OF_WARM_UP = "\n# Adaptation terminated"

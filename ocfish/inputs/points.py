@@ -12,10 +12,16 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.inputs.cells import Notation, fitting, is_text, is_total, missing, numeric, shown
-from ocfish.inputs.compact import compact_dates
 from ocfish.inputs.dates import BadDate, Date, decimal_years, is_date, month_named, written_dates
 from ocfish.inputs.table import Table, notice
-from ocfish.inputs.time_column import QUARTERS, is_calendar_year, is_time_heading, keyword, series_columns
+from ocfish.inputs.time_column import (
+    QUARTERS,
+    compact_dates,
+    is_calendar_year,
+    is_time_heading,
+    keyword,
+    series_columns,
+)
 
 Place = tuple[int, int]
 """A row as a spreadsheet counts it, and a column from 0."""

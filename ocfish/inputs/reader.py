@@ -1,4 +1,4 @@
-"""The one reader of tables, which tells the kind of file from its content."""
+"""The one reader of tables, which tells the kind of file and its encoding from its content."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ocfish.errors import ModelError
-from ocfish.files import PathLike, read_bytes
+from ocfish.files import PathLike, marked_encoding, read_bytes
 from ocfish.inputs.aligned import read_aligned
-from ocfish.inputs.cells import readings
+from ocfish.inputs.cells import readings, visible
 from ocfish.inputs.dates import is_date
 from ocfish.inputs.delimited import read_delimited
 from ocfish.inputs.header import count_names
 from ocfish.inputs.table import Table, notice, too_long
-from ocfish.inputs.text import decoded
 
 MAX_BYTES = 20_000_000
 _ZIP = b"PK\x03\x04"
@@ -31,6 +30,9 @@ _LONGEST_LINE = 500_000
 """Among those lines, each of which is split in several ways. It holds some 50,000 columns."""
 _SAMPLE = 100
 """Cells of a column that show what it holds."""
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936")
+_HEADER_BYTES = 65_536
+"""Where a heading may show the code page."""
 
 
 def read_table(
@@ -50,7 +52,7 @@ def read_table(
     elif sheet is not None:
         raise ModelError(f"{where} is not a workbook, so it has no sheet {sheet!r}. Leave out that option.")
     else:
-        text, guessed = decoded(where, data, names, encoding)
+        text, guessed = _decoded(where, data, names, encoding)
         table = replace(_from_text(where, text, names, most), guessed=guessed)
     if len(table.rows) > most:
         raise too_long(where, most)
@@ -85,3 +87,32 @@ def _holds_numbers(table: Table, names: Collection[str]) -> bool:
         return False
     samples = (cells[:_SAMPLE] for cells in table.columns)
     return any(2 * sum(bool(readings(c)) or is_date(c) for c in cells) >= len(cells) for cells in samples)
+
+
+def _decoded(path: str, data: bytes, names: Collection[str], encoding: str | None) -> tuple[str, str | None]:
+    """The text with one kind of line end, and the code page if it is a guess."""
+    known, guessed = encoding or marked_encoding(data), None
+    try:
+        text = data.decode(known or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if known:
+            raise ModelError(f"Cannot read {path} as {known}: {error}. Save it as UTF-8.") from None
+        # Digits are the same in every code page, so a wrong guess can garble only a label.
+        wanted, top = [name for name in names if not name.isascii()], data[:_HEADER_BYTES]
+        shown = [page for page in _CODE_PAGES if any(n in top.decode(page, "replace") for n in wanted)]
+        guessed = None if shown else _CODE_PAGES[0]
+        text = _mixed(data, (shown or _CODE_PAGES)[0])
+    if "\0" in text:
+        raise ModelError(f"{path} is not a text file. Save it as CSV in UTF-8.")
+    for end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(end, "\n")
+    return visible(text), guessed
+
+
+def _mixed(data: bytes, page: str) -> str:
+    """One line pasted from elsewhere must not garble the rest of a file in UTF-8."""
+    if data.decode("utf-8", "ignore").isascii():
+        return data.decode(page, "replace")
+    data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    both = zip(*(data.decode(encoding, "replace").split("\n") for encoding in ("utf-8", page)), strict=True)
+    return "\n".join([other if "\N{REPLACEMENT CHARACTER}" in line else line for line, other in both])

@@ -21,6 +21,11 @@ _COMMENTED_OUT = re.compile(r"#+(\s|[-+.]?\d)")
 """Starts a row that is meant to be skipped. A spreadsheet's errors, such as #N/A or #NV, do not match."""
 _REMARK = re.compile(r"# |```|#[-=*#]*[-=*]|#.*[a-z]")
 """Starts a comment, in a row that holds no number."""
+_MAX_CELLS = 20_000_000
+"""No file within the limit of size writes out more, but short rows under a long header could imply them."""
+_MAX_LINES = 3_000_000
+"""With blank ones and comments. It leaves room for two of those to each of the most cases."""
+_NO_DATA = re.compile(rb'\n[ \t,;|"]*+(?:`|#(?!\d)|(?=\n)|\Z)')
 
 
 @dataclass(frozen=True)
@@ -111,3 +116,19 @@ def _without_comments(records: list[Record], header: list[str]) -> list[Record]:
         return ruled or (bool(_REMARK.match(cells[0])) and not missing(cells[0]))
 
     return [(row, cells) for row, cells in records if row not in marked or not comment(cells)]
+
+
+def check_length(path: str, body: str, width: int, most: int) -> None:
+    """Refuse too many rows before any is parsed. A line that may hold no data is not counted."""
+    rows = body.count("\n") + 1
+    if rows > _MAX_LINES:
+        raise ModelError(f"{path} has more lines than the limit of {_MAX_LINES:,}. Thin it, or split it.")
+    if rows > most or rows * width > _MAX_CELLS:
+        data = b"\n" + body.encode("utf-8", "replace")
+        codes = np.frombuffer(data, np.uint8)
+        quoted = np.logical_xor.accumulate(codes == ord('"'))
+        rows -= len(_NO_DATA.findall(data)) + int(np.count_nonzero(quoted & (codes == ord("\n"))))
+    if rows > most:
+        raise too_long(path, most)
+    if rows * width > _MAX_CELLS:
+        raise ModelError(f"{path} has more cells than the limit of {_MAX_CELLS:,}. Delete unused columns.")

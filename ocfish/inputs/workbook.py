@@ -12,10 +12,9 @@ from contextlib import closing
 from typing import Any
 
 from ocfish.errors import ModelError, unknown_name
-from ocfish.inputs.cells import Stored, Uncalculated, fitting
+from ocfish.inputs.cells import Stored, Uncalculated, fitting, visible
 from ocfish.inputs.header import check_title, find_header, top_rows
 from ocfish.inputs.table import Table, too_long
-from ocfish.inputs.text import visible
 
 MAX_UNPACKED = 50_000_000
 """Bytes. They hold about a million cells, which openpyxl reads in about ten seconds."""

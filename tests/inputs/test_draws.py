@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ocfish as oc
-from ocfish.inputs import delimited, text
+from ocfish.inputs import delimited
 from ocfish.inputs.cases import read_cases
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -110,7 +110,7 @@ def test_the_limit_counts_cases_and_not_lines(saved, monkeypatch):
     assert read_cases(TAC, path, most=2).size == 2
     with pytest.raises(oc.ModelError, match="limit of 1"):
         read_cases(TAC, path, most=1)
-    monkeypatch.setattr(text, "_MAX_CELLS", 20)
+    monkeypatch.setattr("ocfish.inputs.table._MAX_CELLS", 20)
     with pytest.raises(oc.ModelError, match="more cells than the limit"):
         read_cases(TAC, saved("r" + "," * 10 + "\n1\n2\n"))
 
