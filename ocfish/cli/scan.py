@@ -129,7 +129,7 @@ def _records(
     """Every case in order, and whether an earlier run had finished it. Notes are added to `said`."""
     from ocfish.study.journal import Journal
     from ocfish.study.scan import solve_options, stream
-    from ocfish.study.worker_pool import WorkerPool
+    from ocfish.study.workers import WorkerPool
 
     settings = solve_options(problem, args.method, args.tol, args.time_limit, args.search, args.relaxation)
     journal = None

@@ -1,9 +1,11 @@
-"""Save a solution or a policy as versioned JSON, and load it again."""
+"""Save a solution or a policy as versioned JSON, and load it again, unless its parts do not fit together."""
 
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,8 +15,8 @@ from ocfish.errors import ModelError
 from ocfish.files import PathLike, read_text, write_text
 from ocfish.results.codec import Malformed, decode, encode, require
 from ocfish.results.curves import Curves
-from ocfish.results.policy import Policy
-from ocfish.results.policy_checks import check_policy
+from ocfish.results.panels import Table
+from ocfish.results.policy import KINDS, Policy
 from ocfish.results.records import Description, Quantity
 from ocfish.results.solution import Solution
 from ocfish.roles import Role
@@ -33,6 +35,9 @@ _FORMAT_1 = {
     "rivals": [],
 }
 """The keys that format 2 added, as they are read from a file of format 1."""
+_MOST_STATES = 3
+_HIGHEST_DEGREE = 12
+"""A policy that `feedback` made is within these two."""
 
 
 def save(solution: Solution, path: PathLike) -> None:
@@ -67,9 +72,9 @@ def load(path: PathLike) -> Any:
         if isinstance(content, dict) and content.get("format") == POLICY_FORMAT:
             kind = "policy"
             has_roles = _version(content, POLICY_VERSION, path) >= 2
-            check_policy(result := decode(content.get(kind), Policy, kind))
+            _check_policy(result := decode(content.get(kind), Policy, kind))
         else:
-            _check(result := decode(_unwrap(content, path), Solution, kind))
+            _check_solution(result := decode(_unwrap(content, path), Solution, kind))
             has_roles = content["version"] >= 3
     except Malformed as error:
         raise ModelError(f"Cannot load {path}: {error}. Write it again with {kind}.save.") from None
@@ -150,7 +155,7 @@ def _unwrap(content: Any, path: PathLike) -> Any:
     return solution
 
 
-def _check(solution: Solution) -> None:
+def _check_solution(solution: Solution) -> None:
     """Refuse parts that do not fit together, which would otherwise be misread or fail much later."""
     about, duals, names = solution.problem, solution.duals, solution.names
     controls, paths = len(about.controls), len(about.paths)
@@ -177,7 +182,7 @@ def _check(solution: Solution) -> None:
     _check_evidence(solution)
     if solution.auxiliary is not None:
         require(solution.auxiliary.auxiliary is None, "solution.auxiliary has an auxiliary of its own")
-        _check(solution.auxiliary)
+        _check_solution(solution.auxiliary)
     if duals is not None:
         columns = len(about.states) + controls + paths
         _check_curves(duals.curves, columns, about.discrete, "solution.duals.curves")
@@ -213,3 +218,46 @@ def _check_curves(curves: Curves, columns: int, discrete: bool, where: str) -> N
 def _check_shape(array: Array, shape: tuple[int, ...], where: str) -> None:
     fault = f"{where} has the shape {list(array.shape)}, but the rest of the file needs {list(shape)}"
     require(array.shape == shape, fault)
+
+
+def _check_policy(policy: Policy) -> None:
+    about, count = policy.problem, len(policy.problem.states)
+    require(1 <= count <= _MOST_STATES and bool(about.controls), "the problem has no place for a policy")
+    for name in ("initial", "lower", "upper", "usual"):
+        own = getattr(policy, name)
+        require(len(own) == count and bool(np.isfinite(own).all()), f"policy.{name} does not fit the states")
+    within = all(a <= x <= b for a, x, b in zip(policy.lower, policy.initial, policy.upper, strict=True))
+    require(within, "the initial states are outside the solved range")
+    require("controls" in policy.errors, "policy.error_parts lacks the error of the controls")
+    times = [snapshot.t for snapshot in policy.snapshots]
+    require(times[:1] == [0] and all(a < b for a, b in pairwise(times)), "the times must increase from 0")
+    last = 0 if about.longest == math.inf else about.longest - about.discrete
+    whole = times[-1] == last and (not about.discrete or len(times) == last + 1)
+    require(whole, "the times do not fit the horizon")
+    for k, snapshot in enumerate(policy.snapshots):
+        where = f"policy.snapshots[{k}]"
+        _check_table(policy, snapshot.value, 1, f"{where}.value")
+        _check_table(policy, snapshot.controls, len(about.controls), f"{where}.controls")
+        require(bool(snapshot.bands) == (count == 1), f"{where}.bands does not fit the states")
+        for band in snapshot.bands:
+            known = len(band.kinds) == len(about.controls) and set(band.kinds) <= set(KINDS)
+            inside = policy.lower[0] <= band.start <= band.end <= policy.upper[0]
+            require(known and inside, f"{where}.bands has an impossible band")
+
+
+def _check_table(policy: Policy, table: Table, columns: int, where: str) -> None:
+    require(len(table.axes) == len(policy.lower), f"{where} has not one axis for each state")
+    for axis, lower, upper in zip(table.axes, policy.lower, policy.upper, strict=True):
+        edges = axis.edges
+        rising = (
+            edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
+        )
+        require(bool(rising), f"the edges of {where} must increase")
+        require(bool(edges[0] <= lower and upper <= edges[-1]), f"{where} does not span the solved range")
+        require(
+            axis.shift is None or 0 < edges[0] + axis.shift < math.inf, f"{where} has an impossible shift"
+        )
+        require(1 <= axis.degree <= _HIGHEST_DEGREE, f"{where} has the degree {axis.degree}")
+        require(all(0 <= j < len(edges) - 1 for j in axis.straight), f"{where} names a panel that it lacks")
+    fits = table.values.shape == (math.prod(table.shape), columns) and np.isfinite(table.values).all()
+    require(bool(fits), f"{where}.values does not have a finite number for each node")

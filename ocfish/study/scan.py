@@ -16,7 +16,7 @@ from ocfish.model import Problem
 from ocfish.names import grouped
 from ocfish.results.scan import Columns, Row, Scan
 from ocfish.study.job import Job, failed, work
-from ocfish.study.worker_pool import WorkerPool
+from ocfish.study.workers import WorkerPool
 
 _SEARCHES = ("auto", "local")
 _SPREAD = 4

@@ -24,8 +24,7 @@ from ocfish.model.spec import Range
 from ocfish.results.describe import describe
 from ocfish.results.sensitivities import Sensitivities
 from ocfish.results.solution import Solution
-from ocfish.study.envelope import Envelope
-from ocfish.study.shifts import add_delays, add_jumps
+from ocfish.study.envelope import Envelope, add_delays, add_jumps
 
 Priced = Iterator[tuple[Number, float]]
 _ON_BOUND = 1e-4
@@ -52,9 +51,7 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
     graph, envelope = model.graph, Envelope(sample)
     with np.errstate(all="ignore"):
         constraints, weights = Constraints.of(sample, Reintegration.of(sample)), _weights(sample, model)
-        hamiltonian = graph.cached(Hamiltonian)
-        symbols, data = ([*each[:5], *each[6:]] for each in (hamiltonian.inputs, sample.inputs))
-        envelope.add(hamiltonian.expr, symbols, data, weights.ravel())
+        envelope.add(graph.cached(Hamiltonian).expr, sample.inputs, weights.ravel())
         drift = _add_ends(envelope, sample, constraints)
         discount = (problem._discount, _discount_price(sample, constraints))
         envelope.add_numbers([discount, *_numbers(sample, constraints, weights)])
@@ -110,31 +107,28 @@ def _weights(sample: Sample, model: Model) -> Array:
 def _add_ends(envelope: Envelope, sample: Sample, constraints: Constraints) -> Array:
     """Add what acts at single times. Returns mass . dc/dt of the path limits at the end of each cell."""
     model, graph, path = sample.model, envelope.graph, sample.path
-    symbols, masses = graph.inputs[:5], constraints.masses.weight
-    last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))[:5]
+    masses = constraints.masses.weight
+    last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))
     prices = np.append(np.exp(-model.discount * path.end), -sample.duals.terminals)
-    envelope.add(
-        ca.dot(ca.SX(prices), ca.vertcat(graph.terminal, graph.terminals)), symbols, last, np.ones(1)
-    )
+    envelope.add(ca.dot(ca.SX(prices), ca.vertcat(graph.terminal, graph.terminals)), last, np.ones(1))
     drift = np.zeros(len(masses))
     if not masses.any():
         return drift
-    mass = ca.SX.sym("mass", len(model.paths))
-    held = ca.dot(mass, graph.paths)
+    held = ca.dot(envelope.symbols.density, graph.paths)  # a point mass takes the place of the density
     if model.discrete:
-        envelope.add(-held, [*symbols, mass], [*last, masses[-1:]], np.ones(1))
+        envelope.add(-held, last._replace(density=masses[-1:]), np.ones(1))
         return drift
     # A limit can step at an edge, and then its mass belongs to the side where it is nearer.
     count, values = len(sample.rule.points), sample.at["paths"].reshape(sample.t.size, -1)
     before = np.arange(count - 1, sample.t.size, count)
     after = np.minimum(before + 1, before[-1])
     slack = model.paths.room(values)
-    rate = Batch([*graph.inputs, mass], {"rate": ca.gradient(held, graph.t)})
+    rate = Batch(envelope.symbols, {"rate": ca.gradient(held, graph.t)})
     for rows, own in ((before, slack[after] >= slack[before]), (after, slack[after] < slack[before])):
-        data, share = [a[rows] for a in sample.inputs[:5]], masses * own
+        points = sample.inputs.at(rows)._replace(density=masses * own)
         # These points lie a hair from the edge, and a larger nudge would carry a step across them.
-        envelope.add(-held, [*symbols, mass], [*data, share], share.any(axis=1).astype(float), nudge=1e-13)
-        drift += rate(*data, model.p, share)["rate"][:, 0]
+        envelope.add(-held, points, points.density.any(axis=1).astype(float), nudge=1e-13)
+        drift += rate(*points)["rate"][:, 0]
     return drift
 
 
@@ -182,7 +176,7 @@ def _refuse_one_sided(envelope: Envelope, sample: Sample) -> None:
             if abs(sample.at["paths"][0, 0, i] - number.at(model.values)) <= 1e-9 * sample.scales.paths[i]:
                 gap = ca.substitute(graph.paths[i] - number.value, graph.x, start)
                 batch = Batch(graph.inputs, {"slope": ca.gradient(gap, graph.p)})
-                slope = batch(*(a[:1] for a in sample.inputs[:5]), model.p)["slope"][0]
+                slope = batch(*sample.inputs.at([0]).primal)["slope"][0]
                 parts = np.abs(slope) * np.where(model.p == 0, np.inf, np.abs(model.p))
                 envelope.refuse(
                     np.flatnonzero(parts > 1e-9 * sample.scales.paths[i]),

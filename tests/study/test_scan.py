@@ -21,8 +21,7 @@ from hypothesis import strategies as st
 import ocfish as oc
 from ocfish.inputs.cases import Case
 from ocfish.study import job
-from ocfish.study.processes import Processes
-from ocfish.study.worker_pool import WorkerPool
+from ocfish.study.workers import Processes, WorkerPool
 
 TAC = oc.problems.get("tac")
 CASES = [{"B": B} for B in np.linspace(3e5, 4e5, 25)] + [{"B": "many"}]

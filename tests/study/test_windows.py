@@ -13,11 +13,11 @@ import pytest
 import ocfish as oc
 from ocfish import files
 from ocfish.inputs.cases import read_cases
-from ocfish.study import processes
+from ocfish.study import workers
 from ocfish.study.job import Job
 from ocfish.study.journal import Journal
 from ocfish.study.scan import columns_of
-from ocfish.study.worker_pool import WorkerPool
+from ocfish.study.workers import WorkerPool
 
 TAC = oc.problems.get("tac")
 CASES = read_cases(TAC, [{"r": 1}])
@@ -64,10 +64,10 @@ def test_workers_do_not_get_ctrl_c(monkeypatch):
         options.update(given)
         raise OSError
 
-    monkeypatch.setattr(processes, "sys", SimpleNamespace(platform="win32", executable="python", path=[]))
+    monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32", executable="python", path=[]))
     monkeypatch.setattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 512, raising=False)
     monkeypatch.setattr(subprocess, "Popen", start)
-    with closing(processes.Processes(1)) as pool:
+    with closing(workers.Processes(1)) as pool:
         assert pool.submit(int).result() == 0
     assert options["creationflags"] == 512 and "start_new_session" not in options
 

@@ -1,11 +1,22 @@
-"""Share out cases among workers, and hand back the answers in order with few in flight."""
+"""Share out cases among workers, and hand back the answers in order with few in flight.
+
+Local workers never import the caller's main module. `multiprocessing` either forks, which is unsafe beside
+threads, or runs the caller's script again in each worker, which needs a `__main__` guard. These workers are
+fresh interpreters that talk over pipes, and they end by themselves when the caller dies. Those of loky
+outlive a caller that is killed.
+"""
 
 from __future__ import annotations
 
+import os
+import pickle
+import subprocess
+import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,7 +24,6 @@ from typing import Any
 from ocfish.errors import ModelError
 from ocfish.inputs.cases import Case
 from ocfish.study.job import Job, work
-from ocfish.study.processes import Processes, cores
 
 _WORTH_WORKERS = 2.0
 """Seconds of work that repay starting processes."""
@@ -22,6 +32,16 @@ _AHEAD = 8
 """Batches in flight per worker. Enough to work on behind a slow case, and a bound on memory."""
 _WAKE_SECONDS = 0.2
 """On Windows, Ctrl-C does not end a wait. It takes effect when the wait is over."""
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# The answers get a descriptor of their own before anything is imported that might print.
+_START = """
+import os, sys
+answers = os.dup(1)
+os.dup2(2, 1)
+sys.path[:] = sys.argv[1:]
+from ocfish.study.workers import serve
+serve(answers)
+"""
 
 
 class WorkerPool:
@@ -32,7 +52,7 @@ class WorkerPool:
             raise ModelError(f"workers must be a whole number from 1 to 1,024, not {workers!r}.")
         if executor is not None and workers is not None:
             raise ModelError("Give either an executor or a number of workers, not both.")
-        self._size = workers or getattr(executor, "_max_workers", None) or cores()
+        self._size = workers or getattr(executor, "_max_workers", None) or _cores()
         if hasattr(executor, "get_executor"):  # a Dask client
             self._size = max(self._size, sum(executor.nthreads().values()))
             executor = executor.get_executor(pure=False)
@@ -123,3 +143,91 @@ def _awaited(future: Future[Any]) -> Any:
         with suppress(TimeoutError):
             return future.result(_WAKE_SECONDS)
     return future.result()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Processes:
+    """Each thread feeds one process, and replaces it if it dies."""
+
+    def __init__(self, count: int) -> None:
+        self._threads, self._own = ThreadPoolExecutor(count), threading.local()
+        self._started: list[subprocess.Popen[bytes]] = []
+        self._guard, self._closed = threading.Lock(), False
+
+    def submit(self, call: Callable[[], Any]) -> Future[Any]:
+        return self._threads.submit(self._run, call)
+
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+        for process in self._started:
+            process.kill()
+        self._threads.shutdown(cancel_futures=True)
+        for process in self._started:
+            _release(process)
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        request = pickle.dumps(call)
+        if getattr(self._own, "process", None) is None:
+            self._own.process = self._start()
+        if (process := self._own.process) is None:
+            return call()  # slower than a worker, but with the same answer
+        try:
+            process.stdin.write(request)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._own.process = None
+            raise ChildProcessError(f"The worker ended with status {_release(process)}.") from None
+
+    def _start(self) -> subprocess.Popen[bytes] | None:
+        """None where Python cannot be started, as in a frozen application."""
+        with self._guard:
+            if self._closed:
+                raise ChildProcessError("The scan has ended.")
+            if getattr(sys, "frozen", False) or not sys.executable:
+                return None
+            try:
+                process = subprocess.Popen(
+                    [sys.executable, "-c", _START, *map(str, sys.path)],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=os.environ | _ONE_THREAD,
+                    **_deaf_to_ctrl_c(),
+                )
+            except OSError:
+                return None
+            self._started.append(process)
+        assert process.stdout
+        # Whatever a site's start-up code printed comes before the greeting.
+        if any(line.endswith(b"ready\n") for line in process.stdout):
+            return process
+        if self._closed:
+            raise ChildProcessError("The scan has ended.")
+        return None
+
+
+def serve(answers: int) -> None:
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), open(answers, "wb") as stream:
+        stream.write(b"ready\n")
+        while True:
+            stream.flush()
+            stream.write(pickle.dumps(pickle.load(sys.stdin.buffer)()))
+
+
+def _deaf_to_ctrl_c() -> dict[str, Any]:
+    """Ctrl-C is for the caller to handle. A worker that died of it would pass for a failed case."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
+def _release(process: subprocess.Popen[bytes]) -> int:
+    process.kill()
+    for pipe in filter(None, (process.stdin, process.stdout)):
+        with suppress(OSError):
+            pipe.close()
+    return process.wait()
