@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import ocfish
-from ocfish.cli.options import add_controls, add_target, missing_control, parse_range
+from ocfish.cli.options import add_controls, add_target, missing_control, parse_range, problem_of
 from ocfish.cli.outcome import Folder, Outcome
-from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Problem, freeze
 from ocfish.present.text import notes

@@ -22,9 +22,10 @@ from ocfish.cli.options import (
     parse_number,
     parse_range,
     passed_on,
+    problem_of,
+    target_of,
 )
 from ocfish.cli.outcome import Folder, Outcome
-from ocfish.cli.target import problem_of, target_of
 from ocfish.errors import Infeasible, ModelError, Unsupported, unknown_name
 from ocfish.names import grouped, stem
 from ocfish.present.data import evaluation_data, policy_data

@@ -18,7 +18,6 @@ import numpy as np
 
 from ocfish.cli import options
 from ocfish.cli.outcome import Folder, Outcome
-from ocfish.cli.target import problem_of
 from ocfish.errors import ModelError
 from ocfish.files import as_path
 from ocfish.limits import Clock
@@ -64,7 +63,7 @@ def run_scan(args: Namespace, folder: Folder) -> Outcome:
     from ocfish.present.studies import Digest
     from ocfish.study.scan import columns_of
 
-    problem = problem_of(args)
+    problem = options.problem_of(args)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         cases = _cases(problem, args)

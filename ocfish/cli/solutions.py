@@ -16,9 +16,9 @@ from ocfish.cli.options import (
     missing_control,
     parse_number,
     passed_on,
+    problem_of,
 )
 from ocfish.cli.outcome import Folder, Outcome, failure
-from ocfish.cli.target import problem_of
 from ocfish.model import freeze
 from ocfish.present.data import crosscheck_data, solution_data
 
