@@ -15,8 +15,7 @@ from ocfish.model.frozen import Bounds
 from ocfish.numerics.grids import subdivide
 from ocfish.results.curves import Curves
 from ocfish.results.solution import Solution
-from ocfish.starts.seasons import turning_points
-from ocfish.starts.stepping import evaluate
+from ocfish.starts.stepping import evaluate, turning_points
 
 FADED = 7.0
 """In units of 1/discount. Later times weigh under a thousandth, and hold the end effects of a long horizon.

@@ -30,7 +30,7 @@ from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.numerics.grids import distinct, subdivide
 from ocfish.starts.guess import Start
-from ocfish.starts.seasons import turning_points
+from ocfish.starts.stepping import turning_points
 
 _LEAST_PIECES = 30
 """An arc of a tenth of the horizon then covers three pieces, which is enough to recognise it."""

@@ -15,7 +15,7 @@ from ocfish.model.frozen import Bounds
 from ocfish.results.curves import Curves
 from ocfish.roles import Role
 from ocfish.starts.guess import Start
-from ocfish.starts.seasons import turning_points
+from ocfish.starts.stepping import turning_points
 
 _STEPS = 200
 """Of a simulation in continuous time."""

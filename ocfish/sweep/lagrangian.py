@@ -10,8 +10,6 @@ from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.outcome import Stalled
 from ocfish.sweep.riccati import operations
 
-COLD_BARRIER, GUIDED_BARRIER, WARM_BARRIER = 1e-2, 1e-4, 1e-6
-"""The first barrier parameter: with no start, with one that a heavy barrier would erase, on later grids."""
 _PATIENCE = 100
 """Sweeps without a lower barrier or a better objective."""
 _USUAL_PENALTY, _LARGEST_PENALTY = 1e7, 1e9

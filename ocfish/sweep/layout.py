@@ -2,16 +2,72 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.model import Model
+from ocfish.model import Batch, Graph, Model
+from ocfish.model.expressions import used
+from ocfish.model.graph import depends
 from ocfish.numerics.grids import inside
-from ocfish.sweep.delays import lookback
-from ocfish.sweep.moving_grid import Grid, motion_of
-from ocfish.sweep.scheme import scheme
-from ocfish.sweep.sites import Sites
-from ocfish.sweep.sparse import Counter, Entries
+from ocfish.numerics.sparse import Counter, Triplets
+from ocfish.sweep.grids import Grid, motion_of
+from ocfish.sweep.scheme import lookback, scheme
+
+_DENSE_ROW = 50
+"""The entries per row from which a Hessian counts as dense."""
+
+
+class Site:
+    """Outputs of some variables and constants, and the derivatives of a weighted sum of them.
+
+    With the multipliers as weights that sum is the Hamiltonian, so its gradient gives the adjoint
+    equation and the switching function.
+    """
+
+    def __init__(self, variables: ca.SX, constants: list[ca.SX], outputs: ca.SX) -> None:
+        self.inputs, self.outputs = variables.numel(), outputs.numel()
+        weights = ca.SX.sym("weights", self.outputs)
+        gradient = ca.gradient(ca.dot(weights, outputs), variables)
+        jacobian = ca.jacobian(outputs, variables)
+        # The colouring that exploits symmetry takes many seconds on a large dense matrix, and saves little.
+        sparse = ca.jacobian_sparsity(gradient, variables).nnz() < _DENSE_ROW * self.inputs
+        hessian = ca.jacobian(gradient, variables, {"symmetric": sparse})
+        self.jacobian, self.hessian = (
+            np.array(m.sparsity().get_triplet(), dtype=int).reshape(2, -1) for m in (jacobian, hessian)
+        )
+        self.values = Batch([variables, *constants], {"values": outputs})
+        self.slopes = Batch(
+            [variables, *constants, weights],
+            {"gradient": gradient, "jacobian": jacobian.nz[:], "hessian": hessian.nz[:]},
+        )
+
+
+class Sites:
+    """The three places where the model acts. Their constants are the series, parameters and discount.
+
+    `node`: (t, width, x, u, d) -> width * (dynamics, discounted payoff, integrands), then the paths.
+    `edge`: (t, x) -> the paths of present states alone, marked by `pure`; `timed` if any involves t.
+    `final`: (t, x) -> discounted terminal payoff, then the terminal constraints.
+    `steering` marks the controls that each path constraint involves, at once or delayed.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        width, discount = ca.SX.sym("width"), ca.SX.sym("discount")
+        constants, discount_factor = [graph.k, graph.p, discount], ca.exp(-discount * graph.t)
+        self.pure = np.asarray(~depends(graph.paths, ca.vertcat(graph.u, graph.d)).any(axis=1))
+        self.steering = depends(graph.paths, graph.u)
+        controls = [c.name for c in graph.spec.controls]
+        for delay in graph.spec.delays:
+            if delay.source in controls:
+                self.steering[:, controls.index(delay.source)] |= depends(graph.paths, delay.symbol)[:, 0]
+        flows = width * ca.vertcat(graph.dynamics, discount_factor * graph.running, graph.integrands)
+        moving, resting = ca.vertcat(graph.t, width, graph.x, graph.u, graph.d), ca.vertcat(graph.t, graph.x)
+        self.node = Site(moving, constants, ca.vertcat(flows, graph.paths))
+        pure = ca.vertcat(ca.SX(0, 1), *(graph.paths[j] for j in np.flatnonzero(self.pure).tolist()))
+        self.timed = graph.t.element_hash() in used(pure)
+        self.edge = Site(resting, constants, pure)
+        self.final = Site(resting, constants, ca.vertcat(discount_factor * graph.terminal, graph.terminals))
 
 
 class Layout:
@@ -52,7 +108,7 @@ class Layout:
         self.shifts = unknowns.take(len(self.motion.lower))
         rows.take(self.states.size)
         self.integrals, self.terminals = rows.take(len(model.integrals)), rows.take(len(model.terminals))
-        scatter, linear = Entries(), Entries()
+        scatter, linear = Triplets(), Triplets()
         self._equations(scatter, linear)
         self.path_rows, self.path_of, self.path_piece, self.hull_rows = self._paths(rows, scatter)
         self.constraints = np.arange(self.states.size, rows.count)
@@ -89,14 +145,14 @@ class Layout:
         self.lower[self.slacks], self.upper[self.slacks] = (
             np.array([self.row_lower, self.row_upper]) - origin
         )[:, unequal]
-        self.given, gather = np.zeros(inputs.count), Entries()
+        self.given, gather = np.zeros(inputs.count), Triplets()
         self._moves(gather)
         self._clock(gather)
         self.pinned = self.lower == self.upper
         self.entries = gather, scatter, linear
-        self.gather = gather.matrix(inputs.count, self.size)
-        self.scatter = scatter.matrix(self.height, outputs.count)
-        self.linear = linear.matrix(self.height, self.size)
+        self.gather = gather.to_scipy(inputs.count, self.size)
+        self.scatter = scatter.to_scipy(self.height, outputs.count)
+        self.linear = linear.to_scipy(self.height, self.size)
         self._transposed = self.gather.T, self.scatter.T, self.linear.T
         self._constants = model.p, np.array([model.discount])
 
@@ -158,7 +214,7 @@ class Layout:
                 found[:, :, j] = unknowns.take(*shape)
         return found
 
-    def _equations(self, scatter: Entries, linear: Entries) -> None:
+    def _equations(self, scatter: Triplets, linear: Triplets) -> None:
         """The state equations, and the integral and terminal constraints."""
         rule, nx, flows = self.rule, len(self.model.states), self.outputs[0]
         linear.add(self.states[0], self.states[0])
@@ -168,7 +224,7 @@ class Layout:
         scatter.blocks(sums[:, None], flows[:, :, nx + 1 : nx + 1 + sums.shape[1]], rule.weights[None])
         scatter.add(self.terminals, self.outputs[2][0, 0, 1:])
 
-    def _paths(self, rows: Counter, scatter: Entries) -> tuple[Array, Array, Array, Array]:
+    def _paths(self, rows: Counter, scatter: Triplets) -> tuple[Array, Array, Array, Array]:
         """Limit Bernstein coefficients of each path constraint, as many per piece as a control has.
 
         Returns the rows with the constraint and the piece of each, and then the rows of the constraints
@@ -200,7 +256,7 @@ class Layout:
         added, constraint, piece = np.hstack(found)
         return added, constraint, piece, blocks[1]
 
-    def _moves(self, gather: Entries) -> None:
+    def _moves(self, gather: Triplets) -> None:
         """The states, controls and delayed values at each site."""
         model, rule, (node, edge, final) = self.model, self.rule, self.inputs
         nx, nz = len(model.states), len(model.states) + len(model.controls)
@@ -218,7 +274,7 @@ class Layout:
             gather.add(node[back.later, :, j, None], columns[:, None], blocks)
             self.given[node[:, :, j]] = back.history
 
-    def _clock(self, gather: Entries) -> None:
+    def _clock(self, gather: Triplets) -> None:
         """The time and width at each site, which follow the shifts of the edges and the final time."""
         model, rule, (node, edge, final) = self.model, self.rule, self.inputs
         edges, motion = self.grid.edges, self.motion

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.arcs import side_of
+from ocfish.conditions.measure import Measurement
 from ocfish.conditions.peaks import Leaps
 from ocfish.model import Model
+from ocfish.numerics.grids import subdivide, with_times
+from ocfish.results.records import Condition
 from ocfish.results.solution import Solution
-from ocfish.sweep.arcs import with_leaps
-from ocfish.sweep.grids import refine
-from ocfish.sweep.moving_grid import Grid
+from ocfish.sweep.arcs import ArcStructure, Switches, SwitchingTimeSearch, with_leaps
+from ocfish.sweep.grids import FINEST, WARM_BARRIER, Grid, echoes, fixed_times
+from ocfish.sweep.layout import Sites
 from ocfish.sweep.outcome import Stalled, shortfall
-from ocfish.sweep.run import Assessed, Run
-from ocfish.sweep.switching import SwitchingTimeSearch
 
 _FUTILE_GROWTH, _FUTILE_GRIDS = 20, 40
 """Refinement stops if so many times the pieces, or so many grids, have not halved the worst residual."""
@@ -27,6 +30,15 @@ _RUNAWAY_GRIDS = 5
 """A peak that doubles on so many grids in a row is not a layer that is about to be resolved."""
 _MANY_SWITCHES, _LONG_STRETCH = 8, 24
 """A train of switches may have far to go. While the objective still moves, so many pieces follow each."""
+_FAR = 0.02
+"""A path constraint with this much room on one grid is left out of the next. The certificate checks it."""
+
+
+class Assessed(NamedTuple):
+    solution: Solution
+    measured: Measurement
+    structure: ArcStructure
+    switches: Switches
 
 
 class Refinement:
@@ -39,13 +51,13 @@ class Refinement:
         self._distance, self._pieces, self._when, self._sharpened = np.inf, 0, 0, 0
         self._leaps = Leaps()
 
-    def continues(self, assessed: Assessed, run: Run) -> bool:
+    def continues(self, assessed: Assessed, solved: bool, work: float) -> bool:
         """Whether another grid is wanted. Raises `Stalled` if one is needed and would not help."""
         reason = shortfall(assessed.solution)
         self._values.append(self._model.sense * assessed.solution.objective)
-        if run.solved:
+        if solved:
             self._sharpened += 1
-            affordable = self._sharpened <= _SHARPENING_GRIDS and run.work < _SHARPENING_WORK
+            affordable = self._sharpened <= _SHARPENING_GRIDS and work < _SHARPENING_WORK
             return affordable and bool(reason or assessed.structure.blurred.any())
         if self._model.discrete:
             raise Stalled(reason)
@@ -101,3 +113,98 @@ class Refinement:
         if rising and np.ptp(recent) > solution.tol * abs(recent[-1]):
             self._when = now
         return pieces > _FUTILE_GROWTH * self._pieces or now > self._when + _FUTILE_GRIDS
+
+
+def refine(model: Model, solution: Solution, structure: ArcStructure, measured: Measurement) -> Grid:
+    """Cut the pieces where the conditions are not met, and put an edge at each switch."""
+    edges, end = solution.curves.edges, solution.final_time
+    excess = _excess(solution, measured, structure, solution.tol / 2)
+    counts = np.where(excess > 0.5, np.clip(np.ceil((2 * excess) ** 0.25), 2, 4), 1).astype(int)
+    counts[structure.blurred] = np.maximum(counts[structure.blurred], 2)
+    resolved = all(
+        measured.certificate[name].passed for name in (Condition.DYNAMICS, Condition.ADJOINT_EQUATION)
+    )
+    if len(model.lags) and len(structure.movable) and resolved:
+        counts[:] = 1  # switches that are only in the wrong place excess no finer grid
+    switches = np.concatenate([structure.jumps, structure.corners])
+    counts[np.diff(edges) < 4 * FINEST * end] = 1
+    edges, fixed = subdivide(edges, counts), fixed_times(model, end)
+    if len(model.lags):
+        switches = np.concatenate([switches, echoes(model, switches, 1, 200)])
+    switches = np.setdiff1d(with_times(fixed, switches, FINEST * end), fixed)
+    # A switch takes over the nearest edge if that would otherwise leave a sliver.
+    piece = np.searchsorted(edges[1:-1], switches, side="right")
+    nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
+    taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
+    edges = with_times(np.union1d(fixed, switches), np.delete(edges, taken), FINEST * end)
+    imposed = _near_limits(model, measured)
+    if len(model.lags):
+        # No edge can move, as the delayed values would have to follow it from piece to piece. A control
+        # may then jump at any edge near its switch, and the dynamics feel that one lag later.
+        loose = np.searchsorted(edges, np.setdiff1d(structure.jumps, structure.movable))
+        near = edges.take(loose[:, None] + np.arange(-2, 3), mode="clip")
+        felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
+        edges = with_times(edges, felt.ravel(), FINEST * end)
+        return Grid(edges, WARM_BARRIER, pins=_pins(model, solution, edges, structure), imposed=imposed)
+    movable = np.searchsorted(edges, np.intersect1d(switches, structure.movable))
+    pins = _pins(model, solution, edges, structure)
+    return Grid(edges, WARM_BARRIER, movable, pins, imposed, np.searchsorted(edges, fixed))
+
+
+def _excess(solution: Solution, measured: Measurement, structure: ArcStructure, allowed: float) -> Array:
+    """For each piece, its worst residual or its part in the error, over what is allowed."""
+    assert solution.duals is not None
+    excess, sample = measured.excess, measured.sample
+    if measured.error > allowed:
+        # Valued at the costate, a defect counts even where the state is small.
+        slopes = sample.rule.differentiate @ sample.at["x"] / sample.width[:, None, None]
+        defects = (sample.at["costate"] * (sample.at["dynamics"] - slopes)).sum(axis=2)
+        losses = np.bincount(sample.piece, (sample.present * defects).sum(axis=1)) / sample.scales.objective
+        for shares in (measured.shares, np.abs(losses)):
+            excess = np.fmax(excess, shares * np.count_nonzero(shares > 0.1 * shares.mean()) / allowed)
+    masses = np.abs(solution.duals.jumps).sum(axis=1) > 0
+    if (bound := structure.active.any(axis=1) | masses[1:] | masses[:-1]).any():
+        # The certificate spreads over all pieces a miss in the objective that slackness causes in a few.
+        slackness = measured.certificate[Condition.COMPLEMENTARY_SLACKNESS].value / allowed
+        excess = excess / np.where(bound, 1, max(1, 4 * slackness))
+    return excess
+
+
+def _near_limits(model: Model, measured: Measurement) -> Array:
+    """Which path constraints could bind on the next grid."""
+    values, sizes = measured.sample.at["paths"], measured.sample.scales.paths
+    room = model.paths.room(values)
+    # A stock that grows by orders of magnitude is not near 0 at its start.
+    apart = ~model.graph.mixed & (room[0, 0] > _FAR * np.abs(values[0, 0]) + 1e-8 * sizes)
+    usual = np.minimum(sizes, np.where(apart, room[0, 0], np.inf))
+    return ~(room.min(axis=(0, 1)) > _FAR * usual) | (measured.error > 0.03)
+
+
+def _pins(model: Model, solution: Solution, edges: Array, structure: ArcStructure) -> Array:
+    """Pin a control to what limits it next to each of its jumps, so that only the edge can move the jump.
+
+    A pin is left out where the switching function points away from the bound all along the arc.
+    """
+    assert solution.duals is not None
+    nx, nu, middles = len(model.states), len(model.controls), (edges[1:] + edges[:-1]) / 2
+    pins = np.zeros((len(middles), nu + len(model.paths)), dtype=int)
+    H_u = model.sense * solution.duals.curves(middles)[:, nx:]
+    # Where shares add up to 1, pins would leave the constraint no freedom, and its multiplier arbitrary.
+    steering = model.graph.cached(Sites).steering[structure.active.any(axis=0)]
+    tied = steering[steering.sum(axis=1) > 1].any(axis=0)
+    moving = set(structure.movable.tolist())
+    active = structure.active[solution.curves.piece(middles)] * model.graph.mixed
+    for j, arcs in enumerate(solution.structure):
+        for arc in arcs:
+            first, stop = np.searchsorted(middles, arc[1:])
+            ends = [k for k, time in ((first, arc.start), (stop - 1, arc.end)) if time in moving]
+            side = side_of(arc)
+            if len(model.lags):
+                # Nothing else would keep the jumps at their edges.
+                pins[first:stop, j] = side * bool(ends)
+            elif (side * H_u[first:stop, j] > 0).any():
+                pins[ends, j] = side
+            elif arc.kind == "boundary" and stop > first:
+                pins[ends, nu:] = np.trunc(1.2 * active[first:stop].mean(axis=0))
+    pins[:, :nu][:, tied] = 0
+    return pins

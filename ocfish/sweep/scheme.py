@@ -1,20 +1,26 @@
 """The integrator on one piece of the grid, as matrices on [0, 1].
 
-In continuous time the states follow Gauss collocation, whose adjoint is the same rule run backward.
-It does not damp fast modes, so stiff models get Radau IIA collocation, which is L-stable.
+In continuous time the states follow collocation. On a piece of width h, the polynomial x through the first
+state and those at the nodes c_i satisfies
+
+    x'(c_i) = h f(t + c_i h, x(c_i), u(c_i)),    i = 1, ..., STAGES
+
+and x(1) starts the next piece. The nodes are Gauss's, so that the adjoint is the same rule run backward.
+That rule does not damp fast modes, so stiff models get Radau IIA collocation, which is L-stable.
 Controls are polynomials in Bernstein form, so bounds on the coefficients hold at every instant.
+Delayed values are projections of the earlier ones, and so linear in them.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from math import comb
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.numerics.polynomials import antiderivative, derivative, gauss, lagrange
+from ocfish.model import Model
+from ocfish.numerics.polynomials import bernstein, derivative, gauss, lagrange, radau
 
 DEGREE = 2
 # Two more stages than the degree integrate the square of a control's response exactly. With fewer, the
@@ -47,18 +53,6 @@ class Scheme:
         return len(self.points) - 1
 
 
-def bernstein(degree: int, at: Array) -> Array:
-    """The Bernstein polynomials at these points: shape (points, degree + 1)."""
-    return np.column_stack([comb(degree, j) * at**j * (1 - at) ** (degree - j) for j in range(degree + 1)])
-
-
-def _radau() -> tuple[Array, Array]:
-    """The nodes and weights of Radau's quadrature on [0, 1] that includes 1."""
-    roots = np.polynomial.Legendre([0] * (STAGES - 1) + [-1, 1]).roots()
-    nodes = np.append((roots[:-1].astype(float) + 1) / 2, 1.0)
-    return nodes, antiderivative(nodes, np.ones(1))[0]
-
-
 @cache
 def scheme(discrete: bool, stiff: bool) -> Scheme:
     if discrete:
@@ -66,7 +60,7 @@ def scheme(discrete: bool, stiff: bool) -> Scheme:
         return Scheme(
             ends[:1], ends[1:], ends, np.arange(1), np.array([[0.0, 1.0]]), one, one, one, np.eye(3)[[0, 2]]
         )
-    nodes, weights = _radau() if stiff else gauss(STAGES)
+    nodes, weights = radau(STAGES) if stiff else gauss(STAGES)
     points = np.concatenate([[0.0], nodes, [1.0]])
     march = np.eye(STAGES + 1, STAGES + 2, 1)
     # Weighted by the quadrature, these rows have the costate at their node as their multiplier.
@@ -81,3 +75,40 @@ def scheme(discrete: bool, stiff: bool) -> Scheme:
     hull[[0, -1]] = kept[[0, -1]]
     feed = np.eye(STAGES + 1, STAGES) * weights
     return Scheme(nodes, weights, points, 1 + np.arange(STAGES), march, feed, basis, fit, hull)
+
+
+@dataclass(frozen=True, eq=False)
+class Lookback:
+    """Piece `later[i]` gains `blocks[i] @ (values at the nodes of piece earlier[i])` at its nodes."""
+
+    later: Array
+    earlier: Array
+    blocks: Array
+    history: Array
+    """What the time before 0 adds: shape (pieces, nodes)."""
+
+
+def lookback(model: Model, rule: Scheme, edges: Array, lag: float, source: int) -> Lookback:
+    """Project the delayed curve on the polynomials of each piece, integrating exactly between both grids.
+
+    The transpose then projects the advanced term of the adjoint in the same way, on any grid. That of
+    plain interpolation is right only where the lag maps the grid onto itself.
+    """
+    widths = np.diff(edges)
+    cuts = np.unique(np.concatenate([edges, np.minimum(edges + lag, edges[-1])]))
+    lengths, middle = np.diff(cuts), (cuts[1:] + cuts[:-1]) / 2
+    t = cuts[:-1, None] + lengths[:, None] * rule.nodes
+    later, earlier = (np.searchsorted(edges[1:-1], at, side="right") for at in (middle, middle - lag))
+
+    def basis(times: Array, piece: Array) -> Array:
+        local = np.clip((times - edges[piece, None]) / widths[piece, None], 0, 1)
+        return lagrange(rule.nodes, local.ravel()).reshape(*t.shape, -1)
+
+    share = (lengths / widths[later])[:, None, None] * rule.weights / rule.weights[:, None]
+    project = basis(t, later).transpose(0, 2, 1) * share
+    early, history = middle < lag, np.zeros((len(widths), len(rule.nodes)))
+    if early.any():
+        past = model.history((t[early] - lag).ravel())[:, source].reshape(-1, len(rule.nodes), 1)
+        np.add.at(history, later[early], (project[early] @ past)[:, :, 0])
+    blocks = project @ basis(t - lag, earlier)
+    return Lookback(later[~early], earlier[~early], blocks[~early], history)

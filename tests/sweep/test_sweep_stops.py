@@ -12,10 +12,10 @@ from ocfish.limits import listener
 from ocfish.model import freeze
 from ocfish.sweep import solve_sweep
 from ocfish.sweep.curves import multipliers_from, unknowns_from
+from ocfish.sweep.grids import Grid
 from ocfish.sweep.guess import first_guess
 from ocfish.sweep.lagrangian import converge
 from ocfish.sweep.layout import Layout
-from ocfish.sweep.moving_grid import Grid
 from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.scales import Scales
 
@@ -94,7 +94,7 @@ def test_a_model_that_is_nan_everywhere_has_no_attempt():
 def test_the_limits_of_time_and_size_say_which_was_hit(monkeypatch):
     with pytest.raises(LimitReached, match="time limit"):
         run(get("clark"), Budget(0.0))
-    monkeypatch.setattr("ocfish.sweep.run.MAX_UNKNOWNS", 170)
+    monkeypatch.setattr("ocfish.sweep.solve.MAX_UNKNOWNS", 170)
     with pytest.raises(LimitReached, match="size limit") as caught:
         run(get("clark"))
     assert caught.value.solution.objective == pytest.approx(626042126.4835, rel=1e-3)
