@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocfish.conditions.certificate import verify
 from ocfish.errors import Infeasible, ModelError, NotConverged, OcfishError
 from ocfish.model import Problem
 from ocfish.results.policy import Policy
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
     from ocfish.driver.turnpike import turnpike
+    from ocfish.driver.verify import verify
     from ocfish.fisheries.ages import age_structured
     from ocfish.fisheries.production import fox, pella_tomlinson, schaefer
     from ocfish.inputs.series import read_series
@@ -104,6 +104,7 @@ _ON_DEMAND = {
     "simulate": "simulation.simulate",
     "solve": "driver.solve",
     "turnpike": "driver.turnpike",
+    "verify": "driver.verify",
 }
 
 

@@ -1,4 +1,4 @@
-"""Certify a solution against a problem, whoever solved it."""
+"""Certify a solution against a model, whoever solved it."""
 
 from __future__ import annotations
 
@@ -9,13 +9,10 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.jumps import with_jumps_checked
 from ocfish.conditions.measure import measure
-from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import MOST_INFEASIBLE
 from ocfish.conditions.second_order import second_variation
-from ocfish.conditions.tightness import with_tightness
 from ocfish.errors import ModelError
-from ocfish.model import Model, Problem, freeze
-from ocfish.model.expressions import real
+from ocfish.model import Model
 from ocfish.results.crosscheck import Crosscheck
 from ocfish.results.curves import Curves
 from ocfish.results.describe import describe
@@ -23,42 +20,8 @@ from ocfish.results.records import PRIMAL, Certificate, Quantity
 from ocfish.results.solution import Duals, Solution
 
 
-def verify(problem: Problem, solution: Solution, tol: float | None = None) -> Certificate:
-    """Measure Pontryagin's conditions and the second variation, from the model and the solution alone.
-
-    A pass shows that the necessary conditions hold; it does not show that no other local optimum is better.
-
-    Parameters
-    ----------
-    problem
-        The model to hold the solution against. It needs the same states and controls.
-    solution
-        From any method, or loaded from a file.
-    tol
-        Sets the thresholds. By default it is the tolerance that the solution claims.
-    """
-    model = freeze(problem)
-    claimed = aligned(model, solution)
-    if tol is not None:
-        if not 0 < real(tol, "tol") < 1:
-            raise ModelError(f"tol must lie between 0 and 1, not {tol:g}.")
-        claimed = replace(claimed, tol=tol)
-    certificate = certify(model, claimed)
-    if solution.duals is None:
-        note = "The solution has no costates or multipliers, so they were taken as zero."
-        return replace(certificate, notes=(*certificate.notes, note))
-    return certificate
-
-
-def certify(model: Model, solution: Solution) -> Certificate:
-    """Every check, of first and second order."""
-    free, smooth, solution = rewritten(model, solution)
-    certificate = certify_smooth(smooth, solution)
-    return certificate if smooth is free else with_tightness(certificate, free, solution)
-
-
 def certify_smooth(model: Model, solution: Solution) -> Certificate:
-    """The same for a model that needs no rewriting, or has been rewritten."""
+    """Every check, of first and second order, on a model that needs no reduction."""
     measured = measure(model, solution)
     curvature = second_variation(measured.sample, infinite=model.horizon == np.inf)
     return with_jumps_checked(curvature.added_to(measured.certificate, measured.sample), measured.sample)
@@ -84,6 +47,7 @@ def aligned(model: Model, solution: Solution) -> Solution:
         )
     if model.horizon == np.inf and model.discount == 0:
         raise ModelError("An infinite horizon needs a positive discount rate.")
+    model = model.until(solution.final_time)
     width, curves = len(model.states) + len(model.controls), solution.curves
     if duals is None:
         blank = Curves(curves.edges, np.zeros((*curves.values.shape[:2], width + len(about.paths))))

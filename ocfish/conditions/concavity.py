@@ -134,6 +134,8 @@ def _bounds(model: Model) -> list[Interval]:
     upper = np.append(model.states.upper, model.controls.upper)
     if model.lags.size:
         past = model.graph.cached(_past)(np.append(-model.lags.max(), model.p)[None], np.append(0, model.p))
+        if model.outset.past:  # a history that is given as numbers has no formula to bound
+            past = Interval(np.full((1, 1), -np.inf), np.full((1, 1), np.inf))
         lower = np.append(lower, np.minimum(lower, past.lower[0])[model.sources])
         upper = np.append(upper, np.maximum(upper, past.upper[0])[model.sources])
     return list(map(Interval, lower, upper))

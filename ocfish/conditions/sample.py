@@ -125,7 +125,7 @@ class Sample:
         if infinite:
             holds = np.where(np.isinf(model.holds), end, model.holds)
             period = model.holds[np.isfinite(model.holds)].max(initial=0)
-            model = replace(model, horizon=end, shortest=end, holds=holds)
+            model = replace(model.until(end), horizon=end, shortest=end, holds=holds)
         path = Path(model, curves, duals.curves, duals.integrals, end)
         scales = scales_of(path, solution.objective)
         if model.discrete:

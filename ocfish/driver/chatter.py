@@ -19,7 +19,6 @@ from ocfish.conditions.peaks import Leaps, Valley, gains, search_controls
 from ocfish.conditions.sample import Sample
 from ocfish.errors import NotConverged
 from ocfish.model import Graph, Model
-from ocfish.model.expressions import Number
 from ocfish.model.spec import Declared, Range
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
@@ -116,11 +115,10 @@ def _relaxed(model: Model, valley: Valley) -> Model:
     spec, j = model.graph.spec, valley.control
     control, lower, upper = spec.controls[j], model.controls.lower[j], model.controls.upper[j]
 
-    def between(least: float, most: float) -> Range:
-        return Range("", Number("", float(least)), Number("", float(most)))
-
-    copy = Declared("(upper copy)", ca.SX.sym("copy"), between(valley.floor, upper), "", ca.SX(0))
-    share = Declared("(its share)", ca.SX.sym("share"), between(_LEAST_SHARE, 1 - _LEAST_SHARE), "", ca.SX(0))
+    copy = Declared("(upper copy)", ca.SX.sym("copy"), Range.between(valley.floor, upper), "", ca.SX(0))
+    share = Declared(
+        "(its share)", ca.SX.sym("share"), Range.between(_LEAST_SHARE, 1 - _LEAST_SHARE), "", ca.SX(0)
+    )
 
     def at_copy(expr: ca.SX) -> ca.SX:
         return ca.substitute(expr, control.symbol, copy.symbol)
@@ -136,10 +134,10 @@ def _relaxed(model: Model, valley: Valley) -> Model:
         if ca.depends_on(r.expr, control.symbol)
     ]
     spec = spec.mapped(mixed, lambda expr: expr)
-    below = replace(control, bounds=between(lower, valley.floor))
+    below = replace(control, bounds=Range.between(lower, valley.floor))
     spec = replace(
         spec,
         controls=(*spec.controls[:j], below, *spec.controls[j + 1 :], copy, share),
         requirements=(*(r for r in spec.requirements if r.kind != "path"), *paths, *twins),
     )
-    return Model.of(model.name, Graph(spec), model.values, (model.shortest, model.horizon), model.discount)
+    return model.changed(Graph(spec))

@@ -9,10 +9,10 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import side_of
-from ocfish.conditions.certificate import certify
 from ocfish.conditions.maximum import on_arcs
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.driver.solve import checked, solve
+from ocfish.driver.verify import certify
 from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze

@@ -54,8 +54,7 @@ def check_start(model: Model) -> None:
     if model.graph.own_paths == 0:
         return
     t, u = np.zeros(1), np.zeros(len(model.controls))
-    past = model.history(-model.lags)[np.arange(len(model.lags)), model.sources] if len(model.lags) else t[:0]
-    delayed = np.where(model.lags > 0, past, np.append(model.x0, u)[model.sources])
+    delayed = np.where(model.lags > 0, model.delayed_history(0), np.append(model.x0, u)[model.sources])
     values = model.graph.values(t, model.x0, u, delayed, model.known(t), model.p)["paths"][0]
     slack = _ROUNDING * np.abs(values)
     broken = (

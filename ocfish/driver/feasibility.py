@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import casadi as ca
@@ -11,14 +11,12 @@ import numpy as np
 
 from ocfish.errors import Infeasible, LimitReached, NotConverged
 from ocfish.model import Graph, Model
-from ocfish.model.expressions import Number
-from ocfish.model.spec import Objective, Output, Range, Requirement, Spec
+from ocfish.model.spec import UNBOUNDED, Objective, Output, Requirement, Spec
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.starts.stepping import evaluate
 
 Run = Callable[[Model, float, Start | None], Solution]
-_OPEN = Range("", Number("", -math.inf), Number("", math.inf))
 _TOLERANCES = (1e-7, 1e-3)
 """The first tells a narrow miss. If it cannot be reached, the second still tells a wide one."""
 _HOPELESS = 0.1
@@ -49,26 +47,24 @@ def unreachable(model: Model, run: Run) -> Infeasible | None:
     for r in others:
         rest = tuple(other for other in spec.requirements if other is not r)
         names = [repr(other.name) for other in others if other is not r]
-        for row in _rows(model, r):
-            kept = rest
-            if r.per is not None:  # the periods before this one
-                count = len(model.integrals.edges[spec.constraints("integral").index(r)]) - 1
-                ranges = (r.ranges * count)[:row] + (_OPEN,) * (count - row)
-                kept, names = (*rest, replace(r, ranges=ranges)), [*names, "the earlier periods"]
-            if names and (found := _extreme(model, r, row, kept, " and ".join(dict.fromkeys(names)), run)):
+        if r.per is not None:
+            rest, names = (*rest, r), [*names, "the earlier periods"]
+        for row in _rows(model, r) if names else ():
+            if found := _extreme(model, r, row, rest, " and ".join(names), run):
                 return found
     return None if guarded or not len(model.paths) else _shortfall(model, run)
 
 
-def _rows(model: Model, requirement: Requirement) -> Iterator[int]:
-    if requirement.kind == "terminal":
-        return iter([0])
-    index = model.graph.spec.constraints("integral").index(requirement)
-    return iter(range(len(model.integrals.edges[index]) - 1))
+def _rows(model: Model, r: Requirement) -> range:
+    """Its places among the model's terminal or integral constraints."""
+    index = model.graph.spec.constraints(r.kind).index(r)
+    if r.kind == "terminal":
+        return range(index, index + 1)
+    counts = [len(ends) - 1 for ends in model.integrals.edges]
+    return range(sum(counts[:index]), sum(counts[: index + 1]))
 
 
-def _solve(model: Model, spec: Spec, run: Run) -> Solution | None:
-    other = Model.of(model.name, Graph(spec), model.values, (model.shortest, model.horizon), 0.0)
+def _solve(other: Model, run: Run) -> Solution | None:
     for tol in _TOLERANCES:
         try:
             return run(other, tol, None)
@@ -83,18 +79,24 @@ def _solve(model: Model, spec: Spec, run: Run) -> Solution | None:
 def _extreme(
     model: Model, r: Requirement, row: int, kept: tuple[Requirement, ...], given: str, run: Run
 ) -> Infeasible | None:
-    spec, zero = model.graph.spec, ca.SX(0)
-    lower, upper = r.ranges[row % len(r.ranges)].at(model.values)
-    name, expr = r.name, r.expr
+    """Optimise one row under the constraints that are `kept`. If `r` is the last of those, its earlier
+    rows."""
+    spec, zero, expr, own = model.graph.spec, ca.SX(0), r.expr, _rows(model, r)
+    rows = model.terminals if r.kind == "terminal" else model.integrals
+    name, lower, upper = rows.names[row], float(rows.lower[row]), float(rows.upper[row])
     if r.per is not None:
-        start, end = model.integrals.edges[spec.constraints("integral").index(r)][row : row + 2]
-        name, expr = f"{name}[{row}]", expr * (spec.t >= start) * (spec.t < end)
+        start, end = model.integrals.edges[spec.constraints("integral").index(r)][row - own.start :][:2]
+        expr = expr * (spec.t >= start) * (spec.t < end)
     parts = (expr, zero) if r.kind == "integral" else (zero, expr)
     for sense, limit, word in ((1, lower, "most"), (-1, upper, "least")):
         if math.isinf(limit):
             continue
-        best = _solve(model, replace(spec, objective=Objective(sense, *parts), requirements=kept), run)
-        if best is None:
+        graph = Graph(replace(spec, objective=Objective(sense, *parts), requirements=kept))
+        other = model.changed(graph, discount=0)
+        if r in kept:
+            other.integrals.lower[row - own.stop :] = -np.inf
+            other.integrals.upper[row - own.stop :] = np.inf
+        if (best := _solve(other, run)) is None:
             continue
         margin = _MARGIN * max(best.error_estimate, _LEAST_ERROR) * max(abs(best.objective), abs(limit))
         if sense * (limit - best.objective) > margin:
@@ -130,12 +132,12 @@ def _shortfall(model: Model, run: Run) -> Infeasible | None:
     final = last if model.discrete and not spec.delays else ca.SX(0)
     free = replace(
         spec,
-        states=tuple(replace(s, bounds=_OPEN) for s in spec.states),
+        states=tuple(replace(s, bounds=UNBOUNDED) for s in spec.states),
         outputs=tuple(Output(f"path {c}", r.imposed, "") for c, r in enumerate(paths)),
         objective=Objective(-1, sum(squares, ca.SX(_OFFSET)), final),
         requirements=(),
     )
-    best = _solve(model, free, run)
+    best = _solve(model.changed(Graph(free), discount=0), run)
     if best is None:
         return None
     values = np.column_stack([best[f"path {c}"] for c in range(len(paths))])

@@ -14,11 +14,12 @@ from ocfish.bellman.policies.domain import first_domain
 from ocfish.bellman.policies.features import check_features
 from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.budget import Budget
-from ocfish.driver.arguments import check_optimisation
+from ocfish.driver.methods import check_optimisation
 from ocfish.errors import LimitReached, ModelError, OcfishError
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
 from ocfish.names import place
+from ocfish.reductions.lags import ShiftStates
 from ocfish.results.describe import describe
 from ocfish.results.policy import Policy
 from ocfish.results.records import Stats
@@ -57,6 +58,8 @@ def feedback(
     model = freeze(problem, noisy=True)
     check_optimisation(model, tol := real(tol, "tol"), _TIGHTEST, time_limit)
     budget = Budget(time_limit, _WORK)
+    if shifted := ShiftStates.of(model):
+        model = shifted.model
     check_features(model)
     try:
         with np.errstate(all="ignore"):
@@ -86,7 +89,10 @@ def _ranges(model: Model, cover: Any) -> dict[int, tuple[float, float]]:
         low, high = (real(end, f"Each end in cover of state {name!r}") for end in ends)
         if low > high:
             raise ModelError(f"cover of state {name!r} must be (low, high), not ({low:g}, {high:g}).")
-        found |= dict.fromkeys(np.ravel(where).tolist(), (low, high))
+        names = [model.states.names[i] for i in np.ravel(where)]
+        for i, state in enumerate(model.graph.spec.states):
+            if state.name in names or state.owner in names:
+                found[i] = (low, high)
     return found
 
 

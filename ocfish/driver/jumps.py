@@ -17,8 +17,9 @@ from ocfish.conditions.certificate import certify_smooth, is_feasible
 from ocfish.conditions.distance import same_basin
 from ocfish.conditions.jumps import Course, Jump, find_jumps
 from ocfish.conditions.sample import Sample
+from ocfish.driver.feasibility import Run
 from ocfish.errors import Infeasible, LimitReached, NotConverged, Unsupported
-from ocfish.model import Graph, Model
+from ocfish.model import Model
 from ocfish.model.expressions import brief_formula
 from ocfish.model.jumps import Steps
 from ocfish.numerics.grids import inside
@@ -26,7 +27,6 @@ from ocfish.results.describe import describe
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
-Solve = Callable[[Model, Start | None], Solution]
 Look = Callable[[Model, float, Start, bool], Solution]
 """Solves to a tolerance, with a search if the last argument says so. It fails with a better attempt than it
 can certify."""
@@ -50,13 +50,15 @@ _MOST_NAMED = 3
 """Jumps in one sentence."""
 
 
-def solve_between_jumps(model: Model, start: Start | None, solve: Solve, look: Look | None) -> Solution:
+def solve_between_jumps(
+    model: Model, tol: float, start: Start | None, solve: Run, look: Look | None
+) -> Solution:
     """The certified optimum, or `Unsupported` if the best policy that is found meets a jump."""
     if not len(Steps.of(model)):
-        return solve(model, start)
+        return solve(model, tol, start)
     with np.errstate(all="ignore"):
         jumps = find_jumps(model, _first_course(model, start))
-    best, jumps = _on_one_side(model, jumps, start, solve)
+    best, jumps = _on_one_side(model, tol, jumps, start, solve)
     for _ in range(_MOST_SIDES):
         if not jumps:
             return best
@@ -72,7 +74,9 @@ def solve_between_jumps(model: Model, start: Start | None, solve: Solve, look: L
         theirs = _jumps_along(model, beyond)
         if any(jump.met for jump in theirs) or _sides(theirs) == _sides(jumps):
             break
-        found, found_jumps = _on_one_side(model, theirs, Start(model, replace(beyond, duals=None), {}), solve)
+        found, found_jumps = _on_one_side(
+            model, tol, theirs, Start(model, replace(beyond, duals=None), {}), solve
+        )
         if model.sense * (found.objective - best.objective) <= 0:
             break
         best, jumps = replace(found, rivals=(best.objective, *found.rivals)), found_jumps
@@ -85,16 +89,16 @@ def solve_between_jumps(model: Model, start: Start | None, solve: Solve, look: L
 
 
 def _on_one_side(
-    model: Model, jumps: list[Jump], start: Start | None, solve: Solve
+    model: Model, tol: float, jumps: list[Jump], start: Start | None, solve: Run
 ) -> tuple[Solution, list[Jump]]:
     """From these sides, an optimum that is clear of all jumps. One that lies on other sides is solved
     again."""
     tried: list[dict[int, float]] = []
     while (sides := _sides(jumps)) not in tried and len(tried) < _MOST_SIDES:
         tried.append(sides)
-        smooth = _with_graph(model, Steps.of(model).frozen(sides)) if sides else model
+        smooth = model.changed(Steps.of(model).frozen(sides)) if sides else model
         try:
-            found = solve(smooth, start and replace(start, model=smooth))
+            found = solve(smooth, tol, start and replace(start, model=smooth))
         except (NotConverged, Infeasible) as failure:
             if not sides or isinstance(failure, LimitReached):
                 raise
@@ -102,7 +106,10 @@ def _on_one_side(
             if attempt is not None and attempt.duals is not None:
                 _check_clear(_jumps_along(model, attempt))
             raise _refusal(jumps, f"On one side of it there is no answer. {failure}") from None
-        found, jumps = replace(found, problem=describe(model)), _jumps_along(model, found)
+        found, jumps = (
+            replace(found, problem=describe(model.until(found.final_time))),
+            _jumps_along(model, found),
+        )
     _check_clear(jumps)
     if not jumps and not tried[-1]:
         return found, jumps
@@ -172,7 +179,7 @@ def _drawn_across(model: Model, best: Solution, jumps: list[Jump], look: Look) -
 def _rounded(model: Model, jumps: list[Jump], shares: list[float]) -> Model:
     """With a ramp up to each jump, as wide as this share of the size of its argument."""
     widths = {jump.step: share * jump.size for jump, share in zip(jumps, shares, strict=True)}
-    return _with_graph(model, Steps.of(model).rounded(_sides(jumps), widths))
+    return model.changed(Steps.of(model).rounded(_sides(jumps), widths))
 
 
 def _start(model: Model, solution: Solution) -> Start:
@@ -200,10 +207,6 @@ def _jumps_along(model: Model, solution: Solution) -> list[Jump]:
 
 def _sides(jumps: list[Jump]) -> dict[int, float]:
     return {jump.step: jump.side for jump in jumps}
-
-
-def _with_graph(model: Model, graph: Graph) -> Model:
-    return Model.of(model.name, graph, model.values, (model.shortest, model.horizon), model.discount)
 
 
 def _named(jumps: list[Jump]) -> str:

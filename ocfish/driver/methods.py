@@ -10,6 +10,7 @@ from functools import partial
 from ocfish.budget import Budget
 from ocfish.errors import LimitReached, ModelError, NotConverged
 from ocfish.model import Model
+from ocfish.model.expressions import real
 from ocfish.model.features import Feature, Scope
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
@@ -17,6 +18,8 @@ from ocfish.starts.guess import Start
 NAMES = ("direct", "sweep", "textbook")
 DEFAULT_RELAXATION, DEFAULT_GRID = 0.5, 1000
 """Of the textbook sweep: the plain mean of the old and the new control, on a fine uniform grid."""
+_LOOSEST = 0.1
+"""Beyond this tolerance the checks could tell nothing apart."""
 _COARSE_ERROR = 1e-3
 """What the objective on a first grid is taken to be good to."""
 
@@ -97,3 +100,15 @@ def method_named(name: str, relaxation: float | str = DEFAULT_RELAXATION, grid: 
     from ocfish.direct import shoot, solve_coarsely, solve_direct
 
     return Method(_DIRECT, solve_direct, solve_coarsely, shoot)
+
+
+def check_optimisation(model: Model, tol: float, tightest: float, time_limit: float | None) -> None:
+    """`tightest` is the least tolerance that rounding allows the method."""
+    if not tightest <= real(tol, "tol") <= _LOOSEST:
+        raise ModelError(f"tol must lie between {tightest:g} and {_LOOSEST:g}, not {tol:g}.")
+    if time_limit is not None and real(time_limit, "time_limit", finite=False) <= 0:
+        raise ModelError(f"time_limit must be a positive number of seconds, not {time_limit:g}.")
+    if not len(model.controls):
+        raise ModelError(f"Problem {model.name!r} has no control to choose. Declare one, or simulate it.")
+    if model.graph.spec.objective is None:
+        raise ModelError(f"Problem {model.name!r} has no objective. Call maximize() or minimize().")

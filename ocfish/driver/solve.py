@@ -8,14 +8,14 @@ from functools import partial
 from typing import Any
 
 from ocfish.budget import Budget
-from ocfish.driver.arguments import check_optimisation
-from ocfish.driver.diagnose import explained
-from ocfish.driver.infinite_horizon import solve_infinite
-from ocfish.driver.jumps import solve_between_jumps
-from ocfish.driver.long_horizon import solve_in_windows
-from ocfish.driver.methods import DEFAULT_GRID, DEFAULT_RELAXATION, NAMES, Method, method_named
-from ocfish.driver.rewrite import solve_rewritten
-from ocfish.driver.search import optimise
+from ocfish.driver.formulations import Solver, solve_model
+from ocfish.driver.methods import (
+    DEFAULT_GRID,
+    DEFAULT_RELAXATION,
+    NAMES,
+    check_optimisation,
+    method_named,
+)
 from ocfish.driver.watchdog import watched
 from ocfish.errors import OcfishError, unknown_name
 from ocfish.model import Model, Problem, freeze
@@ -95,21 +95,10 @@ def _solve(
     start = None if guess is None else Start.of(model, guess)
     chosen = method_named(method, relaxation, grid)
     # The textbook update fails on sound problems too, so its failure calls for a sturdier witness.
-    witness = partial(optimise, method_named("direct" if method == "direct" else "sweep"))
-    over_horizon = solve_infinite if model.horizon == math.inf else solve_in_windows
-    wide = may_search and search == "auto"
-
-    def attempt(model: Model, start: Start | None, method: Method, diagnose: bool) -> Solution:
-        run = partial(optimise, method, wide, budget)
-        run = partial(explained, run, witness, budget) if diagnose else run
-        return solve_between_jumps(
-            model, start, lambda smooth, start: over_horizon(smooth, tol, start, run), look if wide else None
-        )
-
-    def look(model: Model, tol: float, start: Start, wide: bool) -> Solution:
-        return over_horizon(model, tol, start, partial(witness, wide, budget, strict=True))
-
-    work = partial(solve_rewritten, model, start, chosen, attempt, budget)
+    witness = method_named("direct" if method == "direct" else "sweep")
+    work = partial(
+        solve_model, Solver(chosen, witness, budget, may_search and search == "auto"), model, tol, start
+    )
     steps = model.horizon if model.discrete and model.horizon < math.inf else 0
     slow = len(model.states) >= _MANY_STATES or steps * len(model.states) > _MANY_UNKNOWNS
     try:

@@ -92,7 +92,7 @@ def turnpike(problem: Problem) -> Turnpike:
     for turns in _LENGTHS:
         length = min(turns / rate, _MOST_DISCOUNT / (model.discount or NOT_ZERO))
         length = max(math.ceil(length), _FEWEST_STEPS) if model.discrete else length
-        long = Model.of(model.name, graph, model.values, (length, length), model.discount)
+        long = model.changed(graph, horizon=length)
         try:
             path = optimise(method_named("direct"), True, Budget(), long, _PATH_TOL, None)
         except NotConverged as failure:

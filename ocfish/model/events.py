@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ocfish.arrays import Array
+from ocfish.model.breaks import SAMPLES, Timed
 from ocfish.model.expressions import nodes, operations, used
 from ocfish.model.graph import Graph
-from ocfish.model.timed import SAMPLES, Timed
 
 _DEGREE = 9
 """The certificate's five Gauss points integrate this degree exactly, so they miss nothing in a piece."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,11 +16,13 @@ from ocfish.limits import MAX_STEPS, MAX_UNKNOWNS
 from ocfish.model.breaks import written_breaks
 from ocfish.model.events import has_terms, short_events
 from ocfish.model.graph import Graph
-from ocfish.model.spec import Requirement, duration
+from ocfish.model.spec import CLOCK, Requirement, Spec, duration
 from ocfish.numerics.grids import distinct
 
 _SLIVER = 5e-7
 """An event within this share of the horizon of another break adds only a badly conditioned piece."""
+_WHOLE = 1e-9
+"""A count of periods this near a whole number is that number, but for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,17 @@ class Integrals(Bounds):
 
 
 @dataclass(frozen=True, eq=False)
+class Outset:
+    """Where a problem starts, so far as that differs from what was declared. None of it is compiled in."""
+
+    states: Mapping[str, float] = field(default_factory=dict)
+    past: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
+    """States and controls as functions of the times before 0."""
+    used: Mapping[str, float] = field(default_factory=dict)
+    """How much of each integral constraint, or of its present period, has been used up."""
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Numbers that go with a `Graph`. Arrays follow the order of the graph's columns."""
 
@@ -84,12 +97,19 @@ class Model:
     terminals: Bounds
     paths: Bounds
     """The user's path constraints, then one row per bounded state."""
+    outset: Outset
 
     @classmethod
     def of(
-        cls, name: str, graph: Graph, values: Mapping[str, float], span: tuple[float, float], discount: float
+        cls,
+        name: str,
+        graph: Graph,
+        values: Mapping[str, float],
+        span: tuple[float, float],
+        discount: float,
+        outset: Outset | None = None,
     ) -> Model:
-        spec, (shortest, horizon) = graph.spec, span
+        spec, (shortest, horizon), outset = graph.spec, span, outset or Outset()
         names = [v.name for v in (*spec.states, *spec.controls)]
         if spec.discrete and horizon < math.inf and horizon * len(names) > MAX_UNKNOWNS:
             raise ModelError(
@@ -97,7 +117,7 @@ class Model:
                 f"{MAX_UNKNOWNS:,} unknowns. Use fewer steps."
             )
         for _, series in spec.series:
-            series.check_covers(horizon - 1 if spec.discrete else horizon)
+            series.check_covers(values.get(CLOCK, 0) + (horizon - 1 if spec.discrete else horizon))
         holds = np.array([c.period(values, spec.discrete) for c in spec.controls])
         holds[np.isinf(holds)] = horizon
         for control, hold in zip(spec.controls, holds, strict=True):
@@ -116,15 +136,18 @@ class Model:
             shortest,
             discount,
             p=np.array([values[n] for n in spec.parameters]),
-            x0=np.array([s.start(values) for s in spec.states]),
+            x0=np.array(
+                [outset.states[s.name] if s.name in outset.states else s.start(values) for s in spec.states]
+            ),
             states=Bounds.of([s.name for s in spec.states], [s.bounds.at(values) for s in spec.states]),
             controls=Bounds.of([c.name for c in spec.controls], [c.bounds.at(values) for c in spec.controls]),
             holds=holds,
             lags=np.array([duration(d.lag, values, spec.discrete, zero=True) for d in spec.delays]),
             sources=np.array([names.index(d.source) for d in spec.delays], dtype=int),
-            integrals=_integrals(spec.constraints("integral"), values, horizon, spec.discrete),
+            integrals=_integrals(spec, values, horizon, outset.used),
             terminals=limits("terminal"),
             paths=limits("path"),
+            outset=outset,
         )
         rows = Counter((*model.integrals.names, *model.terminals.names, *model.paths.names))
         if twice := [row for row, count in rows.items() if count > 1]:
@@ -133,6 +156,31 @@ class Model:
                 "period of a constraint. Give your constraint another name."
             )
         return model
+
+    def changed(
+        self,
+        graph: Graph | None = None,
+        *,
+        values: Mapping[str, float] | None = None,
+        horizon: float | None = None,
+        discount: float | None = None,
+        outset: Outset | None = None,
+    ) -> Model:
+        """The same problem on another graph, or with some of its numbers replaced."""
+        return Model.of(
+            self.name,
+            graph or self.graph,
+            {**self.values, **(values or {})},
+            (self.shortest, self.horizon) if horizon is None else (horizon, horizon),
+            self.discount if discount is None else discount,
+            outset or self.outset,
+        )
+
+    def until(self, end: float) -> Model:
+        """With a row for each period of its quotas up to this time, if the horizon is infinite."""
+        if self.horizon < math.inf or not len(self.integrals):
+            return self
+        return replace(self, integrals=_integrals(self.graph.spec, self.values, end, self.outset.used))
 
     @property
     def discrete(self) -> bool:
@@ -156,11 +204,21 @@ class Model:
 
     def known(self, t: Array) -> Array:
         """The input `k` for the pieces that hold these times. Pass a time inside the piece, not its end."""
-        return self.graph.known(t)
+        return self.graph.known(t, self.p)
 
     def history(self, t: Array) -> Array:
         """States and then controls at times before 0."""
-        return self.graph.past(t[:, None], self.p)["history"]
+        found = self.graph.past(t[:, None], self.p)["history"]
+        for column, name in enumerate(self.states.names + self.controls.names if self.outset.past else ()):
+            if name in self.outset.past:
+                found[:, column] = self.outset.past[name](t)
+        return found
+
+    def delayed_history(self, t: float) -> Array:
+        """What each delayed value is at this time, if that still looks back before time 0."""
+        if not len(self.lags):
+            return np.empty(0)
+        return self.history(np.minimum(t - self.lags, 0))[np.arange(len(self.lags)), self.sources]
 
     def periods(self, control: int) -> Array:
         """The ends of the periods of a held control, from 0 to the horizon."""
@@ -191,7 +249,7 @@ class Model:
     @cached_property
     def _jumps(self) -> Array:
         """Where an expression of time alone jumps or bends."""
-        parts = [series.breaks for _, series in self.graph.spec.series]
+        parts = [series.breaks - self.values.get(CLOCK, 0) for _, series in self.graph.spec.series]
         return np.concatenate([*parts, written_breaks(self.graph, self.p, self.horizon)])
 
     @cached_property
@@ -206,7 +264,7 @@ def _count(horizon: float, period: float, what: str) -> int:
             f"The period {period:g} of {what} cuts the horizon into more than the limit of "
             f"{MAX_STEPS:,} periods. Lengthen it, or shorten the horizon."
         )
-    return max(1, math.ceil(horizon / period - 1e-9))
+    return max(1, math.ceil(horizon / period - _WHOLE))
 
 
 def _edges(horizon: float, period: float, what: str) -> Array:
@@ -216,22 +274,33 @@ def _edges(horizon: float, period: float, what: str) -> Array:
 
 
 def _integrals(
-    found: list[Requirement], values: Mapping[str, float], horizon: float, discrete: bool
+    spec: Spec, values: Mapping[str, float], horizon: float, used: Mapping[str, float]
 ) -> Integrals:
     names, ranges, edges = [], [], []
-    for r in found:
+    for r in spec.constraints("integral"):
         if r.per is None or horizon == math.inf:
-            edges.append(np.array([0.0, horizon]))
+            ends, limits = np.array([0.0, horizon]), [r.ranges[0].at(values)]
             names.append(r.name)
-            ranges.append(r.ranges[0].at(values))
-            continue
-        edges.append(_edges(horizon, duration(r.per, values, discrete, zero=False), repr(r.name)))
-        count = len(edges[-1]) - 1
-        if len(r.ranges) not in (1, count):
-            raise ModelError(
-                f"Constraint {r.name!r} lists {len(r.ranges)} limits, but the horizon has {count} periods."
-            )
-        names += [f"{r.name}[{i}]" for i in range(count)]
-        ranges += [each.at(values) for each in r.ranges] * (count // len(r.ranges))
+        else:
+            ends, limits = _periods(r, duration(r.per, values, spec.discrete, zero=False), values, horizon)
+            names += [f"{r.name}[{i}]" for i in range(len(limits))]
+        (lower, upper), spent = limits[0], used.get(r.name, 0)
+        ranges += [(lower - spent, upper - spent), *limits[1:]]
+        edges.append(ends)
     rows = Bounds.of(names, ranges)
     return Integrals(rows.names, rows.lower, rows.upper, tuple(edges))
+
+
+def _periods(
+    r: Requirement, period: float, values: Mapping[str, float], horizon: float
+) -> tuple[Array, list[tuple[float, float]]]:
+    """The ends and the limits of the periods of a quota. A restarted problem has only those that are left."""
+    clock = values.get(CLOCK, 0)
+    ends = _edges(clock + horizon, period, repr(r.name)) - clock
+    count, over = len(ends) - 1, math.floor(clock / period + _WHOLE)
+    if len(r.ranges) not in (1, count):
+        raise ModelError(
+            f"Constraint {r.name!r} lists {len(r.ranges)} limits, but the horizon has {count} periods."
+        )
+    limits = [each.at(values) for each in r.ranges] * (count // len(r.ranges))
+    return np.r_[0, ends[over + 1 : -1], horizon], limits[over:]

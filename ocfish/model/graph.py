@@ -13,7 +13,7 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError
 from ocfish.model.batch import Batch
 from ocfish.model.expressions import used
-from ocfish.model.spec import Spec
+from ocfish.model.spec import CLOCK, Spec
 
 T = TypeVar("T")
 
@@ -41,6 +41,8 @@ class Graph:
         self.u = column(c.symbol for c in spec.controls)
         self.d = column(d.symbol for d in spec.delays)
         self.p = column(spec.parameters.values())
+        self.clock = list(spec.parameters).index(CLOCK) if CLOCK in spec.parameters else None
+        """Its place in `p`, if the problem can be restarted from a later time."""
         self.k = ca.SX.sym("k", 2 * len(spec.series))
         self.inputs = [self.t, self.x, self.u, self.d, self.k, self.p]
 
@@ -67,10 +69,13 @@ class Graph:
         symbols = {v.name: v.symbol for v in (*self.spec.states, *self.spec.controls)}
         return ca.substitute(expressions, self.d, column(symbols[d.source] for d in self.spec.delays))
 
-    def known(self, t: Array) -> Array:
+    def known(self, t: Array, p: Array) -> Array:
         """The input `k` for the pieces of the series that hold these times."""
-        lines = [part for _, series in self.spec.series for part in series.lines(t)]
-        return np.column_stack(lines) if lines else np.empty((len(t), 0))
+        if not self.spec.series:
+            return np.empty((len(t), 0))
+        clock = 0.0 if self.clock is None else p[self.clock]
+        lines = [series.lines(t + clock) for _, series in self.spec.series]
+        return np.column_stack([part for level, slope in lines for part in (level + slope * clock, slope)])
 
     def cached(self, build: Callable[[Graph], T]) -> T:
         """`build(self)`, made once. Each method keeps its compiled functions this way."""

@@ -19,8 +19,8 @@ from ocfish.model.expressions import NONSMOOTH, nodes, operations, rebuilt, used
 from ocfish.model.frozen import Model
 from ocfish.model.graph import Graph, column
 from ocfish.model.intervals import Enclosure
-from ocfish.model.kinks import KINKS
 
+KINKS = frozenset((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 _MAY_JUMP = NONSMOOTH - KINKS | {ca.OP_ATAN2}
 

@@ -15,6 +15,8 @@ from ocfish.model.series import Series
 from ocfish.roles import Role
 
 Kind = Literal["integral", "terminal", "path"]
+CLOCK = "(clock)"
+"""The parameter that holds the time at which a restarted problem begins. Its own time starts from 0."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Range:
     what: str
     lower: Number
     upper: Number
+
+    @classmethod
+    def between(cls, lower: float, upper: float) -> Range:
+        return cls("", Number("", float(lower)), Number("", float(upper)))
 
     def at(self, values: Mapping[str, float]) -> tuple[float, float]:
         lower, upper = self.lower.at(values), self.upper.at(values)
@@ -39,7 +45,7 @@ class Range:
         return any(n.names or abs(n.value) != float("inf") for n in (self.lower, self.upper))
 
 
-UNBOUNDED = Range("", Number("", -math.inf), Number("", math.inf))
+UNBOUNDED = Range.between(-math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,15 @@ from ocfish.conditions.certificate import aligned
 from ocfish.conditions.hamiltonian import Hamiltonian
 from ocfish.conditions.measure import measure
 from ocfish.conditions.primal import Constraints, ConstraintValues, Reintegration
-from ocfish.conditions.rewriting import rewritten
 from ocfish.conditions.sample import Sample
-from ocfish.conditions.tail import perpetuity
-from ocfish.errors import ModelError
+from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Batch, Model, Problem, freeze
 from ocfish.model.expressions import Number
+from ocfish.model.features import Feature
 from ocfish.model.graph import column
 from ocfish.model.spec import Range
+from ocfish.numerics.horizon import perpetuity
+from ocfish.reductions.chain import Chain
 from ocfish.results.describe import describe
 from ocfish.results.sensitivities import Sensitivities
 from ocfish.results.solution import Solution
@@ -46,6 +47,11 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
         Its optimum, from `solve`.
     """
     model = freeze(problem)
+    if model.horizon == np.inf and len(model.integrals):
+        raise Unsupported(
+            "sensitivities cannot handle a quota on an infinite horizon. Use a long finite one.",
+            Feature.PERIODS,
+        )
     sample = _sample(model, solution)
     model = replace(sample.model, horizon=model.horizon, shortest=model.shortest)  # as it was rewritten
     graph, envelope = model.graph, Envelope(sample)
@@ -71,7 +77,7 @@ def sensitivities(problem: Problem, solution: Solution) -> Sensitivities:
 
 def _sample(model: Model, solution: Solution) -> Sample:
     """The solution on the certificate's grid, if it is an optimum of this very model."""
-    matched, about = aligned(model, solution), describe(model)
+    matched, about = aligned(model, solution), describe(model.until(solution.final_time))
     if solution.duals is None:
         raise ModelError("A simulation has no multipliers. Sensitivities need a solution from ocfish.solve.")
     advice = f"Solve problem {model.name!r} as it is now, and pass that solution."
@@ -83,7 +89,8 @@ def _sample(model: Model, solution: Solution) -> Sample:
             what = "horizon" if part in ("shortest", "longest") else part
             raise ModelError(f"The solution is of another problem: they differ in {what!r}. {advice}")
     # Initial values, lags and series are not in the description, but the certificate sees them.
-    found = measure(*rewritten(model, matched)[1:])
+    chain = Chain.of(model, matched)
+    found = measure(chain.model, chain.forward(matched))
     if failed := [r.name for r in found.certificate.failures]:
         raise ModelError(
             f"The solution is no optimum of this problem: it fails {', '.join(failed)}. {advice}"
@@ -99,7 +106,9 @@ def _weights(sample: Sample, model: Model) -> Array:
         last = max(np.flatnonzero(sample.edges[1:] <= sample.path.end - model.lags.max(initial=0)), default=0)
         weights[last + 1 :] = 0
         weights[last] += (
-            sample.rule.weights * perpetuity(model) * np.exp(-model.discount * sample.edges[last + 1])
+            sample.rule.weights
+            * perpetuity(model.discount, model.discrete)
+            * np.exp(-model.discount * sample.edges[last + 1])
         )
     return weights
 
@@ -137,7 +146,9 @@ def _discount_price(sample: Sample, constraints: Constraints) -> float:
     model, end, tail = sample.model, sample.path.end, sample.solution.tail
     dated = (sample.present * sample.t * sample.at["running"][:, :, 0]).sum()
     dated += end * np.exp(-model.discount * end) * constraints.payoff
-    return -float(dated + (tail * (end + perpetuity(model) - model.discrete) if tail else 0))
+    return -float(
+        dated + (tail * (end + perpetuity(model.discount, model.discrete) - model.discrete) if tail else 0)
+    )
 
 
 def _numbers(sample: Sample, constraints: Constraints, weights: Array) -> Priced:

@@ -14,7 +14,7 @@ from ocfish.bellman.basins import find_basins
 from ocfish.budget import Budget
 from ocfish.direct import solve_direct
 from ocfish.errors import LimitReached
-from ocfish.model import Model, freeze
+from ocfish.model import freeze
 from ocfish.starts.guess import Start
 
 
@@ -22,7 +22,7 @@ def finite(problem):
     model = freeze(problem)
     if model.horizon < math.inf:
         return model
-    return Model.of(model.name, model.graph, model.values, (10 / model.discount,) * 2, model.discount)
+    return model.changed(horizon=10 / model.discount)
 
 
 def local(model, level=None):

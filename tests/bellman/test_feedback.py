@@ -243,6 +243,14 @@ def changed(change, **options):
     return problem
 
 
+def delayed_clark():
+    problem = oc.Problem("late", horizon=5)
+    x, h = problem.state("x", initial=1), problem.control("h", lower=0, upper=1)
+    problem.dynamics(x=problem.delayed(x, 1) - h)
+    problem.maximize(h)
+    return problem
+
+
 def more_states(problem, count):
     problem.dynamics(y=problem.state("y", initial=[1] * count))
     return problem
@@ -259,7 +267,7 @@ def more_states(problem, count):
         (lambda: changed(lambda p, x, h: p.control("u", size=4)), "at most 4 controls"),
         (lambda: changed(lambda p, x, h: p.decision("mesh", 0, 1)), "decisions, such as 'mesh'"),
         (lambda: changed(lambda p, x, h: p.control("u", hold=2)), "held controls, such as 'u'"),
-        (lambda: changed(lambda p, x, h: p.delayed(x, 1)), "delays, such as 'x'"),
+        (delayed_clark, "delays, such as 'x'"),
         (
             lambda: changed(lambda p, x, h: p.integral("quota", h, upper=1)),
             "integral constraints, such as 'quota'",

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import ocfish as oc
 from benchmarks.cases import CASES
 from ocfish.model import freeze
-from ocfish.model.timed import Timed
+from ocfish.model.breaks import Timed
 
 DAY = 1 / 365
 BOTH = pytest.mark.parametrize("method", ["direct", "sweep"])

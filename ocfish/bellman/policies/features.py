@@ -11,7 +11,8 @@ from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Model
 from ocfish.model.expressions import NONSMOOTH, formula, nodes, operations, used
 from ocfish.model.features import Feature, Scope
-from ocfish.model.kinks import KINKS
+from ocfish.model.jumps import KINKS
+from ocfish.roles import Role
 
 MOST_STATES, MOST_SHOCKS = 3, 6
 MOST_STEPS = 2_000
@@ -29,19 +30,24 @@ _ADVICE = {
 
 def check_features(model: Model) -> None:
     spec, graph = model.graph.spec, model.graph
-    otherwise = (
-        f"Compare rules with ocfish.evaluate, or call ocfish.solve{' without the noise' * spec.noisy}."
+    otherwise = "Compare rules with ocfish.evaluate, or call ocfish.solve"
+    otherwise += " without the noise." if spec.noisy else "."
+    most, states = (
+        (MOST_STATES, "states in discrete time") if model.discrete else (1, "state in continuous time")
     )
-    most, time = (MOST_STATES, "discrete") if model.discrete else (1, "continuous")
-    for count, limit, what in [
-        (len(model.states), most, f"state{'s' * (most > 1)} in {time} time"),
-        (len(model.controls), MOST_CONTROLS, "controls"),
-        (len(spec.shocks), MOST_SHOCKS, "shocks"),
-        (model.horizon if model.discrete and model.horizon < math.inf else 0, MOST_STEPS, "finite steps"),
+    lagged = sum(state.role is Role.LAGGED for state in spec.states)
+    steps = model.horizon if model.discrete and model.horizon < math.inf else 0
+    for count, limit, what, detail in [
+        (len(model.states), most, states, f", of which {lagged} remember delayed values" if lagged else ""),
+        (len(model.controls), MOST_CONTROLS, "controls", ""),
+        (len(spec.shocks), MOST_SHOCKS, "shocks", ""),
+        (steps, MOST_STEPS, "finite steps", ""),
     ]:
         if count > limit:
             raise Unsupported(
-                f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}. {otherwise}"
+                f"feedback takes at most {limit:,} {what}, but {model.name!r} has {count:,.0f}{detail}. "
+                + otherwise,
+                f"more than {limit:,} {what}",
             )
     Scope("feedback", _ACCEPTS, otherwise, _ADVICE).check(model)
     if model.horizon == math.inf and not model.discount:
