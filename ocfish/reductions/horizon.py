@@ -112,7 +112,10 @@ class Truncation(Reduction):
     def _surest_cut(self, sample: Sample, tol: float) -> tuple[int, float, float]:
         """How many of the sample's intervals to keep, the value of what follows, and its uncertainty."""
         discount, horizon = self.model.discount, self.model.horizon
-        allowed, latest = period_starts(self.model, sample.solution), horizon - MARGIN / discount
+        allowed, latest = (
+            period_starts(self.original.until(horizon), sample.solution),
+            horizon - MARGIN / discount,
+        )
         options = []
         for time in np.linspace(latest, _EARLIEST_CUT * latest, _CUTS):
             end = allowed[np.abs(allowed - time).argmin()] if allowed.size else horizon
