@@ -31,7 +31,8 @@ from ocfish.names import grouped, stem
 from ocfish.present.data import evaluation_data, policy_data
 from ocfish.results.policy import Policy
 
-_FEEDBACK, _OPEN_LOOP = "feedback", "open-loop"
+_FEEDBACK = "feedback"
+_OPEN_LOOP = "open-loop"
 
 
 def configure_feedback(parser: ArgumentParser) -> None:

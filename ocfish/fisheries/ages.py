@@ -31,7 +31,8 @@ _CURVES = {
 }
 _MORTALITIES = np.geomspace(1e-4, 20, 2001)
 """Where Fmsy is first looked for, at the most selected age. At the last, that age is all but wiped out."""
-_ZOOMS, _ZOOM_POINTS = 3, 201
+_ZOOM_POINTS = 201
+_ZOOMS = 3
 """Each narrows Fmsy a hundredfold, which also finds one at the edge of a collapse, where no slope is 0."""
 
 

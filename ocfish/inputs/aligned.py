@@ -10,8 +10,7 @@ from dataclasses import replace
 from ocfish.errors import ModelError
 from ocfish.inputs.cells import missing, numeric, readings
 from ocfish.inputs.dates import MONTHS, is_date
-from ocfish.inputs.header import check_title, count_names, lacks_heading
-from ocfish.inputs.table import Record, Table, check_length
+from ocfish.inputs.table import Record, Table, check_length, check_title, count_names, lacks_heading
 from ocfish.inputs.time_column import is_time_heading
 
 # Text in quotes; a date with its time; a number that the next one's minus sign touches; any other word.

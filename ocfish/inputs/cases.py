@@ -15,9 +15,8 @@ from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.files import PathLike
 from ocfish.inputs.cells import fitting, is_label, is_total, suspects
-from ocfish.inputs.header import has_row_names
 from ocfish.inputs.reader import read_table
-from ocfish.inputs.table import Table, notice
+from ocfish.inputs.table import Table, has_row_names, notice
 from ocfish.model import Problem, freeze
 from ocfish.names import grouped
 

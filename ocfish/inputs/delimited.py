@@ -11,8 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from ocfish.errors import ModelError
-from ocfish.inputs.header import check_title, find_header, lacks_heading, top_rows
-from ocfish.inputs.table import Record, Table, check_length
+from ocfish.inputs.table import Record, Table, check_length, check_title, find_header, lacks_heading, top_rows
 
 _STATED = re.compile(r'"?sep=([^"\n])"?[,;\t]*\n', re.IGNORECASE)
 _END_OF_WARM_UP = "\n# Adaptation terminated"

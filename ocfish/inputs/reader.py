@@ -13,8 +13,7 @@ from ocfish.inputs.aligned import read_aligned
 from ocfish.inputs.cells import readings, visible
 from ocfish.inputs.dates import is_date
 from ocfish.inputs.delimited import read_delimited
-from ocfish.inputs.header import count_names
-from ocfish.inputs.table import Table, notice, too_long
+from ocfish.inputs.table import Table, count_names, notice, too_long
 
 MAX_BYTES = 20_000_000
 _ZIP = b"PK\x03\x04"

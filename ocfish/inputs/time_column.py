@@ -10,8 +10,7 @@ from itertools import islice, pairwise
 from ocfish.errors import ModelError
 from ocfish.inputs.cells import is_label, is_text, missing, readings, shown
 from ocfish.inputs.dates import BadDate, Date, compact_date, exists, is_date
-from ocfish.inputs.header import has_row_names
-from ocfish.inputs.table import Table
+from ocfish.inputs.table import Table, has_row_names
 
 TIMES = ("t", "time", "year", "step")
 """Headings that name the time outright. Those below give way to them."""

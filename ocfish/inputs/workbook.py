@@ -13,8 +13,7 @@ from typing import Any
 
 from ocfish.errors import ModelError, unknown_name
 from ocfish.inputs.cells import Stored, Uncalculated, fitting, visible
-from ocfish.inputs.header import check_title, find_header, top_rows
-from ocfish.inputs.table import Table, too_long
+from ocfish.inputs.table import Table, check_title, find_header, too_long, top_rows
 
 MAX_UNPACKED = 50_000_000
 """Bytes. They hold about a million cells, which openpyxl reads in about ten seconds."""

@@ -14,7 +14,10 @@ from ocfish.results.records import Arc, Quantity
 from ocfish.results.solution import Solution
 from ocfish.roles import Role
 
-_FIRST, _LAST = 5, 2
+_FIRST = 5
+"""The arcs that are listed from the start of a long policy."""
+_LAST = 2
+"""The arcs or values that are listed from its end."""
 _SAMPLES = 201
 _BOUND_SAMPLES = 19
 """Inner times at which a moving bound must have a price, since constraints may take turns on one arc."""

@@ -106,7 +106,7 @@ def crosscheck_text(check: Crosscheck) -> str:
     sections = _comparison(check)
     for section in sections:
         # All that is allowed stands in one column.
-        gap = [""] * (len(check.witnesses) - 1) * (section is sections[-1])
+        gap = [""] * (len(check.witnesses) - 1) if section is sections[-1] else []
         rows += [[], [section.header[0], *gap, *section.header[1:]]]
         rows += [[f"  {name}", *gap, *cells] for name, *cells in section.rows]
     lines = [*wrapped(_crosscheck_headline(check)), *table(rows, f"<{'>' * len(check.witnesses)}><")]

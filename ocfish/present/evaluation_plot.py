@@ -36,9 +36,11 @@ from ocfish.present.text import time_label
 from ocfish.results.evaluation import Evaluation, Performance
 from ocfish.results.records import Quantity
 
-_STOCKS, _CATCHES = ("ssb", "biomass", "stock"), ("catch", "harvest", "yield")
+_STOCKS = ("ssb", "biomass", "stock")
+_CATCHES = ("catch", "harvest", "yield")
 """The names by which an output is taken for the stock or the catch."""
-_MOST_COLUMNS, _MOST_ROWS = 4, 8
+_MOST_COLUMNS = 4
+_MOST_ROWS = 8
 """More fan charts than this would be too small to read."""
 _LONGEST_NAME = 40
 """Characters of a rule's name that fit above one panel."""
@@ -46,7 +48,8 @@ _PRECAUTIONARY = 5.0
 """The percentage of risk up to which fisheries advice calls a rule precautionary."""
 _SHOWN = 3.0
 """An infinite horizon is shown for so many times 1 / discount, after which 5% of the weight is left."""
-_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, "0.3"), "osD^vP"
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "0.3")
+_MARKERS = "osD^vP"
 _BANDS = {"5 to 95%": (0, 4, 0.18), "25 to 75%": (1, 3, 0.35)}
 """The columns of the quantiles that bound each band, and its opacity."""
 

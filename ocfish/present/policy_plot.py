@@ -32,8 +32,9 @@ from ocfish.results.panels import grid_points
 from ocfish.results.policy import Policy
 
 Ranges = Mapping[str, tuple[float, float]]
-_POINTS, _MAP_POINTS = 401, 61
-"""Along a curve, and along each side of a map."""
+_CURVE_POINTS = 401
+_MAP_POINTS = 61
+"""Along each side of a map."""
 _MOST_CONTROLS = 7
 """With the value, four rows of two panels."""
 _LEFT = (1.0, 0.5, 0.2, 0.08, 0.03)
@@ -107,7 +108,7 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
         shot = min(policy.snapshots, key=lambda snapshot: abs(snapshot.t - t))
         bands = [band for band in shot.bands[1:] if low < band.start < high]
         sides = np.add.outer([band.start for band in bands], _GAP * (high - low) * np.array([-1, 0, 1]))
-        x = np.union1d(np.linspace(low, high, _POINTS), np.clip(sides, low, high))
+        x = np.union1d(np.linspace(low, high, _CURVE_POINTS), np.clip(sides, low, high))
         columns = _columns(policy, t, x[:, None])
         for band, (left, _, right) in zip(bands, sides, strict=True):
             columns[(left < x) & (x < right) & band.jump, :-1] = np.nan

@@ -118,7 +118,7 @@ def _by_period(rows: Sequence[Quantity], when: str) -> str:
     each = [limits(q) for q in rows]
     if len(set(each)) == 1:
         return each[0] + when
-    rest = [f"and {len(each) - _MOST_LIMITS:,} more"] * (len(each) > _MOST_LIMITS)
+    rest = [f"and {len(each) - _MOST_LIMITS:,} more"] if len(each) > _MOST_LIMITS else []
     lines = [f"[{i}] {limit}" for i, limit in enumerate(each[:_MOST_LIMITS])]
     return "\n".join([f"{when.removeprefix(', ')}:", *lines, *rest])
 

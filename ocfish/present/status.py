@@ -14,7 +14,9 @@ from ocfish.present.text import date, number, time_label
 from ocfish.results.solution import Solution
 from ocfish.study.status import status_ratios
 
-_BIOMASS, _MORTALITY, _YELLOW = "B / Bmsy", "F / Fmsy", "#f0e442"
+_BIOMASS = "B / Bmsy"
+_MORTALITY = "F / Fmsy"
+_YELLOW = "#f0e442"
 
 
 def plot_status(problem: Problem, solution: Solution, catch: str = "catch", *, pyplot: bool = True) -> Figure:

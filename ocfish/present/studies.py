@@ -15,7 +15,10 @@ from ocfish.results.robustness import Robustness
 from ocfish.results.scan import Columns, Record
 from ocfish.results.sensitivities import Sensitivities
 
-_ROWS, _REASONS, _INPUTS = 20, 5, 6
+_ROWS = 20
+_REASONS = 5
+_INPUTS = 6
+"""So many rows, reasons and columns of inputs fill a screen. The CSV table has them all."""
 _RIVALS = 2
 """More would not fit on the line of a case."""
 _MOST_RISKS = 8
@@ -53,11 +56,15 @@ class Digest:
         lines = [f"Scan of {self.name}: {counted(total, 'case')}{tally}.", ""]
         words = ("label", "status", optimality, rivals)
         lines += table(rows, "".join("<" if name in words else ">" for name in shown))
-        lines += [f"and {total - _ROWS:,} more"] * (total > _ROWS) + self._evidence()
-        lines += [""] * bool(self.failures)
+        if total > _ROWS:
+            lines.append(f"and {total - _ROWS:,} more")
+        lines += self._evidence()
+        if self.failures:
+            lines.append("")
         for record in self.failures:
             lines += wrapped(f"Case {_cell(record['case'])}: {one_line(record['error'])}", "", "  ")
-        lines += [f"{self.failed - _REASONS:,} more failed."] * (self.failed > _REASONS)
+        if self.failed > _REASONS:
+            lines.append(f"{self.failed - _REASONS:,} more failed.")
         return "\n".join(lines)
 
     def _evidence(self) -> list[str]:
@@ -68,7 +75,7 @@ class Digest:
             if record[evidence]:
                 sentence = f"{record[optimality]}: {one_line(record[evidence])}"
                 cases.setdefault(sentence, []).append(_cell(record["case"]))
-        lines = [""] * bool(cases)
+        lines = [""] if cases else []
         for sentence, numbers in list(cases.items())[:_REASONS]:
             lines += wrapped(
                 f"Case{'s' * (len(numbers) > 1)} {listing(numbers, _REASONS)}, {sentence}.", "", "  "
@@ -107,8 +114,9 @@ def robustness_text(found: Robustness) -> str:
     share = f" ({found.cost / abs(nominal.at_mean):.1%})" if nominal.at_mean and found.cost > 0 else ""
     lines = [f"{nominal.solution.problem.name}: {count:,} draws, aim {found.aim!r}", *table(rows, "<>>")]
     lines += wrapped(f"Under the mean parameters, robustness costs {_figure(found.cost)}{share}.")
-    rest = len(names) - _MOST_RISKS
-    return "\n".join([*lines, *notes([f"{rest:,} more constraints are broken."] * (rest > 0))])
+    if len(names) > _MOST_RISKS:
+        lines += notes([f"{len(names) - _MOST_RISKS:,} more constraints are broken."])
+    return "\n".join(lines)
 
 
 def _figure(value: float, digits: int = 6) -> str:

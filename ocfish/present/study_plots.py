@@ -17,7 +17,10 @@ from ocfish.present.canvas import BLUE, FONT, RED, add_key, canvas, dress, plain
 from ocfish.present.text import counted, number
 from ocfish.results.scan import Columns, Record
 
-_LABELS, _LINES, _PANELS = 30, 8, 8
+_LABELS = 30
+_LINES = 8
+_PANELS = 8
+"""More labels, lines or panels than these could not be told apart."""
 _FAILED: dict[str, Any] = {
     "marker": "x",
     "color": RED,

@@ -181,7 +181,7 @@ class Policy:
             raise ModelError(f"t must be one number, not {t!r}.")
         times, last = self._times, self._times[-1] if self.problem.longest < math.inf else math.inf
         if not 0 <= t <= last * (1 + _ROUNDING) or (self.problem.discrete and t % 1):
-            kind = "a whole number " * self.problem.discrete
+            kind = "a whole number " if self.problem.discrete else ""
             raise ModelError(f"t must be {kind}from 0 to {last:g} for this policy, not {t:g}.")
         before = int(np.searchsorted(times, t, side="right")) - 1
         if times[before] == t or len(times) == 1:

@@ -27,7 +27,9 @@ from ocfish.study.job import Job, work
 
 _WORTH_WORKERS = 2.0
 """Seconds of work that repay starting processes."""
-_BATCH_SECONDS, _LARGEST_BATCH = 0.1, 16
+_BATCH_SECONDS = 0.1
+"""Quick cases travel in batches of about this much work."""
+_LARGEST_BATCH = 16
 _AHEAD = 8
 """Batches in flight per worker. Enough to work on behind a slow case, and a bound on memory."""
 _WAKE_SECONDS = 0.2
