@@ -13,11 +13,10 @@ from ocfish.model.spec import UNBOUNDED, Range, Spec
 from ocfish.names import stem
 from ocfish.present.document import Document, Section
 from ocfish.present.formulas import Formulas
-from ocfish.present.text import counted, discounting, extent, listing, number
+from ocfish.present.text import FULL_DIGITS, counted, discounting, extent, limits, listing, number
 from ocfish.results.records import Description, Quantity
 from ocfish.roles import Role
 
-_DIGITS = 10
 _MOST_LIMITS = 30
 Values = Mapping[str, float]
 
@@ -39,7 +38,7 @@ def statement(
     ]
     decisions = [[q.name, limits(q), q.unit] for q in about.controls if q.name in about.decisions]
     outputs = [[f"{formulas.name(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
-    parameters = [[name, number(value, _DIGITS)] for name, value in about.parameters]
+    parameters = [[name, number(value, FULL_DIGITS)] for name, value in about.parameters]
     return [
         Section("Objective", _objective(about, formulas), columns="<="),
         Section("Dynamics", [[_equation(about, q, formulas)] for q in about.states], columns="="),
@@ -54,21 +53,12 @@ def statement(
 
 
 def _initial(value: float) -> str:
-    return "to be chosen" if math.isnan(value) else number(value, _DIGITS)
+    return "to be chosen" if math.isnan(value) else number(value, FULL_DIGITS)
 
 
 def _distribution(shock: Quantity) -> str:
-    ends = extent(shock.lower, shock.upper, _DIGITS)
+    ends = extent(shock.lower, shock.upper, FULL_DIGITS)
     return "standard normal" if shock.upper == math.inf else f"uniform from {ends}"
-
-
-def limits(q: Quantity) -> str:
-    lower, upper = number(q.lower, _DIGITS), number(q.upper, _DIGITS)
-    if q.lower == q.upper:
-        return f"exactly {lower}"
-    if q.lower == -math.inf:
-        return "none" if q.upper == math.inf else f"at most {upper}"
-    return f"at least {lower}" if q.upper == math.inf else f"{lower} to {upper}"
 
 
 def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
@@ -81,7 +71,7 @@ def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
     given = [part for part in parts if part[1] != "0"]
     rows = [[f"{verb} {label}", text] for verb, (label, text) in zip(verbs, given, strict=False)]
     if rows and about.discount:
-        rows.append(["discounted by", f"exp({number(-about.discount, _DIGITS)}*t)"])
+        rows.append(["discounted by", f"exp({number(-about.discount, FULL_DIGITS)}*t)"])
     return rows
 
 

@@ -12,8 +12,18 @@ import numpy as np
 from ocfish.names import grouped
 from ocfish.present.arcs import policy, schedule, vector_policy
 from ocfish.present.document import Document, Section
-from ocfish.present.statement import limits
-from ocfish.present.text import amount, counted, date, discounting, listing, notes, number, small, wrapped
+from ocfish.present.text import (
+    amount,
+    counted,
+    date,
+    discounting,
+    limits,
+    listing,
+    notes,
+    number,
+    small,
+    wrapped,
+)
 from ocfish.results.records import Quantity
 from ocfish.results.solution import Solution
 from ocfish.roles import Role

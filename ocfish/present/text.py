@@ -6,9 +6,11 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from ocfish.results.records import Description
+from ocfish.results.records import Description, Quantity
 
 WIDTH = 100
+FULL_DIGITS = 10
+"""For a number that the user gave."""
 _YEAR_DIGITS = 7
 """This leaves a year three decimals: about a third of a day."""
 
@@ -89,3 +91,12 @@ def time_label(about: Description) -> str:
 
 def discounting(about: Description) -> str:
     return f"discount rate {number(about.discount)}" if about.discount else "not discounted"
+
+
+def limits(q: Quantity) -> str:
+    lower, upper = number(q.lower, FULL_DIGITS), number(q.upper, FULL_DIGITS)
+    if q.lower == q.upper:
+        return f"exactly {lower}"
+    if q.lower == -math.inf:
+        return "none" if q.upper == math.inf else f"at most {upper}"
+    return f"at least {lower}" if q.upper == math.inf else f"{lower} to {upper}"
