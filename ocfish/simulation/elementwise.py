@@ -72,7 +72,7 @@ class Together:
         self._function, self._names, self._alone, self._possible = function, names, alone, True
 
     def __call__(self, t: float, x: Array, late: Array) -> Array | None:
-        if not self._possible or len(x) == 1:
+        if not self._possible:
             return None
         try:
             found = self._function(t, _States(zip(self._names, map(Batched, x.T), strict=True)))

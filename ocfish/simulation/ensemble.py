@@ -19,6 +19,14 @@ _NORMAL, _UNIFORM, _WIENER, _OBSERVATION = range(4)
 """The streams of random numbers. They are apart, so that observation error changes no shock."""
 _SEED_BITS = 32
 """Of a seed that the user did not give: short enough to type in again."""
+MAX_WORK = 2_000_000_000
+"""The limit on replicates times steps times states, controls and outputs in one run: a few minutes."""
+_YEARS = 1, 5_000
+"""The unit of time is taken for a year if the horizon is within this range."""
+_PERIODS = 50
+"""Otherwise the horizon is cut into this number of periods."""
+_FADED = 15
+"""An infinite horizon counts as this multiple of 1 / discount, which leaves under 1e-6 of the weight."""
 
 
 def new_seed() -> int:
@@ -29,6 +37,25 @@ def as_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
         raise ModelError(f"seed must be a whole number that is not negative, not {seed!r}.")
     return int(seed)
+
+
+def usual_period(model: Model) -> float:
+    """Of the model as the user gave it, so that runs cut off at different times share their noise."""
+    if model.discrete or (model.horizon == math.inf and not model.discount):
+        return 1.0
+    length = model.horizon if model.horizon < math.inf else _FADED / model.discount
+    return 1.0 if _YEARS[0] <= length <= _YEARS[1] else length / _PERIODS
+
+
+def most_steps(model: Model, replicates: int, needed: float) -> float:
+    """The most steps that the limit on work allows. If that is fewer than are needed, it is an error."""
+    width = len(model.states) + len(model.controls) + len(model.graph.spec.outputs)
+    if replicates * needed * width > MAX_WORK:
+        raise ModelError(
+            f"{replicates:,} replicates of {needed:,.0f} steps and {width:,} states, controls and outputs "
+            f"exceed the limit of {MAX_WORK:,} values. Use fewer replicates, or a shorter horizon."
+        )
+    return MAX_WORK / (replicates * width)
 
 
 @dataclass(frozen=True, eq=False)

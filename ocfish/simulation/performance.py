@@ -8,22 +8,22 @@ import numpy as np
 
 from ocfish.errors import NotConverged
 from ocfish.results.evaluation import Performance, standard_error
-from ocfish.simulation.adaptive import simulated_steps
+from ocfish.simulation.adaptive import integrate
+from ocfish.simulation.closed_loop import FAULTS
 from ocfish.simulation.ensemble import Ensemble
-from ocfish.simulation.refinement import FAULTS, finer_runs
-from ocfish.simulation.risks import broken
+from ocfish.simulation.fixed_step import FixedSteps, iterate
+from ocfish.simulation.path import broken
 from ocfish.simulation.rules import Rule
-from ocfish.simulation.schemes import integrate, iterate
-from ocfish.simulation.simulate import integrated
 from ocfish.simulation.tally import Tally
-from ocfish.simulation.time_grid import TimeGrid
 
 NEGLIGIBLE = 0.1
 """The share of a standard error up to which a bias does not matter."""
 EXACT = 1e-6
 """The relative error that is aimed for where nothing is random: the default of `simulate`."""
-_MANY_STEPS, _SETTLE_FOR = 2_048, 1e-3
-"""From so many steps on this relative error will do. A rule that jumps converges only at first order."""
+_MANY_STEPS = 2_048
+"""From this number of steps on, less accuracy will do: a rule that jumps converges only at first order."""
+_SETTLE_FOR = 1e-3
+"""The relative error that is then accepted."""
 
 
 @np.errstate(all="ignore")
@@ -31,12 +31,12 @@ def performance(name: str, ensemble: Ensemble, rules: list[Rule], span: float) -
     """Also whether the payoff has faded by the horizon."""
     model, label = ensemble.model, f"rule {name!r}"
     if model.discrete:
-        tally, step_error = Tally(ensemble, iterate(ensemble, rules), span, label), 0.0
+        tally, step_error = Tally(ensemble, iterate(ensemble, rules, ensemble.x0), span, label), 0.0
     elif simulated := _simulated(ensemble, rules, span, label):
         tally, step_error = simulated
     else:
-        tally, step_error = _refined(ensemble, rules, TimeGrid.of(ensemble, rules), span, label)
-    objectives, earnings = tally.earnings.objectives, tally.earnings
+        tally, step_error = _refined(ensemble, rules, span, label)
+    objectives = tally.objectives
     error = standard_error(objectives)
     found = Performance(
         name,
@@ -53,7 +53,7 @@ def performance(name: str, ensemble: Ensemble, rules: list[Rule], span: float) -
         t=np.array(tally.times, dtype=float),
         fans=np.array(tally.quantiles),
     )
-    faded = earnings.rest <= max(NEGLIGIBLE * error, EXACT * earnings.worth)
+    faded = tally.tail <= max(NEGLIGIBLE * error, EXACT * tally.worth)
     return found, faded or math.isinf(found.objective)
 
 
@@ -63,40 +63,36 @@ def _simulated(ensemble: Ensemble, rules: list[Rule], span: float, label: str) -
     if ensemble.size > 1 or ensemble.draws[0] is not model:
         return None
     try:
-        last, error = integrated(model, rules, EXACT)
+        path, error = integrate(ensemble, rules, EXACT)
     except FAULTS:
         return None
     if error > EXACT:
         return None
-    steps = list(simulated_steps(last.track, last.path, ensemble.period))
-    bounds = [
-        r.role.is_bound and r.owner in model.controls.names for r in model.graph.spec.constraints("path")
-    ]
-    limits = ensemble.limits("paths")
-    paths = np.vstack([step.instant["paths"] for step in steps])
-    if (broken(paths, limits, steps[0].instant["sizes"]) & np.array(bounds, dtype=bool)).any():
+    observed, rows = path.observations(), model.graph.spec.constraints("path")
+    bounds = [i for i, r in enumerate(rows) if r.role.is_bound and r.owner in model.controls.names]
+    if broken(observed.paths.values, ensemble.limits("paths"), observed.sizes)[:, :, bounds].any():
         return None
-    return Tally(ensemble, steps, span, label), error * last.worth
+    return Tally(ensemble, path.steps(), span, label), error * path.worth
 
 
-def _refined(
-    ensemble: Ensemble, rules: list[Rule], grid: TimeGrid, span: float, label: str
-) -> tuple[Tally, float]:
+def _refined(ensemble: Ensemble, rules: list[Rule], span: float, label: str) -> tuple[Tally, float]:
     """Halve the step, on the same noise, until the objective and the mean of each state hardly change."""
+    runs = FixedSteps(ensemble, rules)
 
     def run(halvings: int) -> Tally:
-        steps = integrate(ensemble, rules, grid, halvings)
-        return Tally(ensemble, steps, span, f"{label}, {grid.count(halvings):,} time steps")
+        return Tally(
+            ensemble, runs.integrate(halvings), span, f"{label}, {runs.count(halvings):,} time steps"
+        )
 
     # Draws alone leave no sampling error for a bias to hide under.
     random = ensemble.model.graph.spec.noisy or ensemble.observation_error.any()
     names, nx = ["the objective", *map(repr, ensemble.model.states.names)], len(ensemble.model.states)
-    for coarse, fine, steps in finer_runs(ensemble, grid, run):
-        before, after = (np.column_stack([t.earnings.objectives, t.means[:, :nx]]) for t in (coarse, fine))
+    for coarse, fine, steps in runs.finer_runs(run):
+        before, after = (np.column_stack([t.objectives, t.means[:, :nx]]) for t in (coarse, fine))
         changes = np.abs(after.mean(axis=0) - before.mean(axis=0))
         if np.isinf(after[:, 0].mean()) and np.isinf(before[:, 0].mean()):
             changes[0] = 0
-        sizes = np.append(fine.earnings.worth, np.abs(fine.quantiles).max(axis=(0, 2))[:nx])
+        sizes = np.append(fine.worth, np.abs(fine.quantiles).max(axis=(0, 2))[:nx])
         allowed = (EXACT if steps < _MANY_STEPS else _SETTLE_FOR) * np.nan_to_num(sizes, posinf=0)
         if random and ensemble.size > 1:
             allowed = np.fmax(NEGLIGIBLE * np.array([standard_error(column) for column in after.T]), allowed)

@@ -13,19 +13,26 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
-from ocfish.model import Batch, Model
+from ocfish.model import Model
 from ocfish.model.decisions import pins, with_pins
 from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
 from ocfish.model.symbols import spread
 from ocfish.names import Named
+from ocfish.numerics.grids import carried, distinct
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
 from ocfish.simulation.elementwise import Together
-from ocfish.simulation.tabulated import Lookup
+from ocfish.simulation.equations import ReplicateBatch
 
 _SLACK = 1e-9
+"""A value may pass a fixed bound by this share of the bounds' size, which is put down to rounding."""
 _SAMPLES = 4096
+"""The number of times at which a rule is read to find its jumps."""
+_ECHOES = 3
+"""How often a jump is followed through the lags. Each time it moves to a higher derivative."""
+_MOST_ECHOES = 2_000
+"""A jump is followed a second or third time only while that gives no more breaks than this."""
 Law = Callable[[float, Array, Array], Any]
 """Of the time, the states and the delayed values."""
 Controls = Mapping[str, Any] | Solution | Policy | None
@@ -56,7 +63,7 @@ class Rule:
 
     def many(self, t: float, x: Array, late: Array) -> Array | float:
         """The control's value for each row of states and delayed values, or one value for all."""
-        if not self.feedback:
+        if not self.feedback or len(x) == 1:
             return self(t, x[0], late[0])
         if (values := self.together(t, x, late) if self.together else None) is None:
             return np.array([self(t, *row) for row in zip(x, late, strict=True)])
@@ -135,13 +142,27 @@ def rules(model: Model, controls: Controls) -> list[Rule]:
             f"Missing a value for control {', '.join(map(repr, missing))}. Give a number, a function of "
             f"time or a feedback rule, as in controls={{{missing[0]!r}: ...}}."
         )
-    lookups = {value: Lookup(model, value) for value in given.values() if isinstance(value, Policy)}
+    lookups = {value: _Lookup(model, value) for value in given.values() if isinstance(value, Policy)}
     given = {name: lookups[value] if isinstance(value, Policy) else value for name, value in given.items()}
     bounds = zip(names, model.controls.lower.tolist(), model.controls.upper.tolist(), strict=True)
     return [
         Rule(name, lower, upper, **_read(model, name, given[name], hold))
         for (name, lower, upper), hold in zip(bounds, model.holds.tolist(), strict=True)
     ]
+
+
+def breaks(model: Model, rules: list[Rule]) -> Array:
+    """0, the horizon, and the times between at which the model, a rule or a delayed value is not smooth."""
+    timed = [rule for rule, hold in zip(rules, model.holds, strict=True) if not (hold or rule.timeless)]
+    jumps = np.concatenate([[0], model.breaks, *(rule.jumps(model, lambda t: model.x0) for rule in timed)])
+    lags = np.unique(np.append(model.lags, 0))
+    once = carried(jumps, lags, model.horizon, 1)
+    return grid_through([once, carried(once, lags, model.horizon, _ECHOES - 1, _MOST_ECHOES)], model.horizon)
+
+
+def grid_through(times: list[Array], horizon: float) -> Array:
+    """0, the distinct times before the horizon, and the horizon."""
+    return np.concatenate([[0], distinct(np.concatenate(times), horizon), [horizon]])
 
 
 def with_decisions(model: Model, controls: Controls, decided: Model | None = None) -> Model:
@@ -163,7 +184,7 @@ def with_decisions(model: Model, controls: Controls, decided: Model | None = Non
 def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
     if isinstance(given, Solution):
         return _replay(model, name, given, hold)
-    if isinstance(given, Lookup):
+    if isinstance(given, _Lookup):
         return _tabulated(name, given)
     if isinstance(given, ca.SX):
         return _expression(model, name, given)
@@ -216,15 +237,15 @@ def _expression(model: Model, name: str, expr: ca.SX) -> dict[str, Any]:
             f"The expression for control {name!r} must be a scalar in this problem's time, states, "
             "delayed states, series and parameters."
         )
-    batch = Batch([graph.t, graph.x, graph.d, series, graph.p], {"value": expr})
+    batch = ReplicateBatch([graph.t, graph.x, graph.d, series, graph.p], {"value": expr})
 
     def together(t: float, x: Array, late: Array) -> Array:
-        time = np.array([t])
+        time = np.array([t], dtype=float)
         k = model.known(time)[0]
         return batch(time, x, late, k[0::2] + k[1::2] * t, model.p)["value"][:, 0]
 
     return {
-        "law": lambda t, x, late: float(together(t, x, late)[0]),
+        "law": lambda t, x, late: float(together(t, x[None], late)[0]),
         "together": together,
         "feedback": True,
         "delayed": bool(used(expr) & used(past)),
@@ -232,8 +253,35 @@ def _expression(model: Model, name: str, expr: ca.SX) -> dict[str, Any]:
     }
 
 
-def _tabulated(name: str, lookup: Lookup) -> dict[str, Any]:
-    j = lookup.column(name)
+class _Lookup:
+    """A policy's controls at the model's states. It keeps its last answer, as each control asks in turn."""
+
+    def __init__(self, model: Model, policy: Policy) -> None:
+        about, names = policy.problem, model.states.names
+        if about.discrete != model.discrete:
+            raise ModelError("A policy can be followed only in its own kind of time, continuous or discrete.")
+        if about.longest < model.horizon * (1 - 1e-9):
+            raise ModelError(
+                f"The policy ends at {about.longest:g}, before the horizon of {model.horizon:g}. Solve it "
+                "for this horizon, or for an infinite one."
+            )
+        if missing := [q.name for q in about.states if q.name not in names]:
+            raise ModelError(f"The policy watches the state {missing[0]!r}, which this problem lacks.")
+        self.policy, self._watched = policy, [names.index(q.name) for q in about.states]
+        self._last = (math.nan, np.empty(0), np.empty(0))
+
+    def __call__(self, t: float, x: Array) -> Array:
+        """For states of shape (points, states), the controls of shape (points, controls)."""
+        watched = x[:, self._watched]
+        if t != self._last[0] or not np.array_equal(watched, self._last[1]):
+            self._last = (t, watched, self.policy._controls(min(t, self.policy.problem.longest), watched))
+        return self._last[2]
+
+
+def _tabulated(name: str, lookup: _Lookup) -> dict[str, Any]:
+    if name not in (known := [q.name for q in lookup.policy.problem.controls]):
+        raise unknown_name("control in the policy:", name, known)
+    j = known.index(name)
     return {
         "law": lambda t, x, late: float(lookup(t, x[None])[0, j]),
         "together": lambda t, x, late: lookup(t, x)[:, j],

@@ -3,66 +3,39 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from ocfish.arrays import Array
 from ocfish.errors import ModelError, NotConverged, OcfishError
-from ocfish.limits import MAX_STEPS, Clock
+from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
-from ocfish.results.curves import Curves
-from ocfish.results.describe import describe
-from ocfish.results.records import Stats
+from ocfish.numerics.horizon import length_name, longer_horizons
 from ocfish.results.solution import Solution
-from ocfish.simulation.breaches import breaches
-from ocfish.simulation.ensemble import as_seed, new_seed
-from ocfish.simulation.path import random_path
-from ocfish.simulation.refinement import DOUBLINGS, ending, length_name, not_faded
+from ocfish.simulation.adaptive import integrate
+from ocfish.simulation.ensemble import Ensemble, as_seed, new_seed, usual_period
+from ocfish.simulation.fixed_step import FixedSteps, iterate
+from ocfish.simulation.path import Path, SteppedPath
 from ocfish.simulation.rules import Controls, Rule, rules, with_decisions
-from ocfish.simulation.sampling import carried, reported, term_sizes
-from ocfish.simulation.stepping import breaks, integrate, iterate, with_visits
-from ocfish.simulation.track import Track
 
-_TOL, _DIFFUSION_TOL = 1e-6, 1e-2
-"""The default tolerances. The error of one path of a diffusion falls only in proportion to the step."""
-_PASSES = ((1e-8, 150), (1e-10, 233), (1e-12, 377), (3e-14, 610))
-"""The tolerance of each pass, and its least number of steps. These differ so that no two share their gaps."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Pass:
-    track: Track
-    path: Curves
-    objective: float
-    terminals: Array
-
-    @classmethod
-    def of(cls, track: Track) -> _Pass:
-        path = carried(track)
-        last = path.values[-1, -1]
-        payoff, terminals = track.finish(last[: track.nx])
-        return cls(track, path, float(last[track.nx]) + payoff, terminals)
-
-    @property
-    def sizes(self) -> Array:
-        return np.abs(self.path.values).max(axis=(0, 1))
-
-    @property
-    def worth(self) -> float:
-        """The size of the objective, with a floor where gains and losses cancel."""
-        return max(abs(self.objective), 1e-3 * float(self.sizes[self.track.nx])) or 1.0
-
-    def gap(self, other: _Pass) -> float:
-        """The largest relative difference in the objective, a state or a running total."""
-        apart = np.abs(other.path(self.path.edges[:-1]) - self.path.values[:, 0]).max(axis=0)
-        apart = np.maximum(apart, np.abs(other.path.values[-1, -1] - self.path.values[-1, -1]))
-        sizes = np.maximum(self.sizes, other.sizes)
-        moved = float((apart / np.where(sizes > 0, sizes, 1)).max())
-        return max(moved, abs(self.objective - other.objective) / self.worth)
+_TOL = 1e-6
+"""The default tolerance."""
+_DIFFUSION_TOL = 1e-2
+"""The default with diffusion, where the error of one path falls only in proportion to the step."""
+_DIFFUSION_STEPS = 512
+"""The least steps of a diffusion, so that a plot shows how rough the path is."""
+_ROUNDING = 1e-15
+"""The relative error that one step of a map adds."""
+_NEGLIGIBLE = 1e-3
+"""A payoff below this share of the tolerance does not matter. An infinite horizon first ends at that
+weight."""
+_NOISY_WEIGHT = 0.1
+"""Under noise it first ends sooner, at this share of the tolerance."""
 
 
+@np.errstate(all="ignore")
 def simulate(
     problem: Problem, controls: Controls = None, *, tol: float | None = None, seed: int | None = None
 ) -> Solution:
@@ -102,12 +75,11 @@ def simulate(
             "An infinite horizon with no discount gives a simulation no end. "
             f"Choose one with problem.with_values({length_name(model.discrete)}=...)."
         )
-    if model.graph.spec.noisy:
-        solution = random_path(problem, model, controls, tol, seed)
-    elif model.horizon == math.inf:
-        solution = _endless(problem, model, controls, tol)
+    if model.horizon == math.inf:
+        solution = _endless(problem, model, controls, tol, seed)
     else:
-        solution = _solution(*_run(model, controls, tol), tol)
+        path, error = _run(model, controls, tol, seed, usual_period(model))
+        solution = path.solution(error, tol)
     if solution.error_estimate > tol and not model.discrete:
         raise NotConverged(
             f"The simulation's estimated error is {solution.error_estimate:.1e}, above tol = {tol:g}. The "
@@ -126,79 +98,57 @@ def for_controls(problem: Problem, controls: Controls) -> Model:
     return freeze(ending(problem, min(max(end, model.shortest), model.horizon)), noisy=True)
 
 
-def _run(model: Model, controls: Controls, tol: float) -> tuple[_Pass, float]:
-    """The last pass, and its error."""
+def ending(problem: Problem, end: float) -> Problem:
+    return problem.with_values(**{length_name(problem._spec.discrete): end})
+
+
+def _endless(problem: Problem, model: Model, controls: Controls, tol: float, seed: int) -> Solution:
+    """Half of the tolerance is for the run, and half for the tail, which counts wholly as error."""
+    noisy, period = model.graph.spec.noisy, usual_period(model)
+    weight = (_NOISY_WEIGHT if noisy else _NEGLIGIBLE) * min(tol, 1)
+    for end in longer_horizons(model.discount, model.discrete, weight):
+        path, error = _run(freeze(ending(problem, end), noisy=True), controls, tol / 2, seed, period)
+        tail = path.tail(_NEGLIGIBLE * tol) if math.isfinite(path.objective) else 0.0
+        if not noisy:  # the estimate is then meant to bound the error
+            tail *= 2
+        if tail <= tol / 2:
+            break
+    solution = path.solution(error + tail, tol)
+    return replace(solution, problem=replace(solution.problem, shortest=math.inf, longest=math.inf))
+
+
+def _run(model: Model, controls: Controls, tol: float, seed: int, period: float) -> tuple[Path, float]:
+    """The path of the first replicate over a finite horizon, and its error."""
     model = with_decisions(model, controls)
-    laws = rules(model, controls)
-    return _iterated(model, laws) if model.discrete else integrated(model, laws, tol)
+    chosen, noisy = rules(model, controls), model.graph.spec.noisy
+    ensemble = Ensemble(model, (model,), 1, seed, np.zeros(len(model.states)), period)
+    if not model.discrete:
+        return _diffused(ensemble, chosen, tol) if noisy else integrate(ensemble, chosen, tol)
+    path = SteppedPath(ensemble, iterate(ensemble, chosen, ensemble.x0, strict=not noisy))
+    return path, max(0 if noisy else _sensitivity(path, chosen), _ROUNDING * model.horizon)
 
 
-def integrated(model: Model, laws: list[Rule], tol: float) -> tuple[_Pass, float]:
-    """Ever finer passes over a continuous model without noise: the last, and its error."""
-    edges, last, error = breaks(model, laws), None, math.inf
-    for rtol, steps in _PASSES:
-        Clock().report(f"simulating with a step tolerance of {rtol:g}")
-        track = Track(model, laws)
-        integrate(track, edges, rtol, last.sizes if last else None, model.horizon / steps)
-        before, last = last, _Pass.of(track)
-        # The gap is about the error of the coarser pass, so it overstates that of the finer.
-        if before and (error := max(last.gap(before), rtol)) <= tol:
+def _diffused(ensemble: Ensemble, rules: list[Rule], tol: float) -> tuple[Path, float]:
+    """Halve the step on the same Brownian path, until that changes less than the tolerance."""
+    runs = FixedSteps(ensemble, rules)
+
+    def run(halvings: int) -> Path:
+        Clock().report(f"simulating with {runs.count(halvings):,} time steps")
+        return SteppedPath(ensemble, runs.integrate(halvings, closing=True))
+
+    for coarse, fine, _ in runs.finer_runs(run, _DIFFUSION_STEPS):
+        if (error := coarse.gap(fine)) <= tol:
             break
-        edges = edges if before else with_visits(edges, track)
-    assert last
-    return last, error
+    return fine, error
 
 
-def _iterated(model: Model, laws: list[Rule]) -> tuple[_Pass, float]:
+def _sensitivity(path: Path, rules: list[Rule]) -> float:
     """A map is exact but for rounding, whose effect is measured by starting a few roundings away."""
-
-    def from_start(start: Array) -> _Pass:
-        track = Track(model, laws)
-        iterate(track, start)
-        return _Pass.of(track)
-
-    exact, errors = from_start(model.x0), []
+    ensemble, gap = path.ensemble, math.inf
     for nudge in (1e-14, -1e-14):  # both sides, since the start may sit on a rule's threshold
-        try:
-            errors.append(exact.gap(from_start(model.x0 * (1 + nudge))))
-        except OcfishError:
-            continue
-        if errors[-1] < 1e-9:
+        with suppress(OcfishError):
+            steps = iterate(ensemble, rules, ensemble.x0 * (1 + nudge), strict=True)
+            gap = min(gap, path.gap(SteppedPath(ensemble, steps)))
+        if gap < 1e-9:
             break
-    return exact, max(min(errors, default=math.inf), 1e-15 * model.horizon)
-
-
-def _endless(problem: Problem, model: Model, controls: Controls, tol: float) -> Solution:
-    end = math.log(1e3 / min(tol, 1)) / model.discount
-    for _ in range(DOUBLINGS):
-        end = min(max(math.ceil(end), 8), MAX_STEPS) if model.discrete else end
-        finite = freeze(ending(problem, end))
-        last, error = _run(finite, controls, tol)
-        # What the last two quarters earn, continued as a geometric series, counts wholly as error.
-        earned = last.path(np.linspace(end / 2, end, 65))[:, len(model.states)]
-        third, fourth = np.abs(np.diff(earned)).reshape(2, -1).sum(axis=1) / last.worth
-        rest = fourth if fourth < 1e-3 * tol else math.inf
-        if fourth < third:
-            rest = min(rest, 2 * fourth**2 / (third - fourth))
-        if rest <= tol / 2:
-            solution = _solution(last, error + float(rest), tol)
-            return replace(solution, problem=replace(solution.problem, shortest=math.inf, longest=math.inf))
-        end *= 2
-    raise not_faded(finite.horizon, model.discrete)
-
-
-def _solution(last: _Pass, error: float, tol: float) -> Solution:
-    model, found = last.track.model, reported(last.track, last.path)
-    shown = found.values.shape[2] - len(model.paths)
-    curves, limited = (Curves(found.edges, part.copy()) for part in np.split(found.values, [shown], axis=2))
-    terms = term_sizes(model, found.edges[:-1], found.values[:, 0])
-    return Solution(
-        describe(model),
-        "simulation",
-        last.objective,
-        error,
-        tol,
-        curves,
-        certificate=breaches(model, last.path, limited, last.terminals, terms),
-        stats=Stats(nodes=len(last.track.steps)),
-    )
+    return gap

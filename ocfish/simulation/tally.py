@@ -1,67 +1,30 @@
-"""Reduce a run to what is reported, step by step, so that no path has to be kept."""
+"""The record of many replicates: their run is reduced to what is reported, step by step, so that no path has
+to be kept."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.errors import ModelError
 from ocfish.limits import Clock
-from ocfish.results.evaluation import LEVELS, Risk
+from ocfish.names import grouped
+from ocfish.numerics.horizon import tail_after
+from ocfish.results.evaluation import LEVELS, Risk, standard_error
+from ocfish.simulation.closed_loop import Step, terminal_payoff, terminal_values
 from ocfish.simulation.ensemble import Ensemble
 from ocfish.simulation.equations import Equations
-from ocfish.simulation.risks import PathRisks, integral_risks, terminal_risks
-from ocfish.simulation.schemes import Step
+from ocfish.simulation.path import broken, worth
 
 _MOST_TIMES = 1_000
-"""At which quantiles are kept: more than a plot can show."""
+"""The most times at which quantiles are kept: more than a plot can show."""
 _SAME_TIME = 1e-9
 """The share of the span by which a time may differ from its end through rounding."""
 _REPORTS = 50
-"""Lines of progress in one run."""
-
-
-class Earnings:
-    """The objective of each replicate, and how the payoff fades."""
-
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble, self._equations = ensemble, ensemble.model.graph.cached(Equations)
-        self.objectives, self._quarters = np.zeros(ensemble.size), np.zeros(4)
-        self.ends: dict[str, Array] = {}
-
-    def add(self, step: Step) -> None:
-        ensemble, model = self._ensemble, self._ensemble.model
-        if step.end > step.start:
-            earned = step.totals[:, self._equations.payoff]
-            self.objectives += earned
-            self._quarters[int(4 * step.start / model.horizon)] += np.abs(earned).sum() / len(earned)
-            return
-        x, end = step.instant["rates"][:, self._equations.shown][:, : len(model.states)], np.array([step.end])
-        known = model.known(end if model.discrete else end * (1 - _SAME_TIME))[0]
-        self.ends = self._equations.ends(end, x, known, ensemble.p)
-        payoff = self.ends["payoff"][:, 0]
-        if not (usable := model.sense * payoff < np.inf).all():
-            raise ModelError(
-                f"The terminal part of the objective is {payoff[usable.argmin()]} in {(~usable).sum():,} of "
-                f"{ensemble.size:,} replicates. Look for a division by zero, or a log or root out of range."
-            )
-        self.objectives += payoff * np.exp(-ensemble.discount[:, 0] * model.horizon)
-
-    @property
-    def worth(self) -> float:
-        """The size of the objective, with a floor where gains and losses cancel."""
-        return max(abs(float(self.objectives.mean())), 1e-3 * float(self._quarters.sum())) or 1.0
-
-    @property
-    def rest(self) -> float:
-        """What would come after the horizon: the last two quarters, continued as a geometric series."""
-        third, fourth = self._quarters[2:].tolist()
-        if fourth < third:
-            return fourth**2 / (third - fourth)
-        return fourth if fourth <= np.finfo(float).eps * self.worth else math.inf
+"""The number of lines of progress in one run."""
 
 
 class Tally:
@@ -70,8 +33,9 @@ class Tally:
     def __init__(self, ensemble: Ensemble, steps: Iterable[Step], span: float, label: str) -> None:
         model = ensemble.model
         self._ensemble, self._equations = ensemble, model.graph.cached(Equations)
-        self.span, self.earnings, self._paths = span, Earnings(ensemble), PathRisks(ensemble)
-        shape = (ensemble.size, len(model.states) + len(model.controls) + len(model.graph.spec.outputs))
+        self.span, self._paths = span, _PathRisks(ensemble)
+        self.objectives, self._quarters = np.zeros(ensemble.size), np.zeros(4)
+        shape = (ensemble.size, self._equations.shown.stop - self._equations.shown.start)
         self._totals, self._changes, self._amounts, self._sum = (np.zeros(shape, order="F") for _ in range(4))
         self._level: Array | None = None
         self._period, self._elapsed, self._covered = 0, 0.0, 0.0
@@ -90,6 +54,15 @@ class Tally:
                 )
                 reported = part
         self._close_period()
+        self._final = step.instant["rates"][:, self._equations.states]
+        self.objectives += terminal_payoff(ensemble, self._final)
+        self.worth = worth(self.objectives.mean(), self._quarters.sum())
+
+    @property
+    def tail(self) -> float:
+        """What a replicate would earn after the horizon, in absolute value."""
+        third, fourth = self._quarters[2:].tolist()
+        return tail_after(third, fourth, float(np.finfo(float).eps) * self.worth)
 
     @property
     def means(self) -> Array:
@@ -106,14 +79,17 @@ class Tally:
 
     @property
     def risks(self) -> dict[str, Risk]:
-        ensemble, ends = self._ensemble, self.earnings.ends
-        totals = integral_risks(ensemble, self._integrals[0], self._integrals[1], self.span)
-        return self._paths.risks() | totals | terminal_risks(ensemble, ends["terminals"], ends["sizes"])
+        ensemble, ends = self._ensemble, terminal_values(self._ensemble, self._final)
+        totals = _integral_risks(ensemble, self._integrals[0], self._integrals[1], self.span)
+        return self._paths.risks() | totals | _terminal_risks(ensemble, ends["terminals"], ends["sizes"])
 
     def _add(self, step: Step) -> None:
         model, equations = self._ensemble.model, self._equations
         length, middle = step.end - step.start, (step.start + step.end) / 2
-        self.earnings.add(step)
+        if length:
+            earned = step.totals[:, equations.payoff]
+            self.objectives += earned
+            self._quarters[int(4 * step.start / model.horizon)] += np.abs(earned).sum() / len(earned)
         self.longest_step = max(self.longest_step, length)
         if len(model.integrals):
             rows, gained = model.integrals.rows(np.array([middle]))[0], step.totals[:, equations.integrands]
@@ -144,3 +120,111 @@ class Tally:
         self._totals += self._sum
         self._level, self._covered, self._elapsed = level, self._covered + self._elapsed, 0.0
         self._sum[:] = 0
+
+
+def _vectors(names: tuple[str, ...]) -> dict[str, list[int]]:
+    rows = {name: i for i, name in enumerate(names)}
+    return {name: [rows[m] for m in members] for name, members in grouped(names).items() if name not in rows}
+
+
+class _PathRisks:
+    """Takes the steps of a run in order. A vector is broken where any of its entries is."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        model = ensemble.model
+        self._discrete, self._limits = model.discrete, ensemble.limits("paths")
+        self._vectors = _vectors(model.paths.names)
+        self._names = [*model.paths.names, *self._vectors]
+        self._in_step = self._widened(model.graph.cached(Equations).in_step[None], np.any)[0]
+        self._sizes = np.zeros((ensemble.size, len(model.paths)), order="F")
+        self._time_broken = np.zeros((ensemble.size, len(self._names)), order="F")
+        self._kept = np.ones_like(self._time_broken)
+        """For each replicate, the probability that it has kept each constraint so far."""
+        self._rows: list[tuple[float, Array, Array]] = []
+        self._length, self._distances = 0.0, np.empty(0)
+
+    def add(self, step: Step, within: bool) -> None:
+        """`within` tells whether the step lies in the span. The one that starts at its end does not."""
+        instant, length = step.instant, (step.end - step.start) * within
+        self._sizes = np.fmax(self._sizes, np.where(instant["sizes"] < np.inf, instant["sizes"], 0))
+        breaches = broken(instant["paths"], self._limits, self._sizes)
+        active = self._widened((instant["active"] != 0) | breaches, np.any).any(axis=0)
+        if self._discrete:  # the initial state is given, and no control or shock acts after the last step
+            lengths = np.where(self._in_step, length, self._length)
+        else:
+            lengths = np.array((length + self._length) / 2)
+        weights = active * lengths
+        breaches = self._widened(breaches, np.any) & (weights > 0)
+        self._time_broken += weights * breaches
+        self._kept *= ~breaches
+        if "volatility" in instant:
+            self._kept *= self._widened(self._kept_between(instant), np.prod)
+        self._rows.append((step.start, weights, breaches.mean(axis=0)))
+        self._length = length
+
+    def risks(self) -> dict[str, Risk]:
+        if not self._rows:
+            return {}
+        times, weights, shares = (np.array(part) for part in zip(*self._rows, strict=True))
+        found = {}
+        for j, name in enumerate(self._names):
+            counted, time_broken = weights[:, j] > 0, self._time_broken[:, j] / (weights[:, j].sum() or 1)
+            found[name] = _risk(time_broken, 1 - self._kept[:, j], times[counted], shares[counted, j])
+        return found
+
+    def _kept_between(self, instant: dict[str, Array]) -> Array:
+        """The probability that a Brownian bridge from the last instant to this one reached no limit.
+
+        Looking only at the steps would miss a share of the crossings that falls as the root of the step.
+        Distances are in units of the noise, which is taken as linear in the value (Lamperti's transform).
+        """
+        values, volatility, slope = instant["paths"], instant["volatility"], instant["slope"]
+        scores = np.array([(limit - values) / volatility for limit in self._limits])
+        distances = np.abs(np.where(slope == 0, scores, np.log1p(slope * scores) / slope))
+        before, self._distances = self._distances, np.where(np.isnan(distances), np.inf, distances)
+        if not self._length:
+            return np.ones_like(values)
+        return np.asarray(
+            np.nan_to_num(-np.expm1(-2 * before * self._distances / self._length), nan=1).prod(0)
+        )
+
+    def _widened(self, columns: Array, combine: Callable[..., Any]) -> Array:
+        """With a further column for each vector."""
+        more = [combine(columns[:, rows], axis=1) for rows in self._vectors.values()]
+        return np.column_stack([columns, *more]) if more else columns
+
+
+def _integral_risks(ensemble: Ensemble, totals: Array, sizes: Array, span: float) -> dict[str, Risk]:
+    """Of each row; of each constraint with `per`, over its periods within the span; and of each vector."""
+    model = ensemble.model
+    breaches, ends = broken(totals, ensemble.limits("integrals"), sizes), model.integrals.edges
+    names = tuple(r.name for r in model.graph.spec.constraints("integral"))
+    times = np.concatenate([np.empty(0), *(edges[1:] for edges in ends)])
+    found = {name: _at(breaches[:, [i]], times[[i]]) for i, name in enumerate(model.integrals.names)}
+    parts = np.split(breaches, np.cumsum([len(edges) - 1 for edges in ends], dtype=int), axis=1)
+    for name, rows in ({name: [i] for i, name in enumerate(names)} | _vectors(names)).items():
+        edges = ends[rows[0]]
+        if all(np.array_equal(ends[i], edges) for i in rows):
+            within = edges[:-1] < span
+            found[name] = _at(np.any([parts[i] for i in rows], axis=0)[:, within], edges[1:][within])
+    return found
+
+
+def _terminal_risks(ensemble: Ensemble, values: Array, sizes: Array) -> dict[str, Risk]:
+    names, end = ensemble.model.terminals.names, np.array([ensemble.model.horizon])
+    breaches = broken(values, ensemble.limits("terminals"), sizes)
+    rows = {name: [i] for i, name in enumerate(names)} | _vectors(names)
+    return {name: _at(np.asarray(breaches[:, own].any(axis=1))[:, None], end) for name, own in rows.items()}
+
+
+def _at(breaches: Array, times: Array) -> Risk:
+    """From a column of breaches for each time."""
+    return _risk(
+        breaches.mean(axis=1), np.asarray(breaches.any(axis=1), dtype=float), times, breaches.mean(axis=0)
+    )
+
+
+def _risk(time_broken: Array, ever: Array, times: Array, shares: Array) -> Risk:
+    worst = float(shares.max(initial=0))
+    errors = standard_error(time_broken), standard_error(ever), math.sqrt(worst * (1 - worst) / len(ever))
+    return Risk(float(time_broken.mean()), float(ever.mean()), worst, *errors, times, shares)

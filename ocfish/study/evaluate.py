@@ -19,16 +19,15 @@ from ocfish.model import Model, Problem, freeze
 from ocfish.model.declarations import as_name
 from ocfish.model.expressions import real
 from ocfish.model.symbols import spread
+from ocfish.numerics.horizon import length_name, longer_horizons
 from ocfish.results.describe import describe
 from ocfish.results.evaluation import Evaluation, Performance, standard_error
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
-from ocfish.simulation.ensemble import Ensemble, as_seed
+from ocfish.simulation.ensemble import Ensemble, as_seed, most_steps, usual_period
 from ocfish.simulation.performance import EXACT, performance
-from ocfish.simulation.refinement import check_work, ending, length_name, longer_horizons
 from ocfish.simulation.rules import Controls, Rule, rules, with_decisions
-from ocfish.simulation.simulate import for_controls
-from ocfish.simulation.time_grid import usual_period
+from ocfish.simulation.simulate import ending, for_controls
 
 MAX_REPLICATES = 1_000_000
 MAX_DRAWS = 50_000
@@ -103,7 +102,7 @@ def evaluate(
         if span is None:
             raise ModelError("An infinite horizon with no discount gives the replicates no end. Give span=.")
         return trial.until(span).run(rules)[0]
-    for end in longer_horizons(model, discount, _LEFT_BY_DISCOUNTING, span or 0):
+    for end in longer_horizons(discount, model.discrete, _LEFT_BY_DISCOUNTING, span or 0):
         found, faded = trial.until(end).run(rules)
         if faded:
             break
@@ -129,7 +128,7 @@ class _Trial:
         """Over a finite horizon. Also whether every rule's payoff has faded by its end."""
         model = freeze(self.problem, noisy=True)
         span, period = self._span(model), self.period
-        check_work(model, self.size, model.horizon / period)
+        most_steps(model, self.size, needed=model.horizon / period)
         draws = [_frozen_draw(model, case, k) for k, case in enumerate(self.cases)]
         prepared, runs = {}, []
         for name, controls in given.items():  # so that a slip in the last rule is found before the first runs

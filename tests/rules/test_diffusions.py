@@ -9,7 +9,7 @@ from noisy import logistic, tabulated
 from scipy.stats import norm
 
 import ocfish as oc
-from ocfish.simulation import refinement
+from ocfish.simulation import fixed_step
 
 
 def one(problem, controls, *arguments, **options):
@@ -123,6 +123,6 @@ def test_a_step_that_cannot_be_made_short_enough_is_refused(monkeypatch):
     with pytest.raises(oc.ModelError, match="it is stiff"):
         one(problem, None, draws=[{"drag": 1e7}])
     assert one(problem.with_values(drag=1e7), None).mean("x") == pytest.approx(1 - 1.25e-4, rel=1e-6)
-    monkeypatch.setattr(refinement, "MAX_TIME_STEPS", 64)
+    monkeypatch.setattr(fixed_step, "MAX_TIME_STEPS", 64)
     with pytest.raises(oc.NotConverged, match="the mean of 'x' still changes"):
         one(problem, None, draws=[{"spring": 60}])

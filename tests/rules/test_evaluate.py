@@ -307,3 +307,14 @@ def test_too_much_work_and_no_end_are_refused():
         oc.evaluate(everything(), {"a": {"released": 0, "F": 0}}, 10**6, observation_error=0.1)
     with pytest.raises(oc.ModelError, match="Give span="):
         oc.evaluate(reed().with_values(discount=0), QUOTA)
+
+
+@pytest.mark.parametrize("name", ["cap", "upper bound on h"])
+def test_a_constraint_named_like_a_bound_cuts_nothing(name):
+    problem = oc.Problem("names", steps=3)
+    x, h = problem.state("x", initial=2), problem.control("h", lower=0)
+    problem.dynamics(x=x * ca.exp(0.01 * problem.noise("e")))
+    problem.path(name, 2 * h - x, upper=0)
+    problem.maximize(h)
+    rule = one(problem, {"h": 3}, 5)
+    assert (rule.objective, rule.cut, rule.risk(name).mean) == (9, {"h": 0}, 1)
