@@ -84,7 +84,8 @@ def _sample(model: Model, solution: Solution) -> Sample:
     for name, value in solution.problem.parameters:
         if model.values.get(name, value) != value:
             raise ModelError(f"The solution is for {name} = {value!r}, not {model.values[name]!r}. {advice}")
-    for part in (f.name for f in fields(about) if f.name not in ("name", "outputs", "origin")):
+    # Earlier releases saved the window of a path constraint in its formula, so the certificate judges those.
+    for part in (f.name for f in fields(about) if f.name not in ("name", "outputs", "origin", "paths")):
         if getattr(about, part) != getattr(solution.problem, part):
             what = "horizon" if part in ("shortest", "longest") else part
             raise ModelError(f"The solution is of another problem: they differ in {what!r}. {advice}")
