@@ -272,10 +272,8 @@ def _reachable(model: Model, controls: Controls, size: float) -> tuple[float, fl
     if model.discrete:
         low, high = _invariant_interval(x, least, most, x0)
     else:
-        low, high = (
-            -_farthest(-x[::-1], -least[::-1], -x0, model.horizon),
-            _farthest(x, most, x0, model.horizon),
-        )
+        low = -_farthest(-x[::-1], -least[::-1], -x0, model.horizon)
+        high = _farthest(x, most, x0, model.horizon)
     return max(low, lower), min(high, upper)
 
 

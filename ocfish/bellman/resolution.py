@@ -96,11 +96,9 @@ class _Cells:
         last: Array = np.array(values.shape) - 1
         first = np.indices(np.maximum(last, 1).tolist()).reshape(len(axes), -1).T
         corners = tuple(np.minimum(first[:, None] + self._corners, last).transpose(2, 0, 1))
-        self._lower, self._upper, self._at_corners = (
-            nodes[corners][:, 0],
-            nodes[corners][:, -1],
-            values[corners],
-        )
+        self._lower = nodes[corners][:, 0]
+        self._upper = nodes[corners][:, -1]
+        self._at_corners = values[corners]
         sizes = np.abs(values[np.isfinite(values)])
         self._allowed = np.full(len(first), _NEGLIGIBLE * np.median(sizes) if sizes.size else np.inf)
         """By how much the expression may leave its interpolant. It is not finite next to a pole."""
@@ -132,7 +130,7 @@ class _Cells:
     def _errors(self, lower: Array, upper: Array) -> Array:
         """Bounds on the error of interpolation in each box, by axis."""
         slopes = self._expression.slopes
-        self._spend(_BOX_WORK * len(slopes.steps) * len(lower))
+        self._spend(_BOX_WORK * len(slopes.instructions) * len(lower))
         least, most, _ = slopes(self._with_known(lower), self._with_known(upper))
         return np.where(upper > lower, (most - least) * (upper - lower) / 4, 0)
 

@@ -74,10 +74,8 @@ def _drops(sample: Sample, jumps: Array) -> Array:
         drop, masses = sample.model.graph.cached(costate_drop), jumps[cells]
         if not sample.model.discrete and not sample.model.graph.autonomous:
             # A limit can begin at an edge, and then its mass belongs to the side where it is nearer.
-            following, room = (
-                np.minimum(cells + 1, len(found) - 1),
-                sample.model.paths.room(sample.at["paths"]),
-            )
+            following = np.minimum(cells + 1, len(found) - 1)
+            room = sample.model.paths.room(sample.at["paths"])
             later = (room[following, 0] < room[cells, -1]) & (following > cells)[:, None]
             after = sample.inputs.at(following * sample.t.shape[1]).primal
             found[cells], masses = drop(*after, masses * later)["drop"], masses * ~later
@@ -110,11 +108,9 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
     """A multiplier is zero off its limit, and on it has the sign of a limit that costs something."""
     scales, sense = sample.scales, sample.model.sense
-    paths, masses, whole = (
-        constraints.paths,
-        constraints.masses,
-        (constraints.integrals, constraints.terminals),
-    )
+    paths = constraints.paths
+    masses = constraints.masses
+    whole = (constraints.integrals, constraints.terminals)
     if not (paths.excess.size or any(s.excess.size for s in whole)):
         return []
     shares = np.abs(paths.priced_excess).sum(axis=(1, 2)) + np.abs(masses.priced_excess).sum(axis=1)

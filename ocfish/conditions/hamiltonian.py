@@ -97,10 +97,8 @@ class Path:
         """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the pieces."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
-        weights, alike = (
-            self.primal.weights(t, piece),
-            self.primal.values.shape[1] == self.dual.values.shape[1],
-        )
+        weights = self.primal.weights(t, piece)
+        alike = self.primal.values.shape[1] == self.dual.values.shape[1]
         z = self._bounded(self.primal.weighted(weights, piece))
         dual = self.dual.weighted(weights if alike else self.dual.weights(t, piece), piece)
         costate = dual[:, :nx]

@@ -148,10 +148,8 @@ class Constraints:
             jumps[-1] = np.where(model.graph.mixed, 0, last[8][0])
         else:
             # A limit can step at an edge, and then binds on the side where it is nearer.
-            values, after = (
-                sample.at["paths"][:, -1],
-                sample.at["paths"][np.minimum(np.arange(1, len(jumps) + 1), len(jumps) - 1), 0],
-            )
+            values = sample.at["paths"][:, -1]
+            after = sample.at["paths"][np.minimum(np.arange(1, len(jumps) + 1), len(jumps) - 1), 0]
             slack = [model.paths.room(v) for v in (values, after)]
             values = np.vstack([np.where(slack[1] < slack[0], after, values)[:-1], values[-1:]])
             jumps[np.searchsorted(sample.edges, path.primal.edges[1:]) - 1] = duals.jumps[1:]

@@ -191,10 +191,8 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < _RESTING * natural
     if not resting.any():
         return scales
-    size, found = (
-        np.append(scales.states, np.where(resting, natural, scales.controls)),
-        model.graph.cached(Slopes),
-    )
+    size = np.append(scales.states, np.where(resting, natural, scales.controls))
+    found = model.graph.cached(Slopes)
     t = path.primal.edges[:-1]
     slopes = magnitude(found.batch(*path.inputs(t, np.arange(len(t))).primal)["slopes"]).mean(axis=0)
     others = (found.rows < nx) & (found.rows != found.columns)

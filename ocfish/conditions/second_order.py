@@ -160,10 +160,8 @@ def _responses(sample: Sample, variations: Variations, jacobian: Array, widths: 
 def _lag_shares(edges: Array, lag: float) -> tuple[Array, list[Array]]:
     """For each cell, the first cell that it overlaps one lag earlier, and its share in each from there on."""
     spans = np.column_stack([edges, np.append(edges[1:], edges[-1] + np.diff(edges)[-1])]) - lag
-    first, stop = (
-        np.searchsorted(edges, spans[:, 0], "right").clip(1) - 1,
-        np.searchsorted(edges, spans[:, 1]),
-    )
+    first = np.searchsorted(edges, spans[:, 0], "right").clip(1) - 1
+    stop = np.searchsorted(edges, spans[:, 1])
     bounds = np.append(edges, np.inf)
     return first, [
         np.diff(np.clip(bounds[a : max(b, a) + 1], *span)) / (span[1] - span[0])

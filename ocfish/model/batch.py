@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -15,8 +15,10 @@ from ocfish.errors import NotConverged
 
 _CHUNKS = (1, 32, 512)
 """The points in one call. A map is slow to make, and more so the longer it is, so these few serve all."""
-_FEW_POINTS, _MOST_CALLS = 2, 8
-"""So few points need no map, and so many calls of a map cost less than making the next longer one."""
+_FEW_POINTS = 2
+"""So few points need no map."""
+_MOST_CALLS = 8
+"""So many calls of a map cost less than making the next longer one."""
 _HEAVY = 1500
 """With so many instructions a function is called point by point. A map is slow to make, and no faster."""
 
@@ -26,27 +28,11 @@ def call(function: ca.Function, inputs: Sequence[Array], stats: dict[str, Any] |
 
     A solver's statistics are added to `stats`. IPOPT's failure to converge shows there, and does not raise.
     """
-    buffer, run = function.buffer()
-    held = [np.ascontiguousarray(a, dtype=float) for a in inputs]
-    results = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
-    for i, a in enumerate(held):
-        if a.size:
-            buffer.set_arg(i, a.data)
-    for i, a in enumerate(results):
-        if a.size:
-            buffer.set_res(i, a.data)
-    _evaluate(run, buffer, function)
+    bound = Bound(function, [np.ascontiguousarray(a, dtype=float) for a in inputs])
+    bound()
     if stats is not None:
-        stats.update(buffer.stats())
-    return results
-
-
-def _evaluate(run: Callable[[], None], buffer: ca.FunctionBuffer, function: ca.Function) -> None:
-    try:
-        run()
-    except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
-        raise error.__cause__ or error from None
-    check_return(buffer, function)
+        stats.update(bound.buffer.stats())
+    return bound.outputs
 
 
 def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
@@ -56,21 +42,25 @@ def check_return(buffer: ca.FunctionBuffer, function: ca.Function) -> None:
 
 
 class Bound:
-    """A function of one output, bound to the contiguous arrays that it reads and writes at every call."""
+    """A function, bound to the contiguous arrays that it reads and writes at every call."""
 
     def __init__(self, function: ca.Function, inputs: Sequence[Array]) -> None:
-        self._function, self.inputs, self._output = function, inputs, np.empty(function.nnz_out(0))
-        self._buffer, self._run = function.buffer()
-        for i, a in enumerate(inputs):
-            if a.size:
-                self._buffer.set_arg(i, a.data)
-        if self._output.size:
-            self._buffer.set_res(0, self._output.data)
+        self._function, self.inputs = function, inputs
+        self.outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+        self.buffer, self._run = function.buffer()
+        for arrays, bind in ((inputs, self.buffer.set_arg), (self.outputs, self.buffer.set_res)):
+            for i, a in enumerate(arrays):
+                if a.size:
+                    bind(i, a.data)
 
     def __call__(self) -> Array:
-        """The output's nonzeros, which the next call overwrites."""
-        _evaluate(self._run, self._buffer, self._function)
-        return self._output
+        """The first output's nonzeros, which the next call overwrites."""
+        try:
+            self._run()
+        except SystemError as error:  # how CasADi passes on Ctrl-C from inside a long call
+            raise error.__cause__ or error from None
+        check_return(self.buffer, self._function)
+        return self.outputs[0]
 
 
 class Batch:

@@ -1,4 +1,4 @@
-"""Check what the user passes as a number or an expression."""
+"""Check what the user passes as a number or an expression, and walk over the graphs of expressions."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ Symbols = Mapping[int, tuple[str, str]]
 _PRINTABLE = 3000
 _LONGEST_SHOWN = 160
 """Characters of a formula in a message."""
-_COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO)
+TRUTH_VALUED = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 _ROUNDINGS = (ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
-NONSMOOTH = frozenset((*_COMPARISONS, *_ROUNDINGS, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX))
+NONSMOOTH = frozenset((*TRUTH_VALUED, *_ROUNDINGS, ca.OP_IF_ELSE_ZERO, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX))
 """The operations that can jump or have a kink."""
 
 
@@ -99,22 +99,10 @@ def _tape(expr: ca.SX) -> ca.Function:
     return ca.Function("tape", [], [expr], {"allow_free": True})
 
 
-def nodes(root: ca.SX) -> Iterator[ca.SX]:
-    """Each distinct subexpression of a column of expressions."""
-    seen: set[int] = set()
-    stack = [root.nz[i] for i in range(root.nnz())]
-    while stack:
-        node = stack.pop()
-        if (key := node.element_hash()) not in seen:
-            seen.add(key)
-            yield node
-            stack.extend(node.dep(i) for i in range(node.n_dep()))
-
-
-def innermost_first(expressions: ca.SX) -> Iterator[ca.SX]:
+def nodes(expressions: ca.SX) -> Iterator[ca.SX]:
     """Each distinct subexpression after its parts, in an order that only the formulas decide."""
     seen: set[int] = set()
-    stack = [(expr, False) for expr in reversed(ca.vertsplit(expressions))]
+    stack = [(expr, False) for expr in reversed(expressions.nonzeros())]
     while stack:
         node, ready = stack.pop()
         if ready:
@@ -130,7 +118,7 @@ def rebuilt(expressions: ca.SX, change: Callable[[ca.SX, ca.SX, list[ca.SX]], ca
     `parts` are the node's operands after their own changes, and `new` is the same operation on those.
     """
     changed: dict[int, ca.SX] = {}
-    for node in innermost_first(expressions):
+    for node in nodes(expressions):
         if node.is_leaf() or node.is_call() or node.is_output():
             continue
         new, parts = node, [node.dep(i) for i in range(node.n_dep())]

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.model.tape import UFUNCS, Tape
 
 
 class Interval(NamedTuple):
@@ -29,16 +30,7 @@ class Interval(NamedTuple):
         return (self.lower <= value) & (value <= self.upper)
 
 
-class Step(NamedTuple):
-    """One operation on the results of earlier steps."""
-
-    op: int
-    operands: tuple[int, ...] = ()
-    value: float = 0.0
-    """The number of an `OP_CONST`, or the index of the symbol of an `OP_INPUT`."""
-
-
-class Enclosure:
+class Enclosure(Tape):
     """Bounds on a column of expressions, given bounds on each entry of a column of symbols.
 
     >>> x = ca.SX.sym("x")
@@ -46,42 +38,14 @@ class Enclosure:
     Interval(lower=array([[0.]]), upper=array([[2.]]), undefined=array([[ True]]))
     """
 
-    def __init__(self, symbols: ca.SX, expressions: ca.SX) -> None:
-        tape = ca.Function("tape", [symbols], [ca.densify(expressions)])
-        numbers: dict[Step, int] = {}
-        registers: dict[int, int] = {}
-        self.results = [0] * expressions.numel()
-        """The step that gives each expression."""
-        for i in range(tape.n_instructions()):
-            op, read, written = tape.instruction_id(i), tape.instruction_input(i), tape.instruction_output(i)
-            if op == ca.OP_OUTPUT:
-                self.results[written[1]] = registers[read[0]]
-                continue
-            if op in (ca.OP_CONST, ca.OP_INPUT):
-                step = Step(op, (), tape.instruction_constant(i) if op == ca.OP_CONST else read[1])
-            else:
-                step = Step(op, tuple(registers[j] for j in read))
-            for register in written:  # only a call has several results, and no two of those are alike
-                distinct = step._replace(value=len(numbers)) if op == ca.OP_CALL else step
-                registers[register] = numbers.setdefault(distinct, len(numbers))
-        self.steps = list(numbers)
-        """Operands come first. A subexpression that is written twice is one step."""
-
     def __call__(self, lower: Array, upper: Array) -> Interval:
         """From ends of shape (boxes, symbols), an interval whose fields have shape (boxes, expressions)."""
         lower, upper = np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float))
-        found: list[Interval] = []
-        for op, operands, value in self.steps:
-            if op == ca.OP_INPUT:
-                found.append(Interval(lower[:, int(value)], upper[:, int(value)]))
-            elif op == ca.OP_CONST:
-                found.append(Interval(value, value))
-            else:
-                found.append(enclose(op, *(found[i] for i in operands)))
-        shape = len(lower), len(self.results)
+        found = self.run(list(map(Interval, lower.T, upper.T)), lambda c: Interval(c, c), enclose)
+        shape = len(lower), len(found)
         stacked = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
-        for column, step in enumerate(self.results):
-            for field, values in zip(stacked, found[step], strict=True):
+        for column, interval in enumerate(found):
+            for field, values in zip(stacked, interval, strict=True):
                 field[:, column] = values
         return stacked
 
@@ -99,10 +63,6 @@ def enclose(op: int, *operands: Interval) -> Interval:
 
 def _hull(*values: Any, undefined: Any = False) -> Interval:
     return Interval(reduce(np.minimum, values), reduce(np.maximum, values), undefined)
-
-
-def _negative(a: Interval) -> Interval:
-    return Interval(-a.upper, -a.lower)
 
 
 def _product(a: Interval, b: Interval) -> Interval:
@@ -232,17 +192,27 @@ def _residue(a: Interval, b: Interval, nearest: bool) -> Interval:
 
 
 def _by_casadi(op: int, values: Any) -> Array:
-    """For the functions that NumPy lacks."""
+    """For the functions that NumPy lacks. SciPy's erfinv differs from CasADi's by more than rounding."""
     return np.reshape(ca.DM.unary(op, ca.DM(np.ravel(values))).full(), np.shape(values))
 
 
+_ON_THE_LINE = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_ATAN, ca.OP_SINH, ca.OP_TANH, ca.OP_ASINH)
+_MONOTONE = {
+    **dict.fromkeys((*_ON_THE_LINE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN), (-np.inf, np.inf)),
+    **dict.fromkeys((ca.OP_ASIN, ca.OP_ACOS, ca.OP_ATANH), (-1, 1)),
+    **dict.fromkeys((ca.OP_SQRT, ca.OP_LOG), (0, np.inf)),
+    ca.OP_LOG1P: (-1, np.inf),
+    ca.OP_ACOSH: (1, np.inf),
+}
+"""The domain of each function that only rises or only falls."""
 _RULES: dict[int, Callable[..., Interval]] = {
+    **{op: partial(_monotone, UFUNCS[op], start=a, end=b) for op, (a, b) in _MONOTONE.items()},
     ca.OP_ASSIGN: lambda a: a,
     ca.OP_LIFT: lambda a, _: a,
     ca.OP_PRINTME: lambda a, _: a,
     ca.OP_ADD: lambda a, b: Interval(a.lower + b.lower, a.upper + b.upper),
     ca.OP_SUB: lambda a, b: Interval(a.lower - b.upper, a.upper - b.lower),
-    ca.OP_NEG: _negative,
+    ca.OP_NEG: lambda a: Interval(-a.upper, -a.lower),
     ca.OP_TWICE: lambda a: Interval(2 * a.lower, 2 * a.upper),
     ca.OP_MUL: _product,
     ca.OP_DIV: _quotient,
@@ -251,32 +221,16 @@ _RULES: dict[int, Callable[..., Interval]] = {
     ca.OP_POW: _power,
     ca.OP_CONSTPOW: _power,
     ca.OP_HYPOT: lambda a, b: Interval(*map(np.hypot, _size(a)[:2], _size(b)[:2])),
-    ca.OP_SQRT: partial(_monotone, np.sqrt, start=0),
-    ca.OP_EXP: partial(_monotone, np.exp),
-    ca.OP_EXPM1: partial(_monotone, np.expm1),
-    ca.OP_LOG: partial(_monotone, np.log, start=0),
-    ca.OP_LOG1P: partial(_monotone, np.log1p, start=-1),
     ca.OP_SIN: partial(_wave, np.sin, np.pi / 2),
     ca.OP_COS: partial(_wave, np.cos, 0),
     ca.OP_TAN: _tangent,
-    ca.OP_ASIN: partial(_monotone, np.arcsin, start=-1, end=1),
-    ca.OP_ACOS: partial(_monotone, np.arccos, start=-1, end=1),
-    ca.OP_ATAN: partial(_monotone, np.arctan),
     ca.OP_ATAN2: _angle,
-    ca.OP_SINH: partial(_monotone, np.sinh),
     ca.OP_COSH: lambda a: _monotone(np.cosh, _size(a)),
-    ca.OP_TANH: partial(_monotone, np.tanh),
-    ca.OP_ASINH: partial(_monotone, np.arcsinh),
-    ca.OP_ACOSH: partial(_monotone, np.arccosh, start=1),
-    ca.OP_ATANH: partial(_monotone, np.arctanh, start=-1, end=1),
     ca.OP_ERF: partial(_monotone, partial(_by_casadi, ca.OP_ERF)),
     ca.OP_ERFINV: partial(_monotone, partial(_by_casadi, ca.OP_ERFINV), start=-1, end=1),
     ca.OP_FABS: _size,
     ca.OP_FMIN: _least,
     ca.OP_FMAX: _greatest,
-    ca.OP_FLOOR: partial(_monotone, np.floor),
-    ca.OP_CEIL: partial(_monotone, np.ceil),
-    ca.OP_SIGN: partial(_monotone, np.sign),
     ca.OP_COPYSIGN: _with_sign,
     ca.OP_FMOD: partial(_residue, nearest=False),
     ca.OP_REMAINDER: partial(_residue, nearest=True),

@@ -22,7 +22,7 @@ from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.sample import VISIBLE, Sample
 from ocfish.model import Model
 from ocfish.model.batch import Batch
-from ocfish.model.expressions import brief_formula, innermost_first, operations, rebuilt, used
+from ocfish.model.expressions import brief_formula, nodes, operations, rebuilt, used
 from ocfish.model.graph import Graph, column
 from ocfish.model.jumps import KINKS
 from ocfish.model.spec import UNBOUNDED, Declared, Range, Requirement
@@ -177,7 +177,7 @@ class Kinks:
         self.at_end = self._find(column([graph.terminal, *others]))
 
     def _find(self, expressions: ca.SX) -> list[ca.SX]:
-        found = innermost_first(expressions) if operations(expressions) & KINKS else ()
+        found = nodes(expressions) if operations(expressions) & KINKS else ()
         return [node for node in found if node.op() in KINKS and used(node) & self._unknowns]
 
     @cached_property

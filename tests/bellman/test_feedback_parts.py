@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from ocfish.bellman.policies.maximise import Box, Choice
-from ocfish.model.tape import _OPERATIONS, Broadcast
+from ocfish.model.tape import OPERATIONS, Broadcast
 from ocfish.results.panels import Axis, Table, grid_points
 
 
-@pytest.mark.parametrize("code", sorted(_OPERATIONS))
+@pytest.mark.parametrize("code", sorted(OPERATIONS))
 def test_each_operation_broadcasts_as_casadi_evaluates_it(code):
     a, b = ca.SX.sym("a"), ca.SX.sym("b")
     expr = _applied(code, a, b)

@@ -60,10 +60,8 @@ class Span:
         return (min(low, ends[0]) if by[0] else ends[0]), (max(high, ends[1]) if by[1] else ends[1])
 
     def covering(self, low: float, high: float) -> Span:
-        low, high = (
-            max(min(low, self.covered[0]), self.walls[0]),
-            min(max(high, self.covered[1]), self.walls[1]),
-        )
+        low = max(min(low, self.covered[0]), self.walls[0])
+        high = min(max(high, self.covered[1]), self.walls[1])
         least, most = self.widened((low, high), (_MARGIN, _MARGIN))
         least = self.limits[0] if self.shift else least
         return replace(self, covered=(low, high), grid=(min(least, self.grid[0]), max(most, self.grid[1])))

@@ -147,10 +147,8 @@ class Choice:
             return self._maximise(start, search)
         box = narrowed(self.box, self.gaps)
         best = replace(self, box=box)._maximise(start, search)
-        low, high = (
-            (box.lower > self.box.lower) & (best.u <= box.lower),
-            (box.upper < self.box.upper) & (best.u >= box.upper),
-        )
+        low = (box.lower > self.box.lower) & (best.u <= box.lower)
+        high = (box.upper < self.box.upper) & (best.u >= box.upper)
         return best._replace(held=best.held | (low | high)[:, 0])
 
     def _maximise(self, start: Array | None, search: bool) -> Maximum:

@@ -82,10 +82,8 @@ class TransitionModel:
             self.lower[states[0]] = np.fmax(self.lower[states[0]], low)
             self.upper[states[0]] = np.fmin(self.upper[states[0]], high)
         elif model.discrete:
-            now, then = (
-                ca.vertcat(graph.t, graph.k, graph.x),
-                ca.vertcat(graph.t + 1, self._later, graph.dynamics),
-            )
+            now = ca.vertcat(graph.t, graph.k, graph.x)
+            then = ca.vertcat(graph.t + 1, self._later, graph.dynamics)
             self.rows.append(row._replace(expr=ca.substitute(row.expr, now, then)))
         else:
             raise Unsupported(

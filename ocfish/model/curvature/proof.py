@@ -19,8 +19,9 @@ import numpy as np
 
 from ocfish.model.curvature.algebra import EVERYTHING, SUM, Algebra, Signomial, product, scaled, single, total
 from ocfish.model.curvature.derivatives import MOST_FOR_MINORS, Coordinates
-from ocfish.model.curvature.reading import SMOOTH, Box, Reading
-from ocfish.model.intervals import Enclosure, Interval
+from ocfish.model.curvature.reading import SMOOTH, Box, SignomialForms
+from ocfish.model.intervals import Interval
+from ocfish.model.tape import Tape
 
 _DIFFERENTIABLE = frozenset((SUM, ca.OP_LOG, *SMOOTH))
 _MOST_ATTEMPTS = 12
@@ -28,12 +29,12 @@ _MOST_ATTEMPTS = 12
 
 
 @np.errstate(all="ignore")
-def is_concave(expressions: Enclosure, box: Box, weights: Sequence[Interval]) -> bool:
+def is_concave(expressions: Tape, box: Box, weights: Sequence[Interval]) -> bool:
     """Whether the weighted sum is shown to be concave, whatever values the weights and known symbols take."""
     try:
-        reading = Reading(expressions, box)
-        terms = map(product, reading.rows, map(reading.algebra.known, weights))
-        return _Proof(reading.algebra).of_sum(total(terms))
+        forms = SignomialForms(expressions, box)
+        terms = map(product, forms.rows, map(forms.algebra.known, weights))
+        return _Proof(forms.algebra).of_sum(total(terms))
     except (ArithmeticError, RecursionError, np.linalg.LinAlgError):  # too large, too small or too deep
         return False
 

@@ -19,7 +19,8 @@ from ocfish.model.curvature.algebra import (
     scaled,
     total,
 )
-from ocfish.model.intervals import Enclosure, Interval, Step, enclose
+from ocfish.model.intervals import Interval, enclose
+from ocfish.model.tape import Instruction, Tape
 
 SMOOTH = frozenset((ca.OP_EXP, ca.OP_TANH, ca.OP_SIN, ca.OP_COS, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN))
 """Functions that are smooth on the whole line, and stay as they are."""
@@ -41,35 +42,35 @@ class Box(NamedTuple):
     """Those that the first expressions must keep to."""
 
 
-class Reading:
+class SignomialForms:
     """The signomial of each expression, as `rows`, in the bases of one `algebra`."""
 
-    def __init__(self, expressions: Enclosure, box: Box) -> None:
-        self.algebra, self._box, self._steps = Algebra(), box, expressions.steps
+    def __init__(self, expressions: Tape, box: Box) -> None:
+        self.algebra, self._box, self._instructions = Algebra(), box, expressions.instructions
         self._forms: dict[int, Signomial] = {}
         self._known: dict[int, Interval] = {}
         self._undefined: set[int] = set()
-        """The steps that may not be numbers somewhere in the domain."""
+        """The instructions that may not be numbers somewhere in the domain."""
         self._required = self._numbers(expressions.results)
         limits = defaultdict(list)
         for index, ends in zip(expressions.results, box.limits, strict=False):
             limits[index].append(ends)
-        for index, step in enumerate(self._steps):
-            self._read(index, step)
+        for index, instruction in enumerate(self._instructions):
+            self._read(index, instruction)
             for ends in limits.get(index, ()):
                 self.algebra.confine(self._form(index), ends)
         self.rows = [self._form(index) for index in expressions.results]
 
     def _numbers(self, results: list[int]) -> set[int]:
-        """The steps that must be numbers if the results are to be. Their domains limit the model's."""
+        """The instructions that must be numbers if the results are to be. Their domains limit the model's."""
         found = set(results)
-        for index in reversed(range(len(self._steps))):
-            if index in found and self._steps[index].op in _PASSES_NAN:
-                found.update(self._steps[index].operands)
+        for index in reversed(range(len(self._instructions))):
+            if index in found and self._instructions[index].op in _PASSES_NAN:
+                found.update(self._instructions[index].operands)
         return found
 
-    def _read(self, index: int, step: Step) -> None:
-        op, operands, value = step
+    def _read(self, index: int, instruction: Instruction) -> None:
+        op, operands, value = instruction
         if op == ca.OP_INPUT:
             limits = self._box.symbols[int(value)]
             if value < self._box.variables and np.any(limits.lower < limits.upper):
@@ -117,7 +118,9 @@ class Reading:
                 return self._log(index, a if op == ca.OP_LOG else total([a, number(1)]))
             case ca.OP_EXPM1:
                 return difference(algebra.applied(ca.OP_EXP, algebra.grouped(a)), number(1))
-            case ca.OP_IF_ELSE_ZERO if (test := self._known.get(self._steps[index].operands[0])) is not None:
+            case ca.OP_IF_ELSE_ZERO if (
+                test := self._known.get(self._instructions[index].operands[0])
+            ) is not None:
                 return product(algebra.known(enclose(op, test, Interval(1.0, 1.0))), b)
             case ca.OP_FMIN | ca.OP_FMAX | ca.OP_FABS if index not in self._undefined:
                 return self._kink(op, a, b)

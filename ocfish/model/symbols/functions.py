@@ -16,7 +16,7 @@ import numpy as np
 
 from ocfish.errors import ModelError
 from ocfish.model.symbols import ufuncs
-from ocfish.model.symbols.ufuncs import Entries, flattened, holds_symbols
+from ocfish.model.symbols.ufuncs import Entries, flattened, holds_symbols, nested
 
 _REARRANGING = (
     "append array_split atleast_1d atleast_2d atleast_3d block broadcast_arrays broadcast_to compress copy "
@@ -41,12 +41,8 @@ def _on_objects(function: Callable[..., Any], /, *arguments: Any, **options: Any
     """NumPy's own function. A second run, on numbers, tells whether it gives truth values."""
 
     def run(convert: Callable[[Any], Any]) -> Any:
-        def converted(value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return type(value)(map(converted, value))
-            return convert(value) if holds_symbols(value) else value
-
-        return function(*converted(arguments), **{key: converted(value) for key, value in options.items()})
+        plain, named = nested(lambda v: convert(v) if holds_symbols(v) else v, (arguments, options))
+        return function(*plain, **named)
 
     def gathered(found: Any, numeric: Any) -> Any:
         if isinstance(numeric, list | tuple):
@@ -156,11 +152,9 @@ def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
 
 def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
     """One order at a time, since each difference of truth values is a truth value again."""
-    return (
-        np.diff(np.diff(a, 1, axis, **ends), n - 1, axis)
-        if n > 1
-        else _on_objects(np.diff, a, n, axis, **ends)
-    )
+    if n > 1:
+        return np.diff(np.diff(a, 1, axis, **ends), n - 1, axis)
+    return _on_objects(np.diff, a, n, axis, **ends)
 
 
 def _apply_along_axis(func1d: Callable[..., Any], axis: int, arr: Any, *arguments: Any) -> Entries:

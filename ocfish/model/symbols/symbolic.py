@@ -17,7 +17,7 @@ import numpy as np
 from ocfish.errors import ModelError
 from ocfish.model.symbols import ufuncs
 from ocfish.model.symbols.functions import FUNCTIONS
-from ocfish.model.symbols.ufuncs import Entries, Shape, flattened, holds_symbols, is_truth
+from ocfish.model.symbols.ufuncs import Entries, Shape, flattened, holds_symbols, is_truth, nested
 
 _NO_VALUE = "A symbol has no value yet"
 
@@ -28,6 +28,7 @@ _BINARY = {
     "truediv": "divide",
     "floordiv": "floor_divide",
     "mod": "remainder",
+    "divmod": "divmod",
     "pow": "power",
     "and": "bitwise_and",
     "or": "bitwise_or",
@@ -225,12 +226,6 @@ class Symbolic(ca.SX):
 
     __imatmul__ = __matmul__
 
-    def __divmod__(self, other: Any) -> Any:
-        return self // other, self % other
-
-    def __rdivmod__(self, other: Any) -> Any:
-        return other // self, other % self
-
 
 class Scalar(Symbolic):
     """One expression."""
@@ -282,9 +277,9 @@ def _scalar(fresh: ca.SX, boolean: bool) -> Scalar:
 
 
 def _wrapped(value: Any) -> Any:
-    """`Entries` as symbols, also within a list."""
+    """`Entries` as symbols, and anything else as it is."""
     if not isinstance(value, Entries):
-        return type(value)(map(_wrapped, value)) if isinstance(value, list | tuple) else value
+        return value
     if len(value.shape) > 1:
         result = Tensor(value.matrix(value.shape[0], math.prod(value.shape[1:])))
         result.shape = value.shape
@@ -297,7 +292,7 @@ def _wrapped(value: Any) -> Any:
 def _carried_out(what: str, operation: Callable[[], Any], operands: Any = ()) -> Any:
     """The result as symbols. Whatever NumPy or CasADi objects to becomes a `ModelError`."""
     try:
-        result = _wrapped(operation())
+        result = nested(_wrapped, operation())
     except (ValueError, TypeError, IndexError, AttributeError, RuntimeError, ArithmeticError) as error:
         cause = error.__cause__ if isinstance(error.__cause__, ModelError) else error
         raise ModelError(f"{what} failed on symbols. {cause}") from None
@@ -318,7 +313,7 @@ def _universal(name: str, *operands: Any) -> Any:
     """Arithmetic on scalars goes straight to CasADi, since models written as loops consist of it."""
     if name in ufuncs.DIRECT and all(map(_is_number, operands)):
         return _scalar(ufuncs.DIRECT[name](*operands), boolean=False)
-    return _carried_out(f"numpy.{name}", lambda: ufuncs.universal(name, *operands), operands)
+    return _carried_out(f"numpy.{name}", lambda: ufuncs.call(name, "__call__", operands, {}), operands)
 
 
 def _is_number(value: Any) -> bool:
@@ -334,13 +329,11 @@ def _function(function: Callable[..., Any], /, *arguments: Any, **options: Any) 
         raise ModelError(f"{what} takes no out= or dtype= with symbols. Assign its result.")
 
     def converted(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return type(value)(map(converted, value))
         foreign = not isinstance(value, Symbolic) and (holds_symbols(value) or isinstance(value, ca.DM))
         return as_symbols(value) if foreign else value
 
     def call() -> Any:
-        return FUNCTIONS[function](*converted(arguments), **{k: converted(v) for k, v in options.items()})
+        return FUNCTIONS[function](*nested(converted, arguments), **nested(converted, options))
 
     return _carried_out(what, call, arguments)
 
@@ -349,19 +342,15 @@ class _Unsupported(ModelError, AttributeError):
     """CasADi and pandas ask with `hasattr` what kind of thing they hold."""
 
 
-def _has_no_axes(value: object) -> bool:
-    return isinstance(value, bool) or getattr(value, "shape", None) == ()
-
-
-def _operator(universal: Callable[..., Any], name: str, reflected: bool = False) -> Callable[..., Any]:
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
     def operator(self: Any, *others: Any) -> Any:
         if name in ("equal", "not_equal") and isinstance(others[0], str | None):
             return NotImplemented
         operands = [float(each) if type(each) is int else each for each in (self, *others)]
-        if name == "add" and all(map(_has_no_axes, operands)):
+        if name == "add" and all(type(v) is bool or getattr(v, "shape", None) == () for v in operands):
             # Comparisons of scalars add up as Python's do: (t > 1) + (t > 2) counts.
             operands = [1.0 * each if is_truth(each) else each for each in operands]
-        return universal(name, *(reversed(operands) if reflected else operands))
+        return _universal(name, *(reversed(operands) if reflected else operands))
 
     return operator
 
@@ -377,19 +366,19 @@ def _member(name: str) -> property:
     return property(member)
 
 
-def add_operators(cls: type, universal: Callable[..., Any]) -> None:
-    """`universal(name, *operands)` carries out a ufunc."""
+def _add_operators(cls: type) -> None:
+    """Python's operators and the methods of NumPy's arrays, each as the NumPy function behind it."""
     for operator, name in _BINARY.items():
-        setattr(cls, f"__{operator}__", _operator(universal, name))
-        setattr(cls, f"__i{operator}__", _operator(universal, name))
-        setattr(cls, f"__r{operator}__", _operator(universal, name, reflected=True))
+        setattr(cls, f"__{operator}__", _operator(name))
+        setattr(cls, f"__i{operator}__", _operator(name))
+        setattr(cls, f"__r{operator}__", _operator(name, reflected=True))
     for operator, name in _ONE_SIDED.items():
-        setattr(cls, f"__{operator}__", _operator(universal, name))
+        setattr(cls, f"__{operator}__", _operator(name))
     for name in ufuncs.ARITHMETIC.keys() - {"remainder"}:  # NumPy calls these on an array of objects
-        setattr(cls, name, _operator(universal, name))
+        setattr(cls, name, _operator(name))
     for name in vars(np.ndarray):
         if not name.startswith("_") and not hasattr(cls, name):
             setattr(cls, name, _member(name))
 
 
-add_operators(Symbolic, _universal)
+_add_operators(Symbolic)

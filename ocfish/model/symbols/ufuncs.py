@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -15,15 +16,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
-from scipy import sparse
 
 from ocfish.errors import ModelError
+from ocfish.model.expressions import TRUTH_VALUED
+from ocfish.model.tape import UFUNCS
 
 Shape = tuple[int, ...]
 
 INSTEAD = "Write it with arithmetic, indices and functions such as numpy.where, maximum, sum and cumsum."
 Operation = Callable[..., ca.SX]
-_TRUTH_CODES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 
 
 class Entries(NamedTuple):
@@ -48,9 +49,9 @@ class Entries(NamedTuple):
             return cls(ca.SX(float(value)), (), isinstance(value, bool | np.bool_))
         if isinstance(value, list | tuple) and holds_symbols(value):
             return cls._stacked([cls.of(part) for part in value])
-        if isinstance(value, np.matrix | sparse.spmatrix | np.ma.MaskedArray | ca.MX):
+        if isinstance(value, np.matrix | np.ma.MaskedArray | ca.MX) or _is_sparse(value, "spmatrix"):
             raise ModelError(f"A {type(value).__name__} has an arithmetic of its own. Use a plain array.")
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        array = np.asarray(_as_array(value))
         if array.dtype.kind in "biuf":
             numbers = ca.DM(array.astype(float).ravel()) if array.size else ca.DM(0, 1)
             return cls(ca.SX(numbers), array.shape, array.dtype == bool)
@@ -97,10 +98,24 @@ def flattened(matrix: ca.SX) -> ca.SX:
     return ca.vec(ca.transpose(matrix))
 
 
+def nested(convert: Callable[[Any], Any], value: Any) -> Any:
+    """The same lists, tuples and dicts, with each other value converted."""
+    if isinstance(value, dict):
+        return {key: nested(convert, part) for key, part in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, Entries):
+        return type(value)(nested(convert, part) for part in value)
+    return convert(value)
+
+
 def holds_symbols(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(holds_symbols, value))
     return isinstance(value, ca.SX) or (isinstance(value, np.ndarray) and value.dtype == object)
+
+
+def _is_sparse(value: object, kind: str) -> bool:
+    """SciPy is slow to import, and a program that has not imported it holds none of its matrices."""
+    return isinstance(value, getattr(sys.modules.get("scipy.sparse"), kind, ()))
 
 
 def _is_scalar(value: object) -> bool:
@@ -126,23 +141,16 @@ def _logaddexp(a: ca.SX, b: ca.SX) -> ca.SX:
     return ca.vcat([ca.logsumexp(row.T) for row in rows])
 
 
-_SAME_NAME = (
-    "exp expm1 log log1p log10 sqrt sin cos tan sinh cosh tanh floor ceil sign fabs fmin fmax fmod hypot "
-    "copysign power erf erfinv"
-)
 DIRECT: dict[str, Operation] = {
-    **{name: getattr(ca, name) for name in _SAME_NAME.split()},
-    **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "arctan2": ca.atan2,
-    "add": ca.plus,
-    "subtract": ca.minus,
-    "multiply": ca.times,
-    "divide": ca.rdivide,
+    **{
+        f.__name__: functools.partial(ca.SX.unary if f.nin == 1 else ca.SX.binary, op)
+        for op, f in UFUNCS.items()
+    },
+    **{name: getattr(ca, name) for name in ("log10", "erf", "erfinv")},
     "float_power": ca.power,
     "minimum": ca.fmin,
     "maximum": ca.fmax,
     "absolute": ca.fabs,
-    "negative": ca.SX.__neg__,
 }
 """Those that are one call of CasADi's."""
 ARITHMETIC: dict[str, Operation] = {
@@ -151,8 +159,6 @@ ARITHMETIC: dict[str, Operation] = {
     "remainder": _remainder,
     "positive": ca.SX,
     "conjugate": ca.SX,
-    "square": lambda a: a**2,
-    "reciprocal": lambda a: 1 / a,
     "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
     "exp2": lambda a: 2**a,
     "log2": lambda a: ca.log(a) / math.log(2),
@@ -250,7 +256,7 @@ def _entrywise(operation: Operation, operands: list[Entries], boolean: bool) -> 
 def _are_truth_values(value: Any, entries: Entries) -> bool:
     """CasADi's own type does not record it, so there the last operation tells."""
     if type(value) is ca.SX:
-        return all(entry.op() in _TRUTH_CODES for entry in entries.column.elements())
+        return all(entry.op() in TRUTH_VALUED for entry in entries.column.elements())
     return entries.boolean
 
 
@@ -307,7 +313,7 @@ def matmul(left: Any, right: Any) -> Entries:
 
 def _as_array(factor: Any) -> Any:
     """The matrix classes differ from arrays in `*`, but not in `@`."""
-    if sparse.issparse(factor):
+    if _is_sparse(factor, "spmatrix") or _is_sparse(factor, "sparray"):
         return factor.toarray()
     return np.asarray(factor) if isinstance(factor, np.matrix) else factor
 
