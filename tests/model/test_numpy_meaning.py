@@ -235,10 +235,24 @@ def test_casadi_sees_columns_rows_and_matrices(symbols):
         ((ca.exp(x) > 1) & (y > 1.5), "(np.exp(x) > 1) & (y > 1.5)"),
         (x[1, 0] * x.size(1) * x.size()[1], "3 * x[1]"),
         (F * x.shape[0] * x.shape[1] * F.shape[0], "3 * F"),
+        (ca.SX.zeros(x.shape) + ca.DM.ones(x.shape) * x + ca.SX.ones(F.shape), "x + 1"),
+        (ca.mtimes(ca.SX.ones(x.T.shape), x), "x.sum()"),
     ]:
         truth = eval(formula, CONSTANTS | VALUES)
         found = ca.Function("f", list(symbols.values()), [expression])(*VALUES.values())
         assert found.full().squeeze() == pytest.approx(1.0 * truth), formula
+
+
+def test_a_shape_that_casadi_takes_is_still_numpys_to_everything_else():
+    problem = oc.Problem("shapes", horizon=1)
+    for symbol, truth in [(problem.state("x", initial=[1, 2, 3]), (3,)), (problem.control("F"), ())]:
+        shape = symbol.shape
+        arrays = [np.zeros(shape), np.ones(truth).reshape(shape), np.broadcast_to(1, shape)]
+        arrays += [np.full(shape, 2), np.tile(1, shape), np.random.default_rng(0).normal(size=shape)]
+        assert [array.shape for array in arrays] == [truth] * len(arrays)
+        assert shape == truth == shape == symbol.shape and hash(shape) == hash(truth)
+        assert ((2,) + shape, shape + shape, (*shape,)) == ((2, *truth), 2 * truth, truth)  # noqa: RUF005
+        assert (len(shape), str(shape), pickle.loads(pickle.dumps(shape))) == (len(truth), str(truth), truth)
 
 
 def test_the_optimum_with_a_matrix_scaled_by_rows_fails_verification():

@@ -71,10 +71,38 @@ class _Size(int):
 
 
 class _Shape(tuple[int, ...]):
-    """NumPy's shape. Code written for CasADi can still read two lengths from it."""
+    """NumPy's shape, such as (n,), from which code written for CasADi can still read two lengths.
+
+    Python and NumPy read a subclass of tuple through its methods, and these answer for `lengths`. CasADi
+    reads the stored items, which are its own rows and columns. So both `zeros(x.shape)` keep their meaning.
+    """
+
+    lengths: Shape
+
+    def __new__(cls, lengths: Shape, stored: Shape) -> _Shape:
+        shape = super().__new__(cls, stored)
+        shape.lengths = lengths
+        return shape
 
     def __getitem__(self, axis: Any) -> Any:
-        return 1 if axis in (0, 1) and axis >= len(self) else super().__getitem__(axis)
+        return 1 if axis in (0, 1) and axis >= len(self) else self.lengths[axis]
+
+    def __radd__(self, other: Shape) -> Shape:
+        return other + self.lengths
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (self.lengths,)
+
+
+def _of_lengths(name: str) -> Callable[..., Any]:
+    def method(shape: _Shape, *others: Any) -> Any:
+        return getattr(shape.lengths, name)(*(getattr(other, "lengths", other) for other in others))
+
+    return method
+
+
+for _name in vars(tuple).keys() - vars(_Shape).keys() - {"__getattribute__", "__class_getitem__"}:
+    setattr(_Shape, _name, _of_lengths(_name))
 
 
 class Symbolic(ca.SX):
@@ -83,7 +111,7 @@ class Symbolic(ca.SX):
     __pandas_priority__ = 5000  # above that of a data frame, so that a column of one defers to this class
     __hash__ = ca.SX.__hash__
     dtype = np.dtype(object)
-    shape: Shape = _Shape()
+    shape: Shape = _Shape((), (1, 1))
     _boolean = False
     _part_of_matrix = False
     """True of `M[i]` or `M[:, j]`, through which NumPy would assign to `M`."""
@@ -91,7 +119,7 @@ class Symbolic(ca.SX):
     """True of a scalar symbol times an array of one number, which the builder takes for a scalar."""
 
     def _entries(self) -> Entries:
-        return Entries(flattened(self), self.shape, self._boolean)
+        return Entries(flattened(self), tuple(self.shape), self._boolean)
 
     @property
     def ndim(self) -> int:
@@ -251,14 +279,14 @@ class Vector(Tensor):
 
     @property
     def shape(self) -> Shape:  # type: ignore[override]
-        return _Shape([self.numel()])
+        return _Shape((self.numel(),), (self.size1(), self.size2()))
 
     @classmethod
     def of(cls, parts: list[Any]) -> Vector:
         return cls(ca.vertcat(ca.SX(0, 1), *parts))
 
     def __getitem__(self, index: Any) -> Any:
-        if type(index) is int and -len(self) <= index < len(self):  # the usual case, in a loop
+        if type(index) is int and -self.numel() <= index < self.numel():  # the usual case, in a loop
             return _scalar(self.nz[index], self._boolean)
         return super().__getitem__(index)
 
