@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,17 +39,18 @@ class Route:
     earned: float
     """Its relaxed objective by simulation, with the sign that makes more better."""
 
-    def distance(self, solution: Solution, grid: States) -> float:
-        """The widest gap to a solution, as a share of the grid or of the final time."""
-        x = solution.curves(np.minimum(self.times, solution.final_time))[:, 0]
-        late = abs(solution.final_time - self.end) / max(solution.final_time, self.end)
-        return max(float(np.abs(grid.locate(x) - grid.locate(self.states)).max()), late)
 
-
-def nearest(routes: Sequence[Route], solution: Solution, grid: States) -> Route | None:
+def _nearest(routes: Sequence[Route], solution: Solution, grid: States) -> Route | None:
     """The route in whose basin a solution lies, if any: beyond twice the tube it would have been a rival."""
-    distances = [route.distance(solution, grid) for route in routes]
-    return routes[int(np.argmin(distances))] if min(distances) <= 2 * TUBE else None
+
+    def widest_gap(route: Route) -> float:
+        """As a share of the grid or of the final time."""
+        x = solution.curves(np.minimum(route.times, solution.final_time))[:, 0]
+        late = abs(solution.final_time - route.end) / max(solution.final_time, route.end)
+        return max(float(np.abs(grid.locate(x) - grid.locate(route.states)).max()), late)
+
+    route = min(routes, key=widest_gap)
+    return route if widest_gap(route) <= 2 * TUBE else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,6 @@ class Basins:
 
     starts: list[Start]
     """A greedy policy for each of them but the incumbent's, best first."""
-    covered: tuple[float, float]
-    """The range of the state on the grid."""
     value: float
     """The grid's optimum, with the sign of the objective."""
     error: float
@@ -70,13 +69,11 @@ class Basins:
     grid: States
     sense: int
     incumbent: Solution
-    shortfall: float
-    """What polishing may add to what a route earned."""
     quadrature: float
     """The absolute error of what a route earned."""
     breach: float
     """What a route may have gained by breaking a constraint a little, or between the times of the grid."""
-    resolved: bool = True
+    resolved: bool
     """False if the model has a peak or a step that the grid passes over. The starts are still of use."""
 
     def supports(self, best: Solution, polished: Sequence[Solution] = ()) -> bool:
@@ -93,10 +90,10 @@ class Basins:
         known = [best, self.incumbent, *polished]
         if any(self.sense * s.objective - s.error_estimate * abs(s.objective) > ceiling for s in known):
             return False
-        tried = [nearest(self.routes, solution, self.grid) for solution in known]
+        tried = [_nearest(self.routes, solution, self.grid) for solution in known]
         for route in self.routes:
             if route not in tried:
-                highest = ceiling - self.shortfall
+                highest = ceiling - self.error / 2  # polishing may add that much to what it earned
             else:
                 highest = ceiling + (self.breach if route is tried[0] else 0)
             if not route.earned <= highest:
@@ -144,7 +141,7 @@ def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage:
     controls, visited = Controls.of(model, sizes), np.array([sizes.least[0], sizes.most[0]])
     refinement, work = 2 if by_periods(model) else 1, 0.0
     for _ in range(_MOST_GRIDS):
-        states = States.of(model, sizes, controls, visited, refinement)
+        states = States.of(model, controls, visited, refinement)
         programme = Programme(model, sizes, controls, states, budget, work)
         stage.size, stage.iterations = len(states.nodes), programme.steps
         values, follower = programme.solve(), Follower(programme)
@@ -160,8 +157,7 @@ def _on_a_fitting_grid(model: Model, incumbent: Solution, budget: Budget, stage:
             error = _error(programme, best, model.sense * incumbent.objective, gross)
             found, complete = close_trajectories(follower, values, best, error)
             if not _outside(programme, found).size:
-                basins = _basins(follower, incumbent, found, complete, error, gross)
-                return replace(basins, resolved=resolves(programme))
+                return _basins(follower, incumbent, found, complete, error, gross)
         visited, work = np.append(visited, _outside(programme, found)), programme.work
     raise Unresolved("the greedy policy leaves every grid that was tried")
 
@@ -188,12 +184,11 @@ def _basins(
     objective = model.sense * incumbent.objective
     found = sorted(found, key=lambda trajectory: -trajectory.earned)
     routes = tuple(_route(programme, t) for t in found)
-    own = nearest(routes, incumbent, grid)
+    own = _nearest(routes, incumbent, grid)
     if own and own.earned > objective + _QUADRATURE * gross:
         own = None  # much the same states, by better controls
     return Basins(
         starts=[_start(follower, t) for t, route in zip(found, routes, strict=True) if route is not own],
-        covered=(float(grid.nodes[0]), float(grid.nodes[-1])),
         value=model.sense * value,
         error=error,
         complete=complete,
@@ -201,9 +196,9 @@ def _basins(
         grid=grid,
         sense=model.sense,
         incumbent=incumbent,
-        shortfall=error / 2,
         quadrature=_QUADRATURE * gross,
         breach=_LEAST_ERROR * gross if model.graph.own_paths or len(model.terminals) else 0.0,
+        resolved=resolves(programme),
     )
 
 

@@ -14,6 +14,7 @@ from ocfish.model import Model
 from ocfish.model.frozen import Bounds
 from ocfish.numerics.grids import subdivide
 from ocfish.results.curves import Curves
+from ocfish.results.panels import grid_points
 from ocfish.results.solution import Solution
 from ocfish.starts.stepping import evaluate, turning_points
 
@@ -149,6 +150,11 @@ def time_edges(model: Model, sizes: Sizes, controls: Controls) -> Array:
     return subdivide(edges, np.maximum(np.ceil(np.diff(edges) / step - 1e-9), least).astype(int))
 
 
+def scattered(count: int) -> Array:
+    """Shares of the horizon. Their spacing is irrational, so that they do not fall in step with a season."""
+    return np.arange(count) * math.sqrt(0.5) % 1
+
+
 def _fastest(model: Model, sizes: Sizes, controls: Controls) -> float:
     """The greatest relative speed of the initial state, with each unbounded control at its least."""
     bounded = np.isfinite(model.controls.upper - model.controls.lower)
@@ -181,7 +187,7 @@ class Controls:
             _levels(bounds.lower[j], bounds.upper[j], size[j], sizes.least[1 + j], cells, count)
             for j in range(count)
         ]
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, count)
+        points = grid_points(axes)
         bounded = np.isfinite(bounds.upper - bounds.lower)
         ends = (points == points.min(axis=0)) | (points == points.max(axis=0))
         return cls(
@@ -190,6 +196,18 @@ class Controls:
             (bounded | (np.abs(points) <= _NEAR * size)).all(axis=1),
             (ends & (points != bounds.lower) & (points != bounds.upper)).any(axis=1),
         )
+
+
+def neighbours(values: Array, shape: tuple[int, ...], beyond: float) -> Array:
+    """For values on a tensor grid (the last axis), the previous and the next one along each axis in turn."""
+    grid = values.reshape(*values.shape[:-1], *shape)
+    found = []
+    for axis in range(values.ndim - 1, grid.ndim):
+        for shift, wrapped in ((1, 0), (-1, -1)):
+            moved = np.roll(grid, shift, axis)
+            np.moveaxis(moved, axis, 0)[wrapped] = beyond
+            found.append(moved.reshape(values.shape))
+    return np.array(found)
 
 
 def _levels(lower: float, upper: float, size: float, least: float, cells: int, count: int) -> Array:
@@ -217,9 +235,7 @@ class States:
     """Of each node, from 0 to 1 over the core. Distances between paths are measured in it."""
 
     @classmethod
-    def of(
-        cls, model: Model, sizes: Sizes, controls: Controls, visited: Array, refinement: int = 1
-    ) -> States:
+    def of(cls, model: Model, controls: Controls, visited: Array, refinement: int = 1) -> States:
         """The core holds the states that can be reached or, if they go on and on, well over `visited`."""
         x0, least, most = float(model.x0[0]), float(visited.min()), float(visited.max())
         size = max(abs(least), abs(most))
@@ -256,10 +272,8 @@ def _reachable(model: Model, controls: Controls, size: float) -> tuple[float, fl
     """An interval that the state does not leave under any control, by the extremes of the dynamics."""
     x0, lower, upper = model.x0[0], model.states.lower[0], model.states.upper[0]
     x = np.unique(np.clip(np.concatenate([-size * _PROBES, [0, x0], size * _PROBES]), lower, upper))
-    t = np.zeros(1)
-    if not model.graph.autonomous:  # irrational spacing, so as not to fall in step with a season
-        t = model.horizon * (np.arange(_PROBE_TIMES) * math.sqrt(0.5) % 1)
-        t = np.floor(t) if model.discrete else t
+    t = model.horizon * scattered(1 if model.graph.autonomous else _PROBE_TIMES)
+    t = np.floor(t) if model.discrete else t
     u = controls.points
     rows = np.repeat(x, len(u))[:, None], np.tile(u, (len(x), 1)), np.empty(0)
     f = np.column_stack(

@@ -1,5 +1,8 @@
 """The dynamic programme of one state: a semi-Lagrangian scheme with linear interpolation.
 
+    V[k](x) = max over u of (payoff of step k from x under u) + V[k + 1](state after that step)
+
+The control is constant over a step, which is taken by the map or by the classical Runge-Kutta method.
 Values are present values of an objective to be maximised. That objective is a relaxation: integral and
 terminal constraints enter at given multipliers, and breaches of path and terminal constraints at a finite
 price, so no feasible policy earns less in it than in the model.
@@ -27,8 +30,9 @@ from ocfish.bellman.grids import (
 from ocfish.budget import Budget
 from ocfish.conditions.scales import Ends
 from ocfish.model import Graph, Model
-from ocfish.model.batch import check_return
+from ocfish.model.batch import Bound
 from ocfish.numerics.grids import subdivide
+from ocfish.numerics.runge_kutta import runge_kutta
 
 _TOLERANCE = 0.1
 """How far the embedded midpoint rule may differ, as a share of the move. For x' = a x this allows
@@ -53,11 +57,11 @@ _STEP_WORK, _POINT_WORK = 4.0, 0.004
 """The counted work of a step of the recursion, and of each transition in it."""
 
 
-class Outcome(NamedTuple):
+class Arrival(NamedTuple):
     state: Array
     payoff: Array
     """To be maximised: discounted to the start of the step, and net of penalties."""
-    doubt: Array
+    excess_error: Array
     """By how much the estimated error of `state` exceeds its tolerance."""
     integrals: Array
 
@@ -69,24 +73,20 @@ class Stepper:
         step = model.graph.cached(_Steps)[substeps]
         self.work = count * step.n_instructions() / _OPERATIONS_PER_UNIT
         self.points = np.empty((count, 1 + len(model.controls)))
-        self._data, out = np.empty(step.nnz_in(1)), np.empty((count, step.nnz_out(0)))
-        self._function = step.map("steps", "serial", count, [1], [])
-        self._buffer, self._run = self._function.buffer()
-        self._buffer.set_arg(0, self.points.data)
-        self._buffer.set_arg(1, self._data.data)
-        self._buffer.set_res(0, out.data)
-        self.last = Outcome(out[:, 0], out[:, 1], out[:, 2], out[:, 3:])
+        self._data = np.empty(step.nnz_in(1))
+        self._run = Bound(step.map("steps", "serial", count, [1], []), [self.points, self._data])
+        out = self._run.outputs[0].reshape(count, -1)
+        self.last = Arrival(out[:, 0], out[:, 1], out[:, 2], out[:, 3:])
 
-    def __call__(self, data: Array) -> Outcome:
+    def __call__(self, data: Array) -> Arrival:
         """For one row of `step_data`. The next call overwrites the result."""
         self._data[:] = data
         self._run()
-        check_return(self._buffer, self._function)
         return self.last
 
 
 def step_data(model: Model, edges: Array, penalties: Array) -> Array:
-    """A row for each piece between `edges`. `penalties` prices a unit breach of each path constraint."""
+    """A row for each interval between `edges`. `penalties` prices a unit breach of each path constraint."""
     start, width, own = edges[:-1], np.diff(edges), slice(model.graph.own_paths)
     now = model.known(start if model.discrete else start + width / 2)
     then = model.known(np.minimum(edges[1:], model.horizon - 1)) if model.discrete else now
@@ -97,7 +97,7 @@ def step_data(model: Model, edges: Array, penalties: Array) -> Array:
 
 
 class _Steps:
-    """Functions of (state and controls, a row of `step_data`), whose result holds the parts of an `Outcome`.
+    """Functions of (state and controls, a row of `step_data`), whose result holds the parts of an `Arrival`.
 
     A limit on the state alone is charged on arrival only. The value then goes smoothly past the limit, and
     interpolation does not spread the penalty to the feasible side.
@@ -125,16 +125,18 @@ class _Steps:
         if substeps not in self._made:
             graph = self._graph
             if self._substep is None:
-                total, doubt, charge = self._rates, 0, 0
+                total, excess_error, charge = self._rates, 0, 0
                 if self._charges is not None:
                     later = self._charges_at(graph.t + 1, total[0], self._k_next)
                     charge = self._charges[0] + later[1]
             else:
-                total, doubt, charge = ca.vertcat(graph.x, ca.SX.zeros(self._rates.numel() - 1)), 0, 0
+                total, excess_error, charge = ca.vertcat(graph.x, ca.SX.zeros(self._rates.numel() - 1)), 0, 0
                 h = self._width / substeps
                 for i in range(substeps):
-                    total, doubt, charge = self._substep(total, doubt, charge, i, h, graph.u, self._data)
-            out = ca.vertcat(total[0], total[1] - charge, doubt, total[2:, 0])
+                    total, excess_error, charge = self._substep(
+                        total, excess_error, charge, i, h, graph.u, self._data
+                    )
+            out = ca.vertcat(total[0], total[1] - charge, excess_error, total[2:, 0])
             self._made[substeps] = ca.Function("step", [self._point, self._data], [ca.densify(out)])
         return self._made[substeps]
 
@@ -144,27 +146,30 @@ class _Steps:
         return ca.substitute(self._charges, ca.vertcat(graph.t, graph.x, graph.k), ca.vertcat(t, x, k))
 
     def _runge_kutta(self) -> ca.Function:
-        """Substep i, which adds to the state and its integrals, to the doubt, and to the worst penalty."""
+        """Substep i, which adds to the state and its integrals, to the excess error, and to the worst
+        penalty."""
         graph, total = self._graph, ca.SX.sym("total", self._rates.numel())
-        doubt, charge, i, h, elapsed = (ca.SX.sym(name) for name in ("doubt", "charge", "i", "h", "elapsed"))
+        excess_error, charge, i, h, elapsed = (
+            ca.SX.sym(name) for name in ("excess_error", "charge", "i", "h", "elapsed")
+        )
         rates = ca.substitute(self._rates, graph.t, graph.t + elapsed)
         rates[1] *= ca.exp(-self._discount * elapsed)
         given = ca.vertcat(graph.u, self._data)
         slope = ca.Function("slope", [elapsed, graph.x, given], [rates])
-        x, half = total[0], h / 2
-        begin, middle, end = ((i + share) * h for share in (_HAIR, 0.5, 1 - _HAIR))
-        first = slope(begin, x, given)
-        second = slope(middle, x + half * first[0], given)
-        third = slope(middle, x + half * second[0], given)
-        change = h / 6 * (first + 2 * (second + third) + slope(end, x + h * third[0], given))
-        error = ca.fabs(change[0] - h * second[0]) - _TOLERANCE * ca.fabs(change[0])
+
+        def since_start(node: float) -> ca.SX:
+            return (i + min(max(node, _HAIR), 1 - _HAIR)) * h
+
+        x = total[0]
+        change, k, _ = runge_kutta(lambda node, state: slope(since_start(node), state, given), x, h)
+        error = ca.fabs(change[0] - h * k[1][0]) - _TOLERANCE * ca.fabs(change[0])
         worst = charge
         if self._charges is not None:
-            leaving = self._charges_at(graph.t + begin, x, graph.k)
-            arriving = self._charges_at(graph.t + end, x + change[0], graph.k)
+            leaving = self._charges_at(graph.t + since_start(0), x, graph.k)
+            arriving = self._charges_at(graph.t + since_start(1), x + change[0], graph.k)
             worst = ca.fmax(charge, ca.fmax(leaving[0], arriving[0]) + arriving[1])
-        inputs = [total, doubt, charge, i, h, graph.u, self._data]
-        return ca.Function("substep", inputs, [total + change, doubt + error, worst], {"cse": True})
+        inputs = [total, excess_error, charge, i, h, graph.u, self._data]
+        return ca.Function("substep", inputs, [total + change, excess_error + error, worst], {"cse": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,14 +193,8 @@ class Programme:
         budget: Budget,
         work: float = 0.0,
     ) -> None:
-        self.model, self.sizes, self.controls, self.states, self.budget = (
-            model,
-            sizes,
-            controls,
-            states,
-            budget,
-        )
-        self.work, self.substeps = work, 1
+        self.model, self.sizes, self.controls, self.states = model, sizes, controls, states
+        self.budget, self.work, self.substeps = budget, work, 1
         self._cells, self._worth = np.gradient(states.nodes), sizes.scales.value
         self._size = len(states.nodes) * len(controls.points)
         self.constant = float(sizes.integral_prices @ priced_limits(sizes.integral_prices, model.integrals))
@@ -223,7 +222,7 @@ class Programme:
         """The times at which the state tells basins apart. A last decision shows by its own peaks instead."""
         self.telling[-1] &= not by_periods(model)
         self.may_stop = edges >= model.shortest * (1 - 1e-12)
-        # A period of a held control is one step, but may span several pieces on which the model is smooth.
+        # A period of a held control is one step, but may span several intervals on which the model is smooth.
         cuts = np.arange(model.horizon + 1.0) if model.discrete else np.union1d(edges, model.breaks)
         self._cuts = cuts = cuts[np.diff(cuts, prepend=-np.inf) > 1e-11 * model.horizon]
         self._first = np.searchsorted(cuts, edges - 2e-11 * model.horizon).tolist()
@@ -242,22 +241,25 @@ class Programme:
             raise Unresolved("the grid would take too much work")
 
     def advance(self, stepper: Stepper, k: int) -> tuple[Array, Array, Array]:
-        """Step k from the stepper's points: the next state, the present payoff, and the doubt."""
+        """Step k from the stepper's points: the next state, the present payoff, and the excess error."""
         first, last = self._first[k], self._first[k + 1]
         found = stepper(self._data[first])
-        payoff, doubt = self._present(found, first), found.doubt
+        payoff, excess_error = self._present(found, first), found.excess_error
         if last > first + 1:
             origin = stepper.points[:, 0].copy()
-            for piece in range(first + 1, last):
-                stepper.points[:, 0], doubt = found.state, doubt.copy()
-                found = stepper(self._data[piece])
-                payoff, doubt = payoff + self._present(found, piece), doubt + found.doubt
+            for interval in range(first + 1, last):
+                stepper.points[:, 0], excess_error = found.state, excess_error.copy()
+                found = stepper(self._data[interval])
+                payoff, excess_error = (
+                    payoff + self._present(found, interval),
+                    excess_error + found.excess_error,
+                )
             stepper.points[:, 0] = origin
-        return found.state, payoff, doubt
+        return found.state, payoff, excess_error
 
-    def _present(self, found: Outcome, piece: int) -> Array:
-        payoff = self._weights[piece] * found.payoff
-        return payoff - found.integrals @ self._prices[piece] if self._prices.size else payoff
+    def _present(self, found: Arrival, interval: int) -> Array:
+        payoff = self._weights[interval] * found.payoff
+        return payoff - found.integrals @ self._prices[interval] if self._prices.size else payoff
 
     def allowed(self, following: Array, payoff: Array) -> Array:
         """Where a step is defined and ends within the bounds of the state, rounding aside."""
@@ -280,8 +282,8 @@ class Programme:
         for k, width in enumerate(widths):
             if not alike or width not in known:
                 self.spend(stepper.work * (self._first[k + 1] - self._first[k]))
-                following, payoff, doubt = self.advance(stepper, k)
-                unsure = doubt.reshape(shape) > self._cells / 4
+                following, payoff, excess_error = self.advance(stepper, k)
+                unsure = excess_error.reshape(shape) > self._cells / 4
                 if (unsure & needed).any():
                     return None
                 good = self.allowed(following, payoff).reshape(shape) & ~unsure

@@ -16,12 +16,13 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.grids import States
+from ocfish.bellman.grids import States, scattered
 from ocfish.bellman.programme import Programme
 from ocfish.bellman.trajectories import TUBE
 from ocfish.model import Batch, Graph
 from ocfish.model.expressions import NONSMOOTH, operations
 from ocfish.model.intervals import Enclosure
+from ocfish.results.panels import grid_points
 
 _NEGLIGIBLE = 1e-3
 """A feature counts if it is higher than this share of its expression's median size on the grid."""
@@ -31,7 +32,7 @@ its neighbours takes at most half. A root may start in an end cell, and the tent
 _PARTS, _MOST_CUTS = 8, 8
 """A box is cut into so many parts along one axis, so many times over: to 6e-8 of a cell's width."""
 _MOST_BOXES = 2
-"""So many of the most doubtful in each cell are cut at a time."""
+"""In each cell, so many boxes with the largest bounds on their error are cut at a time."""
 _TIMES = 4
 """An expression that depends on time is examined at so many steps of the grid."""
 _BOX_WORK = 1e-4
@@ -65,8 +66,7 @@ def resolves(programme: Programme) -> bool:
     """Whether no point was found at which the nodes around it misrepresent the model."""
     model, edges = programme.model, programme.edges
     axes = [_thinned(programme.states), *map(np.unique, programme.controls.points.T)]
-    # An irrational spacing does not fall in step with a season.
-    steps = np.unique((programme.steps * (np.arange(_TIMES) * np.sqrt(0.5) % 1)).astype(int))
+    steps = np.unique((programme.steps * scattered(_TIMES)).astype(int))
     times = edges[steps] if model.discrete else (edges[steps] + edges[steps + 1]) / 2
     for expression in model.graph.cached(_expressions):
         own = [axes[0], *(axis[:1] for axis in axes[1:])] if expression.final else axes
@@ -91,7 +91,7 @@ class _Cells:
     ) -> None:
         self._expression, self._known, self._spend = expression, known, spend
         self._corners = np.array(list(product((False, True), repeat=len(axes))))
-        nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        nodes = grid_points(axes).reshape(*map(len, axes), -1)
         values = self._values(nodes.reshape(-1, len(axes))).reshape(nodes.shape[:-1])
         last: Array = np.array(values.shape) - 1
         first = np.indices(np.maximum(last, 1).tolist()).reshape(len(axes), -1).T
@@ -113,7 +113,7 @@ class _Cells:
         lower, upper = self._lower[cell], self._upper[cell]
         for _ in range(_MOST_CUTS):
             errors = self._errors(lower, upper)
-            kept = _most_doubtful(cell, errors.sum(axis=1) / self._allowed[cell])
+            kept = _worst_boxes(cell, errors.sum(axis=1) / self._allowed[cell])
             if not kept.size:
                 break
             # Among the axes along which the slope has no bound, the one that has been cut least is next.
@@ -135,10 +135,8 @@ class _Cells:
         return np.where(upper > lower, (most - least) * (upper - lower) / 4, 0)
 
     def _interpolated(self, cell: Array, points: Array) -> Array:
-        shares = np.nan_to_num((points - self._lower[cell]) / (self._upper[cell] - self._lower[cell]))[
-            :, None
-        ]
-        weights = np.where(self._corners, shares, 1 - shares).prod(axis=2)
+        shares = np.nan_to_num((points - self._lower[cell]) / (self._upper[cell] - self._lower[cell]))
+        weights = np.where(self._corners, shares[:, None], 1 - shares[:, None]).prod(axis=2)
         return (weights * self._at_corners[cell]).sum(axis=1)
 
     def _values(self, points: Array) -> Array:
@@ -156,10 +154,10 @@ def _second_differences(values: Array, nodes: Array, axis: int) -> Array:
     return np.moveaxis((turns[..., :-1] + turns[..., 1:]) / 2 * widths, -1, axis)
 
 
-def _most_doubtful(cell: Array, doubt: Array) -> Array:
+def _worst_boxes(cell: Array, excess: Array) -> Array:
     """The boxes to cut. Those at a root or a pole are never cleared, so they are ranked apart."""
-    group, doubtful = 2 * cell + np.isinf(doubt), np.flatnonzero(doubt > 1)
-    order = doubtful[np.lexsort((-doubt[doubtful], group[doubtful]))]
+    group, unsettled = 2 * cell + np.isinf(excess), np.flatnonzero(excess > 1)
+    order = unsettled[np.lexsort((-excess[unsettled], group[unsettled]))]
     rank = np.arange(len(order)) - np.searchsorted(group[order], group[order])
     return order[rank < _MOST_BOXES]
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.grids import Controls, Unresolved, by_periods
+from ocfish.bellman.grids import Controls, Unresolved, by_periods, neighbours
 from ocfish.bellman.programme import FEASIBLE, INFEASIBLE, Programme, Stepper, Values
 
 _REFINEMENT = {1: 3, 2: 2, 3: 1}
@@ -68,10 +68,10 @@ class Follower:
         worths, arrivals = np.empty((2, programme.steps, len(self.controls.points)))
         for k in range(programme.steps):
             stepper.points[:, 0] = x[-1]
-            following, payoff, doubt = programme.advance(stepper, k)
+            following, payoff, excess_error = programme.advance(stepper, k)
             worth = payoff + np.interp(following, nodes, values.table[k + 1])
             if not all_near:
-                unsure = (doubt > 0) & ~self.controls.near
+                unsure = (excess_error > 0) & ~self.controls.near
                 worth[unsure] = INFEASIBLE
             worth[~programme.allowed(following, payoff)] = INFEASIBLE
             j = forced[k] if k < len(forced) else int(worth.argmax())
@@ -100,18 +100,6 @@ class Follower:
             self.controls.outermost[j] or neighbours(unsure, self.controls.shape, False)[:, j].any()
         ):
             raise Unresolved("the greedy policy takes the largest control that the grid resolves")
-
-
-def neighbours(values: Array, shape: tuple[int, ...], beyond: float) -> Array:
-    """For values on a tensor grid (the last axis), those of the neighbours: one first index per direction."""
-    grid = values.reshape(*values.shape[:-1], *shape)
-    found = []
-    for axis in range(values.ndim - 1, grid.ndim):
-        for shift, wrapped in ((1, 0), (-1, -1)):
-            moved = np.roll(grid, shift, axis)
-            np.moveaxis(moved, axis, 0)[wrapped] = beyond
-            found.append(moved.reshape(values.shape))
-    return np.array(found)
 
 
 def close_trajectories(

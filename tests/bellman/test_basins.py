@@ -53,7 +53,7 @@ def test_a_lone_optimum_is_supported_without_further_starts(name):
     solution = local(model)
     basins = find_basins(model, solution, budget)
     assert basins.supports(solution) and not basins.starts
-    assert basins.covered[0] <= solution["x"].min() and solution["x"].max() <= basins.covered[1]
+    assert basins.grid.nodes[0] <= solution["x"].min() and solution["x"].max() <= basins.grid.nodes[-1]
     assert [stage.name for stage in budget.trace] == ["value function"]
     assert 0 < budget.spent < 5000
 

@@ -55,7 +55,7 @@ def test_the_value_converges_at_least_at_first_order_in_the_cell():
     controls, values = Controls.of(model, sizes), []
     for refinement in (1, 4, 16, 64):
         with np.errstate(all="ignore"):
-            states = States.of(model, sizes, controls, np.array([0.6, 1.0]), refinement)
+            states = States.of(model, controls, np.array([0.6, 1.0]), refinement)
             table = Programme(model, sizes, controls, states, Budget()).solve().table
         values.append(-np.interp(1.0, states.nodes, table[0]))
     errors = np.abs(np.array(values[:-1]) - values[-1])

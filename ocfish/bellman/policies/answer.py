@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.domain import Domain, spelled
+from ocfish.bellman.policies.domain import Domain
+from ocfish.bellman.policies.maximise import Box, Maximum
 from ocfish.bellman.policies.transition_model import TAIL, TransitionModel
 from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.results.policy import Snapshot
@@ -54,17 +55,32 @@ def looser(error: float) -> str:
     return f"Ask for tol={enough:g}." if enough <= 0.1 else ""
 
 
-def nowhere_defined(process: TransitionModel, t: float) -> ModelError:
-    return ModelError(
-        "The payoff or the dynamics are not finite for any control that was tried, as at "
-        f"{spelled(process, process.model.x0)}, t = {t:g}. Check logarithms, roots and quotients."
-    )
+def filled(process: TransitionModel, t: float, values: Array, filler: float | None = None) -> Array:
+    """With the least value, or `filler`, at the states that have none."""
+    if not (defined := np.isfinite(values)).any():
+        raise ModelError(
+            "The payoff or the dynamics are not finite for any control that was tried, as at "
+            f"{_spelled(process, process.model.x0)}, t = {t:g}. Check logarithms, roots and quotients."
+        )
+    return np.where(defined, values, values[defined].min() if filler is None else filler)
+
+
+def faults_of(best: Maximum, box: Box, admitted: Array) -> Array:
+    """For each state, whether no control is feasible or the best has no limit. It is 0 otherwise."""
+    return np.where(box.runaway(best.u), UNBOUNDED, np.where(admitted & best.feasible, 0, INFEASIBLE))
+
+
+def likeliest(faults: Iterable[Array], visits: Iterable[Array]) -> tuple[int, int]:
+    """The index of the time and the node of the fault that the policy is most likely to meet."""
+    risks = [np.where(own > 0, mass, -1) for own, mass in zip(faults, visits, strict=False)]
+    k = int(np.argmax([risk.max() for risk in risks]))
+    return k, int(risks[k].argmax())
 
 
 def fault(process: TransitionModel, kind: int, t: float, x: Array, u: Array) -> OcfishError:
     """The error for a failing state that the policy is likely to meet."""
     model = process.model
-    where = spelled(process, x) + (f", t = {t:g}" if model.horizon < math.inf else "")
+    where = _spelled(process, x) + (f", t = {t:g}" if model.horizon < math.inf else "")
     if kind == UNDEFINED:
         return ModelError(
             f"The states can reach {where}, where no control gives a finite payoff and dynamics."
@@ -85,4 +101,10 @@ def fault(process: TransitionModel, kind: int, t: float, x: Array, u: Array) -> 
     return Unsupported(
         f"The best policy can lead to {where}, where no control meets {name}. Loosen that, or add a limit on "
         "the states that keeps them from there."
+    )
+
+
+def _spelled(process: TransitionModel, x: Array) -> str:
+    return ", ".join(
+        f"{name} = {value:.6g}" for name, value in zip(process.model.states.names, x, strict=True)
     )

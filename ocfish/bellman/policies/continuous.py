@@ -11,8 +11,17 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import RARE, SELDOM, SHARE, Answer, control_tolerance, fault, out_of_reach
-from ocfish.bellman.policies.domain import Domain, Span, quantiles, value_scale
+from ocfish.bellman.policies.answer import (
+    RARE,
+    SELDOM,
+    SHARE,
+    Answer,
+    control_tolerance,
+    fault,
+    likeliest,
+    out_of_reach,
+)
+from ocfish.bellman.policies.domain import Domain, Span, value_scale
 from ocfish.bellman.policies.profile import (
     Profile,
     bands,
@@ -48,7 +57,7 @@ _CLOSER = 3
 """Further halvings around a steady state. How far it lies from a node is an error with no pattern."""
 _STEPS = 16
 """Time steps of the coarsest grid."""
-KEPT_HALVINGS = 3
+_KEPT_HALVINGS = 3
 """A finer grid keeps only the times of this one."""
 _SETTLED = 1e-3
 """Of the tolerance, below which policy iteration ends."""
@@ -56,16 +65,16 @@ _SETTLED = 1e-3
 
 def solve_continuous(process: TransitionModel, domain: Domain, tol: float, budget: Budget) -> Answer:
     """Find the range on a coarse grid, and then halve the grid until successive extrapolations agree."""
-    span, level, range_error, usual = survey(process, domain[0], tol, budget)
+    span, level, range_error, usual = _survey(process, domain[0], tol, budget)
     levels, changes, error, count = list[Level](), {2: math.inf, 3: math.inf}, math.inf, 2
-    fewest = 4 if process.model.horizon == math.inf else KEPT_HALVINGS + 3
+    fewest = 4 if process.model.horizon == math.inf else _KEPT_HALVINGS + 3
     while error + range_error > (1 - _FIT) * tol or len(levels) < fewest:
-        nodes, times = len(grid_nodes(span, len(levels))), len(grid_times(process, len(levels)))
+        nodes, times = len(_grid_nodes(span, len(levels))), len(_grid_times(process, len(levels)))
         if nodes > _MOST_NODES or (nodes * times > _MOST_POINTS and len(levels) >= fewest):
             raise out_of_reach({"grid": error, "range": range_error}, tol)
         with budget.stage("value function", nodes) as record:
-            levels.append(level := solve_level(process, span, budget, len(levels), level, tol))
-            before, changes = changes, {k: last_change(span, levels, k) for k in changes}
+            levels.append(level := _solve_level(process, span, budget, len(levels), level, tol))
+            before, changes = changes, {k: _last_change(span, levels, k) for k in changes}
             # Two extrapolations can agree by chance, so the change before counts too, at its usual fall.
             error, count = min((max(changes[k], before[k] / 2**k), k) for k in changes)
             record.iterations = times - 1
@@ -76,7 +85,7 @@ def solve_continuous(process: TransitionModel, domain: Domain, tol: float, budge
         first, misfit, controls = _snapshot(process, span, budget, levels, count, 0, _FIT * tol)
         snapshots, others = [first], {"controls": controls}
         for k, t in enumerate(level.times.tolist()[1:], 1):
-            change = last_change(span, levels, 2, t)
+            change = _last_change(span, levels, 2, t)
             snapshot, own, _ = _snapshot(process, span, budget, levels, 2, k, _FIT * max(tol, change))
             snapshots.append(snapshot)
             others["later"] = max(others.get("later", 0), change + own)
@@ -100,13 +109,13 @@ def _snapshot(
     """The policy at kept time k, the error of tabulating its value and, at time 0, that of the controls."""
     finest, t = levels[-1], float(levels[-1].times[k])
     when = min(t + _HAIR * finest.times[-1], (1 - _HAIR) * finest.times[-1])
-    profile = profile_at(levels[-count:], t)
+    profile = _profile_at(levels[-count:], t)
     value, misfit = _tabulated(span, profile, tolerance)
-    x = control_points(profile, inside(span, (levels[-2] if k else finest).nodes))
+    x = control_points(profile, _inside(span, (levels[-2] if k else finest).nodes))
     hamiltonian, upwind = Hamiltonian(process, span, budget, x[:, None]), finest.controls(k, x)
     controls, error = best_controls(hamiltonian, when, profile, value, upwind), 0.0
     if k == 0:
-        before = profile_at(levels[-count - 1 : -1], t)
+        before = _profile_at(levels[-count - 1 : -1], t)
         rougher = best_controls(hamiltonian, when, before, _tabulated(span, before, 4 * tolerance)[0], upwind)
         error = control_change(controls, rougher)
     thinning = control_tolerance(tolerance / _FIT, 1)
@@ -115,7 +124,7 @@ def _snapshot(
 
 
 def _tabulated(span: Span, profile: Profile, tolerance: float) -> tuple[Table, float]:
-    edges = np.union1d(span.edges(span.covered, _PANEL), inside(span, profile.kinks))
+    edges = np.union1d(span.edges(span.covered, _PANEL), _inside(span, profile.kinks))
     scale = value_scale(lambda x: profile(x[:, 0]), (span,), profile(edges))
 
     def samples(x: Array, _: bool) -> Samples:
@@ -129,7 +138,7 @@ def _between_times(span: Span, snapshots: Sequence[Snapshot]) -> float:
     x, times = snapshots[0].value.axes[0].nodes, [snapshot.t for snapshot in snapshots]
     values = np.array([snapshot.value(x[:, None])[:, 0] for snapshot in snapshots])
     coarser = CubicSpline(times[::2], values[::2])(times)
-    return max(relative_gap(span, x, *pair) for pair in zip(coarser[1::2], values[1::2], strict=True)) / 4
+    return max(_relative_gap(span, x, *pair) for pair in zip(coarser[1::2], values[1::2], strict=True)) / 4
 
 
 class Survey(NamedTuple):
@@ -140,29 +149,24 @@ class Survey(NamedTuple):
     usual: tuple[float, float]
 
 
-def survey(process: TransitionModel, span: Span, tol: float, budget: Budget) -> Survey:
+def _survey(process: TransitionModel, span: Span, tol: float, budget: Budget) -> Survey:
     """Widen the span until it covers where the policy leads, and a wider grid changes nothing there."""
     change, level = math.inf, None
     for _ in range(_MOST_ROUNDS):
         with budget.stage("range") as record:
-            narrow = level = solve_level(process, span, budget, _HALVINGS, level, tol)
+            narrow = level = _solve_level(process, span, budget, _HALVINGS, level, tol)
             if (wider := span.extended(True, True)) != span:
-                level = solve_level(process, wider, budget, _HALVINGS, narrow, tol)
-            x = inside(span, narrow.nodes)
-            change = relative_gap(
-                span, x, *(np.interp(x, own.nodes, own.values[0]) for own in (narrow, level))
-            )
+                level = _solve_level(process, wider, budget, _HALVINGS, narrow, tol)
+            x = _inside(span, narrow.nodes)
+            values = (np.interp(x, own.nodes, own.values[0]) for own in (narrow, level))
+            change = _relative_gap(span, x, *values)
             record.size, record.outcome = len(level.nodes), f"a wider grid changes the value by {change:.1e}"
         visits = _visits(process, span, level)
+        reach, usual = (span.visited([(level.nodes, mass) for mass in visits], p) for p in (RARE, SELDOM))
         if (following := _walled(process, span, level, visits, SHARE * tol)) == span:
-            following = span.following(*_reach(span, level, visits, RARE), 1 + (len(level.times) > 1))
+            following = span.following(*reach, 1 + (len(level.times) > 1))
         if following == span and change <= SHARE * tol:
-            return Survey(
-                replace(wider, steady=_steady(span, level)),
-                level,
-                change,
-                _reach(span, level, visits, SELDOM),
-            )
+            return Survey(replace(wider, steady=_steady(span, level)), level, change, usual)
         span = following if following != span else wider
     raise out_of_reach({"range": change}, tol)
 
@@ -172,7 +176,7 @@ def _steady(span: Span, level: Level) -> tuple[float, ...]:
     widths, chain = np.diff(level.nodes), level.chains[0]
     drift = chain.up[1:-1] * widths[1:] - chain.down[1:-1] * widths[:-1]
     turns = level.nodes[2:-1][(drift[:-1] > 0) & (drift[1:] <= 0)]
-    return tuple(inside(span, turns)[-_MOST_STEADY:].tolist())
+    return tuple(_inside(span, turns)[-_MOST_STEADY:].tolist())
 
 
 def _visits(process: TransitionModel, span: Span, level: Level) -> list[Array]:
@@ -186,11 +190,6 @@ def _visits(process: TransitionModel, span: Span, level: Level) -> list[Array]:
     return found
 
 
-def _reach(span: Span, level: Level, visits: list[Array], tail: float) -> tuple[float, float]:
-    ends = [end for mass in visits for end in quantiles(level.nodes, mass, tail)]
-    return min(span.start, *ends), max(span.start, *ends)
-
-
 def _walled(process: TransitionModel, span: Span, level: Level, visits: list[Array], most: float) -> Span:
     """Without the states from which the policy meets a fault with a discounted probability above `most`."""
     x, risk = level.nodes, np.zeros(len(level.nodes))
@@ -200,10 +199,9 @@ def _walled(process: TransitionModel, span: Span, level: Level, visits: list[Arr
         absorbed = chain._replace(down=chain.down * ~fails, up=chain.up * ~fails)
         risk = absorbed.resolve(leaving, np.where(fails, leaving, rate * risk))
     if np.interp(span.start, x, risk) > most:
-        odds = [np.where(c.faults > 0, mass, -1) for c, mass in zip(level.chains, visits, strict=False)]
-        k, node = np.unravel_index(np.argmax(odds), np.shape(odds))
+        k, node = likeliest((chain.faults for chain in level.chains), visits)
         raise fault(process, level.chains[k].faults[node], level.times[k], x[[node]], level.chains[k].u[node])
-    risky = np.flatnonzero((risk > most) & np.isin(x, inside(span, x)))
+    risky = np.flatnonzero((risk > most) & span.covers(x))
     below, above = risky[x[risky] < span.start], risky[x[risky] > span.start]
     low = min(float(x[below[-1] + 1]), span.start) if below.size else span.walls[0]
     high = max(float(x[above[0] - 1]), span.start) if above.size else span.walls[1]
@@ -223,15 +221,13 @@ class Level:
         return np.column_stack([np.interp(x, self.nodes, column) for column in self.chains[k].u.T])
 
 
-def grid_nodes(span: Span, halvings: int) -> Array:
+def _grid_nodes(span: Span, halvings: int) -> Array:
     """Widening the span's grid only adds nodes, so its effect can be told from that of their spacing."""
     (low, high), (first, last) = span.distance(np.array([span.covered, span.grid]))
-    z, cell = np.linspace(
-        low, high, int(np.clip((high - low) / _CELL, _FEWEST_CELLS, _MOST_CELLS)) + 1, retstep=True
-    )
-    outward = np.cumsum(
-        np.minimum(cell * _GROWTH ** np.arange(1, _MOST_OUTER_CELLS), max(_WIDEST_CELL, cell))
-    )
+    count = int(np.clip((high - low) / _CELL, _FEWEST_CELLS, _MOST_CELLS))
+    z, cell = np.linspace(low, high, count + 1, retstep=True)
+    growing = cell * _GROWTH ** np.arange(1, _MOST_OUTER_CELLS)
+    outward = np.cumsum(np.minimum(growing, max(_WIDEST_CELL, cell)))
     below, above = low - outward[outward < low - first - _CELL], high + outward[outward < last - high - _CELL]
     z = np.unique(np.concatenate([[first], below, z, above, [last]]))
     cuts = np.zeros(len(z) - 1, dtype=int)
@@ -243,7 +239,7 @@ def grid_nodes(span: Span, halvings: int) -> Array:
     return nodes
 
 
-def grid_times(process: TransitionModel, halvings: int) -> Array:
+def _grid_times(process: TransitionModel, halvings: int) -> Array:
     if (horizon := process.model.horizon) == math.inf:
         return np.zeros(1)
     edges = np.concatenate([[0], process.model.breaks, [horizon]])
@@ -251,42 +247,42 @@ def grid_times(process: TransitionModel, halvings: int) -> Array:
     return subdivide(edges, steps * 2**halvings)
 
 
-def solve_level(
+def _solve_level(
     process: TransitionModel, span: Span, budget: Budget, halvings: int, guess: Level | None, tol: float
 ) -> Level:
-    nodes, times = grid_nodes(span, halvings), grid_times(process, halvings)
+    nodes, times = _grid_nodes(span, halvings), _grid_times(process, halvings)
     scheme = Upwind(process, span, budget, nodes)
     if len(times) > 1:
-        every = 2 ** max(halvings - KEPT_HALVINGS, 0)
+        every = 2 ** max(halvings - _KEPT_HALVINGS, 0)
         kept = [pair for k, pair in enumerate(scheme.backward(times)) if k % every == 0][::-1]
         return Level(nodes, times[::every], [value for value, _ in kept], [chain for _, chain in kept])
     value, start = np.zeros(len(nodes)), None
     if guess:
-        value = profile_at([guess], 0.0)(np.clip(nodes, guess.nodes[0], guess.nodes[-1]))
+        value = _profile_at([guess], 0.0)(np.clip(nodes, guess.nodes[0], guess.nodes[-1]))
         start = np.tile(guess.controls(0, nodes), (2, 1))
     value, chain = scheme.stationary(value, start, _SETTLED * tol)
     return Level(nodes, times, [value], [chain])
 
 
-def profile_at(levels: Sequence[Level], t: float) -> Profile:
+def _profile_at(levels: Sequence[Level], t: float) -> Profile:
     """Extrapolated from these levels, each of which has the time."""
     values = [level.values[int(np.abs(level.times - t).argmin())] for level in levels]
     return Profile.extrapolated([level.nodes for level in levels], values)
 
 
-def last_change(span: Span, levels: Sequence[Level], count: int, t: float = 0.0) -> float:
+def _last_change(span: Span, levels: Sequence[Level], count: int, t: float = 0.0) -> float:
     """Between the last two extrapolations from `count` grids each. It overstates the error of the later."""
     if len(levels) <= count:
         return math.inf
-    later, earlier = profile_at(levels[-count:], t), profile_at(levels[-count - 1 : -1], t)
-    x = inside(span, np.union1d(levels[-1].nodes, later.kinks))
-    return relative_gap(span, x, earlier(x), later(x))
+    later, earlier = _profile_at(levels[-count:], t), _profile_at(levels[-count - 1 : -1], t)
+    x = _inside(span, np.union1d(levels[-1].nodes, later.kinks))
+    return _relative_gap(span, x, earlier(x), later(x))
 
 
-def inside(span: Span, nodes: Array) -> Array:
-    return nodes[(nodes >= span.covered[0]) & (nodes <= span.covered[1])]
+def _inside(span: Span, nodes: Array) -> Array:
+    return nodes[span.covers(nodes)]
 
 
-def relative_gap(span: Span, x: Array, other: Array, values: Array) -> float:
+def _relative_gap(span: Span, x: Array, other: Array, values: Array) -> float:
     scale = value_scale(lambda at: np.interp(at[:, 0], x, values), (span,), values)
     return float((np.abs(other - values) / scale(values)).max())

@@ -10,10 +10,19 @@ from functools import partial
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import RARE, SELDOM, SHARE, Answer, control_tolerance, fault, out_of_reach
-from ocfish.bellman.policies.domain import Domain, covers, quantiles, reaches_zero
+from ocfish.bellman.policies.answer import (
+    RARE,
+    SELDOM,
+    SHARE,
+    Answer,
+    control_tolerance,
+    fault,
+    likeliest,
+    out_of_reach,
+)
+from ocfish.bellman.policies.domain import Domain, covers, reaches_zero
 from ocfish.bellman.policies.expectation import Kernel, Quadrature, Transition
-from ocfish.bellman.policies.stage import Accuracy, Stage, Step, scales_of, settle
+from ocfish.bellman.policies.stage import Accuracy, BellmanOperator, Stage, settle, value_scales
 from ocfish.bellman.policies.tabulate import (
     DEGREE,
     Axes,
@@ -22,7 +31,6 @@ from ocfish.bellman.policies.tabulate import (
     fit,
     fit_with_thresholds,
     linear,
-    nodes_of,
 )
 from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.budget import Budget
@@ -51,22 +59,22 @@ def solve_discrete(process: TransitionModel, domain: Domain, tol: float, budget:
     steps, factor = process.model.horizon, math.exp(-process.model.discount)
     duration = (1 - factor**steps) / (1 - factor) if factor < 1 else steps
     precision = max(_SLACK * tol / duration, _ROUNDING)
-    accuracy = Accuracy(max(_SURVEY, tol / 2), precision, weights_from(domain))
+    accuracy = Accuracy(max(_SURVEY, tol / 2), precision, _weights(domain))
     stages, lost = list[Stage](), 0
     for _ in range(_MOST_ROUNDS):
         with budget.stage("value function") as record:
             stages = _backward(process, domain, budget, accuracy, stages)
-            chain = follow(stages)
-            errors = _worst(domain, stages, chain)
+            chain = _chain(stages)
+            errors = _worst(domain, chain)
             record.size = max(len(stage.value.values) for stage in stages)
             record.outcome = f"estimated error {errors.sum():.1e}"
         budget.report(f"value function on {record.size:,} nodes: {record.outcome}")
         if (lost := lost + 1 if errors[RANGE:].sum() > _MOSTLY else 0) == _MOST_LOST:
             break
         surveying = accuracy.residual > tol
-        if (wider := _adjusted(domain, stages, chain, errors, tol, surveying)) == domain:
+        if (wider := _adjusted(domain, chain, errors, tol, surveying)) == domain:
             if errors.sum() <= tol:
-                return _answer(stages, chain, errors, tol, budget)
+                return _answer(chain, errors, tol, budget)
             budget.errors.append(errors.sum())
             reached = max(stage.residual for stage in stages)
             stalled = len(budget.errors) > 1 and budget.errors[-1] > budget.errors[-2] / 2
@@ -75,7 +83,7 @@ def solve_discrete(process: TransitionModel, domain: Domain, tol: float, budget:
             # The error is taken to fall with the residual, of which it is a discounted sum.
             needed = min(reached, accuracy.residual) * tol / (2 * errors.sum())
             accuracy = replace(accuracy, residual=max(needed, tol / (4 * duration)) if surveying else needed)
-        domain, accuracy = wider, replace(accuracy, weights=weights_from(wider, stages, chain))
+        domain, accuracy = wider, replace(accuracy, weights=_weights(wider, chain))
     raise out_of_reach(_parts(errors), tol)
 
 
@@ -85,18 +93,18 @@ def _backward(
     """Every stage, from the last to the first. Each starts from its earlier form, or else from the next."""
     model = process.model
     coarsest = tuple(span.axis(_PANEL[len(domain)], DEGREE) for span in domain)
-    same = bool(before) and [s.grid for s in before[0].step.domain] == [s.grid for s in domain]
+    same = bool(before) and [s.grid for s in before[0].operator.domain] == [s.grid for s in domain]
     stages: list[Stage] = []
     for t in reversed(range(1 if model.horizon == math.inf else int(model.horizon))):
         later = stages[-1] if stages else None
         guess = before[t] if before else later
         axes = _lighter(later, accuracy, t, coarsest) if later else before[t].value.axes if same else coarsest
         axes = tuple(replace(axis, straight=()) for axis in axes)
-        levels = max((s.step.levels for s in (guess, later) if s), default=(0,) * len(process.means))
-        step = Step(
+        levels = max((s.operator.levels for s in (guess, later) if s), default=(0,) * len(process.means))
+        operator = BellmanOperator(
             process, domain, budget, float(t), Quadrature(model, t), levels, later.value if later else None
         )
-        stages.append(settle(step, axes, guess, accuracy))
+        stages.append(settle(operator, axes, guess, accuracy))
         if model.horizon < math.inf:
             budget.report(f"step {t} of {model.horizon:.0f}, on {len(stages[-1].value.values):,} nodes")
     return stages[::-1]
@@ -104,16 +112,16 @@ def _backward(
 
 def _lighter(stage: Stage, accuracy: Accuracy, t: int, coarsest: Axes) -> Axes:
     """A stage's grid without the panels that only the kinks of later stages needed."""
-    allowed = accuracy.residual / 10 * stage.scales / accuracy.weights(nodes_of(stage.value.axes))
+    allowed = accuracy.residual / 10 * stage.scales / accuracy.weights(stage.nodes)
     return coarsened(stage.value, allowed, t % 2, coarsest)
 
 
-def _worst(domain: Domain, stages: Sequence[Stage], chain: Chain) -> Array:
+def _worst(domain: Domain, chain: Chain) -> Array:
     """The largest error from each source, over the covered states and all stages."""
     found = []
-    for stage, errors in zip(stages, chain.errors, strict=True):
+    for stage, errors in zip(chain.stages, chain.errors, strict=True):
         start = Table(stage.controls.axes, errors)(np.array([[span.start for span in domain]]))
-        found += [start[0], errors[covers(domain, nodes_of(stage.value.axes))].max(axis=0, initial=0)]
+        found += [start[0], errors[covers(domain, stage.nodes)].max(axis=0, initial=0)]
     return np.asarray(np.max(found, axis=0))
 
 
@@ -121,55 +129,52 @@ def _parts(errors: Array) -> dict[str, float]:
     return {"grid": errors[GRID], "quadrature": errors[QUADRATURE], "range": errors[FAULTS:].sum()}
 
 
-def _adjusted(
-    domain: Domain, stages: Sequence[Stage], chain: Chain, errors: Array, tol: float, surveying: bool
-) -> Domain:
+def _adjusted(domain: Domain, chain: Chain, errors: Array, tol: float, surveying: bool) -> Domain:
     """Covering the visited states and none that the model fails from, on a grid whose ends do not tell."""
     if errors[FAULTS] > SHARE * tol:
-        return _walled(domain, stages, chain, SHARE * tol)
+        return _walled(domain, chain, SHARE * tol)
     tells = (errors[RANGE:] > SHARE * tol / len(domain)).reshape(-1, 2).tolist()
-    parts = zip(domain, visited(stages, chain, RARE), tells, strict=True)
+    parts = zip(domain, _visited(chain, RARE), tells, strict=True)
     return tuple(
         span.following(*ends, len(domain), surveying / 2).extended(*sides) for span, ends, sides in parts
     )
 
 
-def _walled(domain: Domain, stages: Sequence[Stage], chain: Chain, most: float) -> Domain:
+def _walled(domain: Domain, chain: Chain, most: float) -> Domain:
     """With each node that leads to a fault cut off, on the side where it is furthest from the start."""
     start = np.array([span.start for span in domain])
-    if Table(stages[0].controls.axes, chain.errors[0])(start[None])[0, FAULTS] > most:
-        raise _fault(stages, chain)
+    if Table(chain.stages[0].controls.axes, chain.errors[0])(start[None])[0, FAULTS] > most:
+        raise _fault(chain)
     spans = list(domain)
-    for stage, errors in zip(stages, chain.errors, strict=True):
-        x = nodes_of(stage.value.axes)
-        x = x[errors[:, FAULTS] > most]
+    for stage, errors in zip(chain.stages, chain.errors, strict=True):
+        x = stage.nodes[errors[:, FAULTS] > most]
         away = np.column_stack([s.distance(x[:, i]) - s.distance(s.start) for i, s in enumerate(domain)])
         while (left := np.flatnonzero(covers(tuple(spans), x))).size:
             point = left[np.abs(away[left]).max(axis=1).argmin()]
             i = int(np.abs(away[point]).argmax())
             nodes, span, above = stage.value.axes[i].nodes, spans[i], away[point, i] > 0
-            wall = float(
-                nodes[np.clip(np.searchsorted(nodes, x[point, i]) + (-1 if above else 1), 0, len(nodes) - 1)]
-            )
+            inward = np.searchsorted(nodes, x[point, i]) + (-1 if above else 1)
+            wall = float(nodes.take(inward, mode="clip"))
             if not away[point, i] or (wall < span.start if above else wall > span.start):
-                raise _fault(stages, chain)
+                raise _fault(chain)
             walls = (span.walls[0], wall) if above else (wall, span.walls[1])
             spans[i] = replace(span, walls=walls).covering(*span.covered)
     return tuple(spans)
 
 
-def _fault(stages: Sequence[Stage], chain: Chain) -> OcfishError:
+def _fault(chain: Chain) -> OcfishError:
     """The error for the failing state that the policy is most likely to meet."""
-    risks = [np.where(s.faults > 0, mass, -1) for s, mass in zip(stages, chain.visits, strict=True)]
-    k = int(np.argmax([risk.max() for risk in risks]))
-    stage, node = stages[k], int(risks[k].argmax())
-    x, u = nodes_of(stage.value.axes)[node], stage.controls.values[node]
-    return fault(stage.step.process, stage.faults[node], k, x, u)
+    k, node = likeliest((stage.faults for stage in chain.stages), chain.visits)
+    stage = chain.stages[k]
+    return fault(
+        stage.operator.process, stage.faults[node], k, stage.nodes[node], stage.controls.values[node]
+    )
 
 
-def _answer(stages: Sequence[Stage], chain: Chain, errors: Array, tol: float, budget: Budget) -> Answer:
+def _answer(chain: Chain, errors: Array, tol: float, budget: Budget) -> Answer:
     """A stage shares the table of the one before if their controls agree, as they do far from the end."""
-    domain, sense = stages[0].step.domain, stages[0].step.process.model.sense
+    stages = chain.stages
+    domain, sense = stages[0].operator.domain, stages[0].operator.process.model.sense
     snapshots, worst, tolerance = list[Snapshot](), 0.0, control_tolerance(tol, len(domain))
     tabulated = stages[0]
     with budget.stage("controls", len(stages)), budget.extra(math.inf):
@@ -178,30 +183,29 @@ def _answer(stages: Sequence[Stage], chain: Chain, errors: Array, tol: float, bu
                 (table, error, bands), tabulated = _tabulated(stage, tolerance), stage
                 worst = max(worst, error)
             value = replace(stage.value, values=sense * stage.value.values)
-            snapshots.append(Snapshot(stage.step.t, value, table, bands))
-    return Answer(domain, snapshots, _parts(errors), {"controls": worst}, visited(stages, chain, SELDOM))
+            snapshots.append(Snapshot(stage.operator.t, value, table, bands))
+    return Answer(domain, snapshots, _parts(errors), {"controls": worst}, _visited(chain, SELDOM))
 
 
 def _alike(stage: Stage, other: Stage, tolerance: float) -> bool:
-    if not stage.step.process.model.graph.autonomous:
+    if not stage.operator.process.model.graph.autonomous:
         return False
-    x = nodes_of(other.value.axes)
-    x, u = x[inside := covers(other.step.domain, x)], other.controls.values[inside]
+    inside = covers(other.operator.domain, other.nodes)
+    x, u = other.nodes[inside], other.controls.values[inside]
     here = _best_controls(stage, x, False)
     return bool((np.abs(here.values - u) <= tolerance / 2 * here.scales).all())
 
 
 def _best_controls(stage: Stage, x: Array, search: bool) -> Samples:
-    step = stage.step
-    box, precision = step.box(x)[0], _ROUNDING * scales_of(stage.value, step.domain, x)
-    return Samples.of_controls(
-        box, step.best(x, box, stage.controls(x), precision, search and x.shape[1] == 1)
-    )
+    operator = stage.operator
+    box, precision = operator.box(x)[0], _ROUNDING * value_scales(stage.value, operator.domain, x)
+    best = operator.best(x, box, stage.controls(x), precision, search and x.shape[1] == 1)
+    return Samples.of_controls(box, best)
 
 
 def _tabulated(stage: Stage, tolerance: float) -> tuple[Table, float, tuple[Band, ...]]:
     """The controls are polynomials in the states themselves, so that "take all above S" is held exactly."""
-    domain, controls = stage.step.domain, partial(_best_controls, stage)
+    domain, controls = stage.operator.domain, partial(_best_controls, stage)
     axes = tuple(Axis(span.edges(span.covered, _PANEL[len(domain)]), None, DEGREE) for span in domain)
     if len(domain) > 1:
         return *fit(controls, axes, tolerance), ()
@@ -215,6 +219,13 @@ def _tabulated(stage: Stage, tolerance: float) -> tuple[Table, float, tuple[Band
 
 @dataclass(frozen=True, eq=False)
 class Chain:
+    """The Markov chain of the optimal controls.
+
+    It interpolates linearly between the nodes, so that no probability is negative. The error of the value is
+    the expected discounted sum of the residuals along it.
+    """
+
+    stages: Sequence[Stage]
     errors: list[Array]
     """For each stage, relative to the value: shape (nodes, sources)."""
     visits: list[Array]
@@ -223,9 +234,9 @@ class Chain:
     """The same from all covered nodes together, as the effect of a relative residual on their values."""
 
 
-def follow(stages: Sequence[Stage]) -> Chain:
-    domain, factor = stages[0].step.domain, stages[0].step.factor
-    nodes = [nodes_of(stage.value.axes) for stage in stages]
+def _chain(stages: Sequence[Stage]) -> Chain:
+    domain, factor = stages[0].operator.domain, stages[0].operator.factor
+    nodes = [stage.nodes for stage in stages]
     scales = [stage.scales for stage in stages]
     cells, shares = stencils(linear(stages[0].value.axes), np.array([[span.start for span in domain]]))
     start = np.bincount(cells[0], shares[0], len(nodes[0]))
@@ -233,20 +244,22 @@ def follow(stages: Sequence[Stage]) -> Chain:
     def link(k: int) -> tuple[Kernel | None, Array]:
         stage = stages[k]
         sources = np.column_stack([stage.residuals, (stage.faults > 0) * scales[k]])
-        if (later := stage.step.later) is None:
+        if (later := stage.operator.later) is None:
             return None, np.pad(sources, ((0, 0), (0, 2 * len(domain))))
-        transition = stage.step.transition(nodes[k], stage.controls.values)
+        transition = stage.operator.transition(nodes[k], stage.controls.values)
         beyond = factor * _extrapolated(transition, later)
         return Kernel(transition, linear(later.axes)), np.column_stack([sources, beyond])
 
-    if stages[0].step.process.model.horizon == math.inf:
+    if stages[0].operator.process.model.horizon == math.inf:
         (kernel, sources), scale = link(0), scales[0]
         assert kernel is not None
         errors = kernel.discounted_sum(factor, sources, scale) / scale[:, None]
         visits = kernel.discounted_sum(factor, (1 - factor) * start[:, None], np.ones(len(scale)), True)
         felt = kernel.discounted_sum(factor, (covers(domain, nodes[0]) / scale)[:, None], 1 / scale, True)
-        return Chain([np.abs(errors)], [np.maximum(visits[:, 0], 0)], [np.maximum(felt[:, 0], 0) * scale])
-    chain, total = Chain([], [], []), np.empty(0)
+        return Chain(
+            stages, [np.abs(errors)], [np.maximum(visits[:, 0], 0)], [np.maximum(felt[:, 0], 0) * scale]
+        )
+    chain, total = Chain(stages, [], [], []), np.empty(0)
     for k in reversed(range(len(stages))):
         kernel, sources = link(k)
         total = sources if kernel is None else sources + factor * kernel.apply(total)
@@ -256,8 +269,8 @@ def follow(stages: Sequence[Stage]) -> Chain:
         mass[:, 1] += covers(domain, nodes[k]) / scales[k]
         chain.visits.append(mass[:, 0] / factor**k if factor**k else mass[:, 0])
         chain.influence.append(mass[:, 1] * scales[k])
-        if later := stages[k].step.later:
-            transition = stages[k].step.transition(nodes[k], stages[k].controls.values)
+        if later := stages[k].operator.later:
+            transition = stages[k].operator.transition(nodes[k], stages[k].controls.values)
             mass = factor * Kernel(transition, linear(later.axes)).spread(mass)
     return chain
 
@@ -287,35 +300,28 @@ def _extrapolated(transition: Transition, value: Table) -> Array:
     return np.column_stack(found)
 
 
-def marginal(stage: Stage, mass: Array, i: int) -> tuple[Array, Array]:
+def _marginal(stage: Stage, mass: Array, i: int) -> tuple[Array, Array]:
     """The nodes of axis i, and the mass at each."""
     lines = np.moveaxis(mass.reshape(stage.value.shape), i, 0)
     return stage.value.axes[i].nodes, lines.reshape(len(lines), -1).sum(axis=1)
 
 
-def visited(stages: Sequence[Stage], chain: Chain, tail: float) -> list[tuple[float, float]]:
+def _visited(chain: Chain, tail: float) -> list[tuple[float, float]]:
     """The range of each state but for this probability at each end."""
-    found = []
-    for i, span in enumerate(stages[0].step.domain):
-        pairs = zip(stages, chain.visits, strict=True)
-        ends = [quantiles(*marginal(stage, mass, i), tail) for stage, mass in pairs if mass.sum() > 2 * tail]
-        found.append(
-            (min(span.start, *(low for low, _ in ends)), max(span.start, *(high for _, high in ends)))
-        )
-    return found
+    likely = [pair for pair in zip(chain.stages, chain.visits, strict=True) if pair[1].sum() > 2 * tail]
+    domain = chain.stages[0].operator.domain
+    return [span.visited((_marginal(*pair, i) for pair in likely), tail) for i, span in enumerate(domain)]
 
 
-def weights_from(
-    domain: Domain, stages: Sequence[Stage] = (), chain: Chain | None = None
-) -> Callable[[Array], Array]:
+def _weights(domain: Domain, chain: Chain | None = None) -> Callable[[Array], Array]:
     """1 on the covered states. Beyond them, the influence of all that lies further out, if that is less."""
     tails = []
     for i in range(len(domain)) if chain else ():
         assert chain is not None
-        nodes = stages[0].value.axes[i].nodes
+        nodes = chain.stages[0].value.axes[i].nodes
         below, above = np.zeros((2, len(nodes)))
-        for stage, mass in zip(stages, chain.influence, strict=True):
-            own, line = marginal(stage, mass, i)
+        for stage, mass in zip(chain.stages, chain.influence, strict=True):
+            own, line = _marginal(stage, mass, i)
             below = np.maximum(below, np.interp(nodes, own, np.cumsum(line)))
             above = np.maximum(above, np.interp(nodes, own, np.cumsum(line[::-1])[::-1]))
         tails.append((nodes, np.minimum(np.minimum(below, above), 1)))
@@ -323,14 +329,11 @@ def weights_from(
     def weights(x: Array) -> Array:
         found = np.ones(len(x))
         for i, span in enumerate(domain):
-            inside = (x[:, i] >= span.covered[0]) & (x[:, i] <= span.covered[1])
-            found = np.minimum(found, np.where(inside, 1.0, np.interp(x[:, i], *tails[i]) if tails else 0.0))
+            beyond = np.interp(x[:, i], *tails[i]) if tails else 0.0
+            found = np.minimum(found, np.where(span.covers(x[:, i]), 1.0, beyond))
         if reaches_zero(domain):  # the controls go down to 0, and matter in proportion to the stock
-            found = np.where(
-                x[:, 0] < domain[0].covered[0],
-                np.maximum(found, _LOW * x[:, 0] / domain[0].covered[0]),
-                found,
-            )
+            share = x[:, 0] / domain[0].covered[0]
+            found = np.where(share < 1, np.maximum(found, _LOW * share), found)
         return found
 
     return weights

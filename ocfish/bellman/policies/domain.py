@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -96,6 +96,17 @@ class Span:
         low = max(self.covered[0] * math.exp(-_MARGIN), self.shift)
         return Axis(np.append(0, self.edges((low, self.grid[1]), width)), self.shift, degree)
 
+    def covers(self, x: Array) -> Array:
+        return (x >= self.covered[0]) & (x <= self.covered[1])
+
+    def visited(self, distributions: Iterable[tuple[Array, Array]], tail: float) -> tuple[float, float]:
+        """The range that holds the start, and all but `tail` at each end of each (nodes, probabilities)."""
+        ends = [self.start]
+        for nodes, mass in distributions:
+            low, high = np.argmax(np.cumsum(mass) > tail), np.argmax(np.cumsum(mass[::-1]) > tail)
+            ends += [float(nodes[low]), float(nodes[-1 - high])]
+        return min(ends), max(ends)
+
     def sizes(self, x: Array) -> Array:
         """The size of the state near these values."""
         return np.hypot(x, self.size) if self.shift is None else x + self.shift
@@ -105,8 +116,7 @@ Domain = tuple[Span, ...]
 
 
 def covers(domain: Domain, x: Array) -> Array:
-    lower, upper = np.array([span.covered for span in domain]).T
-    return np.asarray(((x >= lower) & (x <= upper)).all(axis=1))
+    return np.all([span.covers(column) for span, column in zip(domain, x.T, strict=True)], axis=0)
 
 
 def reaches_zero(domain: Domain) -> bool:
@@ -135,18 +145,6 @@ def value_scale(
     return lambda values: np.maximum(np.abs(values), floor)
 
 
-def quantiles(nodes: Array, mass: Array, tail: float) -> tuple[float, float]:
-    """The outermost nodes that have more than `tail` of the mass at or beyond them."""
-    low, high = np.argmax(np.cumsum(mass) > tail), np.argmax(np.cumsum(mass[::-1]) > tail)
-    return float(nodes[low]), float(nodes[-1 - high])
-
-
-def spelled(process: TransitionModel, x: Array) -> str:
-    return ", ".join(
-        f"{name} = {value:.6g}" for name, value in zip(process.model.states.names, x, strict=True)
-    )
-
-
 def first_domain(process: TransitionModel, cover: Mapping[int, tuple[float, float]]) -> Domain:
     """Around the initial states, what they can grow to, and `cover`. The process learns which stay
     positive."""
@@ -172,32 +170,17 @@ def first_domain(process: TransitionModel, cover: Mapping[int, tuple[float, floa
     spans = []
     for i in range(count):
         top = _ABOVE[dimensions] * max(size[i], reach[i])
-        ends = np.clip(
-            [size[i] / _BELOW[dimensions] if positive[i] else -top, top], process.lower[i], process.upper[i]
-        )
+        limits = float(process.lower[i]), float(process.upper[i])
+        bottom, top = np.clip([size[i] / _BELOW[dimensions] if positive[i] else -top, top], *limits).tolist()
         low, high = cover.get(i, (x0[i], x0[i]))
-        if low < process.lower[i] or high > process.upper[i] or (singular[i] and low <= 0):
+        if low < limits[0] or high > limits[1] or (singular[i] and low <= 0):
             raise ModelError(
                 f"The model is not defined for all of {low:g} to {high:g} of state "
                 f"{process.model.states.names[i]!r}, so no policy can cover that."
             )
-        shift = (
-            None
-            if not positive[i]
-            else 0.0
-            if singular[i] or process.lower[i] > 0
-            else float(ends[0]) / _SHIFT
-        )
-        ends = min(float(ends[0]), low, x0[i]), max(float(ends[1]), high)
-        span = Span(
-            float(x0[i]),
-            float(size[i]),
-            shift,
-            (float(process.lower[i]), float(process.upper[i])),
-            ends,
-            ends,
-        )
-        spans.append(span.covering(*ends))
+        shift = None if not positive[i] else 0.0 if singular[i] or limits[0] > 0 else bottom / _SHIFT
+        ends = min(bottom, low, x0[i]), max(top, high)
+        spans.append(Span(float(x0[i]), float(size[i]), shift, limits, ends, ends).covering(*ends))
     return tuple(spans)
 
 

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from numpy.polynomial.legendre import leggauss
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
@@ -29,6 +28,7 @@ from ocfish.model.breaks import branch_changes, branch_tests
 from ocfish.model.expressions import used
 from ocfish.model.graph import column
 from ocfish.model.tape import Broadcast
+from ocfish.numerics.polynomials import gauss
 from ocfish.results.panels import Axis, Table, stencils
 
 _GAUSS = (3, 5, 9)
@@ -45,11 +45,13 @@ _PANELS, _PANEL_NODES = 6, 4
 _MOST_DENSE = 1500
 """Up to this many nodes, factorising a dense matrix is quicker than GMRES."""
 _KRYLOV, _RESTARTS, _ACCURACY = 80, 10, 1e-13
+_BANDED = 8
+"""With so few entries in a row, as for one state, a sparse factorisation fills in little."""
 _CHUNK = 1_000_000
 """Entries of an intermediate array, which bounds the memory."""
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     nodes: Array
     weights: Array
 
@@ -61,12 +63,12 @@ class Quadrature:
         self._ends = list(zip(model.shocks.lower.tolist(), model.shocks.upper.tolist(), strict=True))
         self._breaks = [_breaks(model, t, i) for i in range(len(self._ends))]
 
-    def rules(self, levels: tuple[int, ...]) -> list[Rule]:
+    def rules(self, levels: tuple[int, ...]) -> list[QuadratureRule]:
         return [_rule(*given) for given in zip(self._ends, self._breaks, levels, strict=True)]
 
 
 @cache
-def _rule(ends: tuple[float, float], breaks: tuple[float, ...], level: int) -> Rule:
+def _rule(ends: tuple[float, float], breaks: tuple[float, ...], level: int) -> QuadratureRule:
     normal, finer = ends[1] == np.inf, max(level - EVEN, 0)
     if normal and not breaks and level < EVEN:
         nodes, weights = hermegauss(_GAUSS[level])
@@ -78,13 +80,13 @@ def _rule(ends: tuple[float, float], breaks: tuple[float, ...], level: int) -> R
         low, high = (-TAIL - _WIDENING * finer, TAIL + _WIDENING * finer) if normal else ends
         single = level < EVEN and not normal
         edges = np.union1d(np.linspace(low, high, 2 if single else _PANELS * 2**finer + 1), breaks)
-        points, shares = leggauss(_GAUSS[level] if single else _PANEL_NODES)
-        half = np.diff(edges)[:, None] / 2
-        nodes, weights = (edges[:-1, None] + half * (1 + points)).ravel(), (half * shares).ravel()
+        points, shares = gauss(_GAUSS[level] if single else _PANEL_NODES)
+        widths = np.diff(edges)[:, None]
+        nodes, weights = (edges[:-1, None] + widths * points).ravel(), (widths * shares).ravel()
         if low == high:
             nodes, weights = np.array([low]), np.ones(1)
         weights = weights * np.exp(-(nodes**2) / 2) if normal else weights
-    return Rule(nodes, weights / weights.sum())
+    return QuadratureRule(nodes, weights / weights.sum())
 
 
 def _breaks(model: Model, t: float, index: int) -> tuple[float, ...]:
@@ -115,7 +117,9 @@ def shock_users(graph: Graph) -> Array:
 class Transition:
     """`following[i]` is state i after the step: shape (points, nodes of shared shocks, nodes of its own)."""
 
-    def __init__(self, process: TransitionModel, t: float, x: Array, u: Array, rules: Sequence[Rule]) -> None:
+    def __init__(
+        self, process: TransitionModel, t: float, x: Array, u: Array, rules: Sequence[QuadratureRule]
+    ) -> None:
         self._process, self._rules, self.count = process, rules, len(x)
         k, d = len(rules), x.shape[1]
         shocks = [rule.nodes.reshape(-1, *(1,) * (k - 1 - j)) for j, rule in enumerate(rules)]
@@ -180,11 +184,10 @@ class Kernel:
             nodes, weights = stencils(axes, transition.points())
             weights = weights.reshape(self._count, len(self._shared), -1) * self._shared[:, None]
             starts = np.arange(self._count + 1) * weights[0].size
-            self._matrix = sparse.csr_array(
-                (weights.ravel(), nodes.ravel(), starts), (self._count, self._size)
-            )
+            shape = self._count, self._size
+            self._matrix = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape)
 
-    def _pieces(self) -> list[slice]:
+    def _chunks(self) -> list[slice]:
         step = max(_CHUNK * self._factors[0].shape[1] // self._size, 1)
         return [slice(start, start + step) for start in range(0, len(self._factors[0]), step)]
 
@@ -194,11 +197,11 @@ class Kernel:
             return np.asarray(self._matrix @ values)
         first, *others = self._factors
         found = np.empty((len(first), values.shape[1]))
-        for piece in self._pieces():
-            partial = first[piece] @ values.reshape(first.shape[1], -1)
+        for chunk in self._chunks():
+            partial = first[chunk] @ values.reshape(first.shape[1], -1)
             for factor in others:
-                partial = factor[piece, None] @ partial.reshape(len(partial), factor.shape[1], -1)
-            found[piece] = partial[:, 0]
+                partial = factor[chunk, None] @ partial.reshape(len(partial), factor.shape[1], -1)
+            found[chunk] = partial[:, 0]
         return self._shared @ found.reshape(self._count, len(self._shared), -1)
 
     def spread(self, mass: Array) -> Array:
@@ -208,14 +211,15 @@ class Kernel:
         first, *others = self._factors
         mass = (mass[:, None] * self._shared[:, None]).reshape(len(first), -1)
         found = np.zeros((first.shape[1], self._size // first.shape[1] * mass.shape[1]))
-        for piece in self._pieces():
-            found += first[piece].T @ _row_products([*(factor[piece] for factor in others), mass[piece]])
+        for chunk in self._chunks():
+            found += first[chunk].T @ _row_products([*(factor[chunk] for factor in others), mass[chunk]])
         return found.reshape(self._size, -1)
 
     def discounted_sum(self, factor: float, terms: Array, scale: Array, transpose: bool = False) -> Array:
         """The solution of v = terms + factor K v, whose rows are about as large as `scale`."""
         size, scale, matrix = self._size, scale[:, None], self._matrix
-        if sparse.issparse(matrix) and len(self._shared) == 1 and (size <= _MOST_DENSE or self._banded):
+        certain = sparse.issparse(matrix) and len(self._shared) == 1
+        if certain and (size <= _MOST_DENSE or matrix.nnz <= _BANDED * size):
             system = splu(sparse.csc_array(sparse.eye_array(size) - factor * matrix))
             return np.asarray(system.solve(terms, "T" if transpose else "N"))
         if size <= _MOST_DENSE:
@@ -231,11 +235,6 @@ class Kernel:
         )
         options = {"rtol": _ACCURACY, "restart": _KRYLOV, "maxiter": _RESTARTS}
         return np.column_stack([gmres(system, column, **options)[0] for column in (terms / scale).T]) * scale
-
-    @property
-    def _banded(self) -> bool:
-        """With so few entries in a row, as for one state, a sparse factorisation fills in little."""
-        return self._matrix is not None and self._matrix.nnz <= 8 * self._size
 
 
 def _expected_basis(axis: Axis, following: Array, weights: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.bellman.grids import neighbours
 from ocfish.bellman.policies.ascent import Objective, ascend
 
 _SHARES = {1: 21, 2: 9, 3: 5, 4: 4}
@@ -75,21 +76,19 @@ class Box(NamedTuple):
     def confined(self) -> Box:
         anchor = np.clip(0, self.lower, self.upper)
         lower = np.where(np.isfinite(self.lower), self.lower, anchor - _FARTHEST * self.size)
-        return Box(
-            lower, np.where(np.isfinite(self.upper), self.upper, anchor + _FARTHEST * self.size), self.size
-        )
+        upper = np.where(np.isfinite(self.upper), self.upper, anchor + _FARTHEST * self.size)
+        return Box(lower, upper, self.size)
 
     def runaway(self, u: Array) -> Array:
         """Which points have a control that went nearly as far as it was let."""
-        return np.asarray(
-            (np.isinf(self.upper - self.lower) & (np.abs(u) >= _FARTHEST * self.size / 10)).any(axis=1)
-        )
+        far = np.abs(u) >= _FARTHEST * self.size / 10
+        return np.any(far & np.isinf(self.upper - self.lower), axis=1)
 
     def take(self, rows: Array) -> Box:
         return Box(self.lower[rows], self.upper[rows], self.size[rows])
 
 
-def narrowed(box: Box, gaps: Objective) -> Box:
+def _narrowed(box: Box, gaps: Objective) -> Box:
     """For a single control: the least interval that holds all its levels that meet the constraints.
 
     Where none does, it is the end that breaks them least. If an inner level does that, the box is kept.
@@ -145,7 +144,7 @@ class Choice:
         """From `start`. With `search`, or where that gives nothing, also from the peaks on the grid."""
         if not self.gaps or self.box.lower.shape[1] > 1:
             return self._maximise(start, search)
-        box = narrowed(self.box, self.gaps)
+        box = _narrowed(self.box, self.gaps)
         best = replace(self, box=box)._maximise(start, search)
         low = (box.lower > self.box.lower) & (best.u <= box.lower)
         high = (box.upper < self.box.upper) & (best.u >= box.upper)
@@ -184,11 +183,8 @@ class Choice:
             breach = self.gaps(*flat).max(axis=1).reshape(values.shape)
             breach = np.where(np.isfinite(values), np.maximum(breach, 0), np.inf)
             values[~(breach <= breach.min(axis=1, keepdims=True))] = -np.inf
-        cube, peak = values.reshape(-1, *(count,) * m), np.isfinite(values)
-        for axis in range(1, m + 1):
-            falls = np.diff(cube, axis=axis, prepend=-np.inf, append=-np.inf)
-            ends = np.take(falls, range(count), axis) <= 0, np.take(falls, range(1, count + 1), axis) > 0
-            peak &= ~(ends[0] | ends[1]).reshape(peak.shape)
+        around = neighbours(values, (count,) * m, -np.inf)
+        peak = ((values > around[::2]) & (values >= around[1::2])).all(axis=0)  # a plateau counts once
         heights, each, found = np.where(peak, values, -np.inf), np.arange(len(rows)), []
         for _ in range(_PEAKS):
             top = heights.argmax(axis=1)

@@ -15,7 +15,7 @@ from ocfish.arrays import Array
 from ocfish.bellman.policies.tabulate import JUMP, Samples, joined
 from ocfish.bellman.policies.upwind import Hamiltonian
 from ocfish.results.panels import Axis, Table
-from ocfish.results.policy import KINDS, Band
+from ocfish.results.policy import Band
 
 _SPIKE, _APART = 8.0, 4
 """At a kink the slope rises this many times as much as it changes so many cells away."""
@@ -130,7 +130,7 @@ def _jumps(samples: Samples) -> Array:
 def control_change(controls: Samples, other: Samples) -> float:
     """The largest relative difference away from the jumps, which the two may put in different cells."""
     near = maximum_filter1d(np.append(_jumps(controls) | _jumps(other), False), _APART**2)
-    changes = np.abs(controls.values - other.values) / np.where(controls.scales > 0, controls.scales, np.inf)
+    changes = controls.relative(controls.values - other.values)
     return float(changes[~near].max(initial=0))
 
 
@@ -138,21 +138,16 @@ def bands(x: Array, samples: Samples) -> tuple[Band, ...]:
     """A singular point is a threshold, and no band of its own."""
     jumping, pinned = _jumps(samples), (samples.scales == 0).any(axis=1)
     cuts = np.flatnonzero(((np.diff(samples.kinds, axis=0) != 0).any(axis=1) | jumping) & ~pinned[:-1])
-    ends = [x[0], *((x[cuts] + x[cuts + 1]) / 2), x[-1]]
-    lasts, leaps = [*cuts, len(x) - 1], [False, *jumping[cuts]]
-    found = [
-        Band(float(start), float(end), tuple(KINDS[kind] for kind in samples.kinds[last]), bool(jump))
-        for (start, end), last, jump in zip(pairwise(ends), lasts, leaps, strict=True)
-    ]
-    return joined(found, np.diff([-1, *lasts]) <= _CLEARANCE)
+    ends, lasts = np.array([x[0], *((x[cuts] + x[cuts + 1]) / 2), x[-1]]), [*cuts, len(x) - 1]
+    return joined(ends, samples.kinds[lasts], jumping[cuts], np.diff([-1, *lasts]) <= _CLEARANCE)
 
 
 def thinned(x: Array, samples: Samples, tolerance: float) -> Table:
     """A broken line through as few of the points as keep all within the tolerance (Douglas and Peucker)."""
-    kept, scales = np.array([0, len(x) - 1]), np.where(samples.scales > 0, samples.scales, np.inf)
+    kept = np.array([0, len(x) - 1])
     while True:
         lines = np.column_stack([np.interp(x, x[kept], column[kept]) for column in samples.values.T])
-        errors = (np.abs(lines - samples.values) / scales).max(axis=1)
+        errors = samples.relative(lines - samples.values).max(axis=1)
         segment = np.searchsorted(kept[1:-1], np.arange(len(x)), "right")
         worst = np.maximum.reduceat(errors, kept[:-1])[segment]
         if not (new := np.flatnonzero((errors == worst) & (errors > tolerance))).size:

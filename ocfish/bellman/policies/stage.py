@@ -1,5 +1,7 @@
 """Solve Bellman's equation for one step, refining the grid and the quadrature until its residual is small.
 
+    V(x) = max over u of E[payoff(x, u, w) + exp(-discount) * V_later(dynamics(x, u, w))]
+
 With an infinite horizon the later value is the unknown itself, and policy iteration finds it.
 """
 
@@ -13,14 +15,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED, nowhere_defined
+from ocfish.bellman.policies.answer import UNCERTAIN, UNDEFINED, faults_of, filled
 from ocfish.bellman.policies.domain import Domain, covers, sizes, value_scale
 from ocfish.bellman.policies.expectation import (
     EVEN,
     HIGHEST,
     Kernel,
     Quadrature,
-    Rule,
+    QuadratureRule,
     Transition,
     shock_users,
 )
@@ -68,7 +70,9 @@ _SMALL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class BellmanOperator:
+    """The map from the value after step t to the value before it."""
+
     process: TransitionModel
     domain: Domain
     budget: Budget
@@ -83,10 +87,10 @@ class Step:
         return math.exp(-self.process.model.discount)
 
     @cached_property
-    def rules(self) -> list[Rule]:
+    def rules(self) -> list[QuadratureRule]:
         return self.quadrature.rules(self.levels)
 
-    def transition(self, x: Array, u: Array, rules: list[Rule] | None = None) -> Transition:
+    def transition(self, x: Array, u: Array, rules: list[QuadratureRule] | None = None) -> Transition:
         """Its payoff is -inf where the model is not defined, and there the states stay as they are."""
         found = Transition(self.process, self.t, x, u, self.rules if rules is None else rules)
         if self.later is None:
@@ -100,7 +104,7 @@ class Step:
         found.payoff[~np.isfinite(found.payoff)] = -np.inf
         return found
 
-    def cost(self, rules: list[Rule]) -> float:
+    def cost(self, rules: list[QuadratureRule]) -> float:
         """Of one point, in next states."""
         counts, users = np.array([len(r.nodes) for r in rules]), self.process.model.graph.cached(shock_users)
         if self.later is None or len(self.domain) == 1:
@@ -110,16 +114,16 @@ class Step:
         spread = len(self.later.values) / _NODES_PER_STATE if max(own) > 1 else 2.5 ** len(own)
         return float(counts[shared].prod() * (2 * sum(own) + spread))
 
-    def worth(self, x: Array, u: Array, rules: list[Rule] | None = None) -> Array:
+    def worth(self, x: Array, u: Array, rules: list[QuadratureRule] | None = None) -> Array:
         """The expected payoff and discounted later value."""
         rules = self.rules if rules is None else rules
         cost, found = self.cost(rules), np.empty(len(x))
-        step = max(int(_CHUNK / cost), 1)
-        for start in range(0, len(x), step):
+        count = max(int(_CHUNK / cost), 1)
+        for start in range(0, len(x), count):
             self.budget.check(0)
-            transition = self.transition(x[start : start + step], u[start : start + step], rules)
+            transition = self.transition(x[start : start + count], u[start : start + count], rules)
             later = 0.0 if self.later is None else self.factor * transition.expected(self.later)
-            found[start : start + step] = transition.payoff + later
+            found[start : start + count] = transition.payoff + later
             self.budget.spend(cost * transition.count / _STATES_PER_UNIT)
         return np.where(np.isfinite(found), found, -np.inf)
 
@@ -127,20 +131,17 @@ class Step:
         return self.process.box(self.t, x, sizes(self.domain, x))
 
     def best(self, x: Array, box: Box, start: Array | None, precision: Array, search: bool) -> Maximum:
-        def worth(rules: list[Rule], rows: Array, u: Array) -> Array:
+        def worth(rules: list[QuadratureRule], rows: Array, u: Array) -> Array:
             return self.worth(x[rows], u, rules)
 
         rough = self.quadrature.rules(tuple(min(level, EVEN) for level in self.levels))
-        gaps = (lambda rows, u: self.process.gaps(self.t, x[rows], u)) if self.process.limits else None
-        choice = Choice(
-            partial(worth, self.rules), box, precision, gaps, partial(worth, rough), self.process.kinked
-        )
+        gaps, kinked = self.process.gaps_at(self.t, x), self.process.kinked
+        choice = Choice(partial(worth, self.rules), box, precision, gaps, partial(worth, rough), kinked)
         return choice.maximise(start, search)
 
     def faults(self, x: Array, box: Box, admitted: Array, best: Maximum) -> Array:
         """Why each state's maximum cannot be trusted, if it cannot."""
-        found = np.where(admitted & best.feasible, 0, INFEASIBLE)
-        found[box.runaway(best.u)] = UNBOUNDED
+        found = faults_of(best, box, admitted)
         if self.process.normal.any() and (held := np.flatnonzero(best.held | ~best.feasible)).size:
             near, further = (
                 self.process.gaps(self.t, x[held], best.u[held], tail) for tail in (TAIL, 2 * TAIL)
@@ -166,7 +167,8 @@ class Accuracy:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    step: Step
+    operator: BellmanOperator
+    nodes: Array
     value: Table
     controls: Table
     """Linear between the nodes."""
@@ -181,7 +183,7 @@ class Stage:
     """The largest weighted one, which is above the one asked for if there was no room to refine."""
 
 
-def scales_of(value: Table, domain: Domain, x: Array) -> Array:
+def value_scales(value: Table, domain: Domain, x: Array) -> Array:
     """What errors at these states are relative to. Where the value nearly jumps, that is its slope."""
     scale = value_scale(value, domain, value.values[covers(domain, nodes_of(value.axes))])(value(x)[:, 0])
     if len(domain) > 1:
@@ -191,122 +193,132 @@ def scales_of(value: Table, domain: Domain, x: Array) -> Array:
     return np.maximum(scale, _STEEP * np.abs(slope) * domain[0].sizes(x[:, 0]))
 
 
-def settle(step: Step, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> Stage:
+def settle(operator: BellmanOperator, axes: Axes, guess: Stage | None, accuracy: Accuracy) -> Stage:
     """`guess` is a stage on any grid, whose value and controls serve as a start."""
     known = (guess.value, guess.controls) if guess else None
     # With a single peak everywhere, policy iteration searches only on a grid that may be the last.
-    endless = step.process.model.horizon == math.inf
+    endless = operator.process.model.horizon == math.inf
     thorough = not endless or guess is None or guess.contested
     while True:
         x, between = nodes_of(axes), np.concatenate(check_points(axes))
-        box, admitted = step.box(x)
+        box, admitted = operator.box(x)
         solve = partial(_iterate, thorough=thorough) if endless else _maximise
-        step, value, best = solve(step, axes, box, known, accuracy)
+        operator, value, best = solve(operator, axes, box, known, accuracy)
         known, defined = (value, Table(linear(axes), best.u)), np.isfinite(best.value)
-        scales, scales_between = (scales_of(value, step.domain, points) for points in (x, between))
+        scales, scales_between = (value_scales(value, operator.domain, points) for points in (x, between))
 
         precision = accuracy.precision * scales_between
         search = thorough and len(axes) == 1
-        there = step.best(between, step.box(between)[0], known[1](between), precision, search).value
+        there = operator.best(between, operator.box(between)[0], known[1](between), precision, search).value
         misfit = np.where(np.isfinite(there), np.abs(there - value(between)[:, 0]), 0.0) / scales_between
         by_panels = by_panel(axes, misfit * accuracy.weights(between))
-        by_shock = np.abs(_finer_quadratures(step, x[defined], best.u[defined]) - best.value[defined])
+        by_shock = np.abs(_finer_quadratures(operator, x[defined], best.u[defined]) - best.value[defined])
         worst = (by_shock * (accuracy.weights(x) / scales)[defined]).max(axis=1, initial=0)
         largest = max(float(part.max()) for part in by_panels)
 
         # The quadrature stays just ahead of the grid, which is not to follow its errors.
-        levels = _raised(step, worst / max(accuracy.residual, largest / _AHEAD), len(x))
+        levels = _raised(operator, worst / max(accuracy.residual, largest / _AHEAD), len(x))
         finer = refined(axes, by_panels, max(accuracy.residual, 2 * worst.sum()), MOST_NODES[len(axes)])
-        levels = levels if finer else _raised(step, worst / accuracy.residual, len(x))
-        if finer is None and levels == step.levels and thorough:
+        levels = levels if finer else _raised(operator, worst / accuracy.residual, len(x))
+        if finer is None and levels == operator.levels and thorough:
             residuals = np.zeros((len(x), 2))
             residuals[:, 0] = (on_nodes(axes, misfit) + accuracy.precision) * scales
             unsettled = np.abs(best.value - value.values[:, 0])[defined]
             residuals[defined] += np.column_stack([unsettled, by_shock.sum(axis=0)])
-            faults = step.faults(x, box, admitted, best)
-            return Stage(step, *known, residuals, faults, scales, best.contested, max([largest, *worst]))
-        final = finer is None and levels == step.levels
+            faults = operator.faults(x, box, admitted, best)
+            return Stage(
+                operator, x, *known, residuals, faults, scales, best.contested, max([largest, *worst])
+            )
+        final = finer is None and levels == operator.levels
         thorough |= final or max(largest, worst.sum()) < _LAST_CUT * accuracy.residual
-        step, axes = replace(step, levels=levels), finer or axes
+        operator, axes = replace(operator, levels=levels), finer or axes
 
 
-def _finer_quadratures(step: Step, x: Array, u: Array) -> Array:
+def _finer_quadratures(operator: BellmanOperator, x: Array, u: Array) -> Array:
     """The worth of the controls with each shock's rule finer in turn: shape (shocks, points)."""
-    found = np.empty((len(step.levels), len(x)))
-    for j, level in enumerate(step.levels):
-        levels = (*step.levels[:j], max(level + _CHECK_LEVELS, EVEN), *step.levels[j + 1 :])
-        found[j] = step.worth(x, u, step.quadrature.rules(levels))
+    found = np.empty((len(operator.levels), len(x)))
+    for j, level in enumerate(operator.levels):
+        levels = (*operator.levels[:j], max(level + _CHECK_LEVELS, EVEN), *operator.levels[j + 1 :])
+        found[j] = operator.worth(x, u, operator.quadrature.rules(levels))
     # Where a wider rule leaves the model's range, the whole value is in doubt.
     return np.where(np.isfinite(found), found, 0.0)
 
 
-def _raised(step: Step, excess: Array, count: int) -> tuple[int, ...]:
+def _raised(operator: BellmanOperator, excess: Array, count: int) -> tuple[int, ...]:
     """The levels that should bring each shock's error down by its factor, if there is room for them."""
     rise = np.ceil(np.log(np.maximum(excess, 1)) / math.log(_GAIN_PER_LEVEL))
     for most in (2, 1):
-        levels = tuple(int(min(a + min(b, most), HIGHEST)) for a, b in zip(step.levels, rise, strict=True))
-        if count * step.cost(step.quadrature.rules(levels)) <= _MOST_STATES:
+        levels = tuple(
+            int(min(a + min(b, most), HIGHEST)) for a, b in zip(operator.levels, rise, strict=True)
+        )
+        if count * operator.cost(operator.quadrature.rules(levels)) <= _MOST_STATES:
             return levels
-    return step.levels
+    return operator.levels
 
 
 def _maximise(
-    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy
-) -> tuple[Step, Table, Maximum]:
+    operator: BellmanOperator, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy
+) -> tuple[BellmanOperator, Table, Maximum]:
     """One application of the operator."""
     x = nodes_of(axes)
     if known:
-        start, rough = known[1](x), scales_of(known[0], step.domain, x)
+        start, rough = known[1](x), value_scales(known[0], operator.domain, x)
     else:
         grid = box.grid()
-        tried = step.worth(np.repeat(x, grid.shape[1], axis=0), grid.reshape(-1, grid.shape[2]))
-        start, rough = None, np.abs(_filled(step, tried.reshape(len(x), -1).max(axis=1)))
+        tried = operator.worth(np.repeat(x, grid.shape[1], axis=0), grid.reshape(-1, grid.shape[2]))
+        start, rough = (
+            None,
+            np.abs(filled(operator.process, operator.t, tried.reshape(len(x), -1).max(axis=1))),
+        )
         rough = np.maximum(rough, _SMALL * np.median(rough)) + np.finfo(float).tiny
-    best = step.best(x, box, start, accuracy.precision * rough, True)
-    return step, limited(Table(axes, _filled(step, best.value)[:, None]), accuracy.residual * rough), best
+    best = operator.best(x, box, start, accuracy.precision * rough, True)
+    return (
+        operator,
+        limited(
+            Table(axes, filled(operator.process, operator.t, best.value)[:, None]), accuracy.residual * rough
+        ),
+        best,
+    )
 
 
 def _iterate(
-    step: Step, axes: Axes, box: Box, known: tuple[Table, Table] | None, accuracy: Accuracy, thorough: bool
-) -> tuple[Step, Table, Maximum]:
+    operator: BellmanOperator,
+    axes: Axes,
+    box: Box,
+    known: tuple[Table, Table] | None,
+    accuracy: Accuracy,
+    thorough: bool,
+) -> tuple[BellmanOperator, Table, Maximum]:
     """Howard's policy iteration. The whole control set is searched at first, and if `thorough` at the end."""
     x, sweeps = nodes_of(axes), iter(() if known else _COLD_SWEEPS)
     if known is None:
-        _, value, best = _maximise(replace(step, later=None), axes, box, None, accuracy)
+        _, value, best = _maximise(replace(operator, later=None), axes, box, None, accuracy)
         u, search = best.u, True
     else:
         value, u, search = Table(axes, known[0](x)), known[1](x), False
     weights = accuracy.weights(x)
     for left in range(_MOST_ITERATIONS + (0 if known else len(_COLD_SWEEPS)), -1, -1):
-        nodal, scale = value.values[:, 0], scales_of(value, step.domain, x)
+        nodal, scale = value.values[:, 0], value_scales(value, operator.domain, x)
         value = limited(value, accuracy.residual * scale)
-        step = replace(step, later=value)
-        best = step.best(x, box, u, accuracy.precision * scale, search or not left)
-        change = _filled(step, best.value - nodal, 0.0)
+        operator = replace(operator, later=value)
+        best = operator.best(x, box, u, accuracy.precision * scale, search or not left)
+        change = filled(operator.process, operator.t, best.value - nodal, 0.0)
         count = next(sweeps, 0)
         settled = not count and (np.abs(change) * weights / scale).max() <= accuracy.residual / 10
         if (settled and (search or not thorough)) or not left:
             break
         u, search = best.u, settled or bool(count)
-        transition = step.transition(x, u)
+        transition = operator.transition(x, u)
         kernel = Kernel(transition, value.axes)
         if (lost := np.isinf(transition.payoff)).any():  # these states are given the worst payoff there is
-            later = step.factor * kernel.apply(value.values)[:, 0]
+            later = operator.factor * kernel.apply(value.values)[:, 0]
             change[lost] = (transition.payoff[~lost].min() + later - nodal)[lost]
-        total = change[:, None] if count else kernel.discounted_sum(step.factor, change[:, None], scale)
+        total = change[:, None] if count else kernel.discounted_sum(operator.factor, change[:, None], scale)
         for _ in range(count - 1):
-            total = change[:, None] + step.factor * kernel.apply(total)
+            total = change[:, None] + operator.factor * kernel.apply(total)
         value = replace(value, values=value.values + total)
         if not np.isfinite(value.values).all():
             raise NotConverged(
                 "Policy iteration diverged. The value may be infinite: check the discount rate."
             )
-    return step, value, best
-
-
-def _filled(step: Step, values: Array, filler: float | None = None) -> Array:
-    """With the least value, or `filler`, where there is none."""
-    defined = np.isfinite(values)
-    if not defined.any():
-        raise nowhere_defined(step.process, step.t)
-    return np.where(defined, values, values[defined].min() if filler is None else filler)
+    return operator, value, best

@@ -153,11 +153,8 @@ def coarsened(table: Table, allowed: Array, first: int, keep: Axes) -> Axes:
         dropped = np.arange(1 + first, len(axis.edges) - 1, 2)
         dropped = dropped[~np.isin(axis.edges[dropped], keep[i].edges)]
         if dropped.size:
-            axes = (
-                *table.axes[:i],
-                Axis(np.delete(axis.edges, dropped), axis.shift, axis.degree),
-                *table.axes[i + 1 :],
-            )
+            wider = Axis(np.delete(axis.edges, dropped), axis.shift, axis.degree)
+            axes = (*table.axes[:i], wider, *table.axes[i + 1 :])
             change = np.abs(Table(axes, table(nodes_of(axes)))(points) - table.values)[:, 0] / allowed
             worst = np.moveaxis(change.reshape(table.shape), i, 0).reshape(len(axis), -1).max(axis=1)
             fits = [worst[(j - 1) * axis.degree : (j + 1) * axis.degree].max() <= 1 for j in dropped]
@@ -179,6 +176,10 @@ class Samples(NamedTuple):
     def of_controls(cls, box: Box, best: Maximum) -> Samples:
         kinds = np.where(best.u <= box.lower, 1, np.where(best.u >= box.upper, 2, 3 * best.held[:, None]))
         return cls(best.u, np.abs(best.u) + _SMALL * box.size, kinds)
+
+    def relative(self, differences: Array) -> Array:
+        """The size of differences from the values. It is 0 where the bounds leave a control no room."""
+        return np.abs(differences) / np.where(self.scales > 0, self.scales, np.inf)
 
 
 Function = Callable[[Array, bool], Samples]
@@ -215,14 +216,12 @@ def fit_with_thresholds(
             errors[panel] = 0
         failing.append((int((errors > tolerance).sum()), float(errors.max())))
         room = len(axis) + 2 * axis.degree <= _MOST_NODES[1]
-        if room and (
-            new := _thresholds(function, x, samples, np.repeat(errors > tolerance, 2 * axis.degree), found)
-        ):
+        inaccurate = np.repeat(errors > tolerance, 2 * axis.degree)
+        if room and (new := _thresholds(function, x, samples, inaccurate, found)):
             found = sorted(found + new)
             inside = np.any([(axis.edges > low) & (axis.edges < high) for low, high, _ in new], axis=0)
-            axes = (
-                replace(axis, edges=np.union1d(axis.edges[~inside], [end for n in new for end in n[:2]])),
-            )
+            edges = np.union1d(axis.edges[~inside], [end for gap in new for end in gap[:2]])
+            axes = (replace(axis, edges=edges),)
         elif not _noisy(failing) and (
             finer := refined(axes, [errors], tolerance, _MOST_NODES[1], 100 * tolerance)
         ):
@@ -282,31 +281,28 @@ def _thresholds(
 
 
 def _bands(x: Array, kinds: Array, gaps: list[tuple[float, float, bool]]) -> tuple[Band, ...]:
-    ends = [
-        (float(x[0]), False),
-        *(((low + high) / 2, jump) for low, high, jump in gaps),
-        (float(x[-1]), False),
-    ]
-    middles = np.searchsorted(x, [(a + b) / 2 for (a, _), (b, _) in pairwise(ends)])
-    found = [
-        Band(start, end, tuple(KINDS[kind] for kind in kinds[middle]), jump)
-        for ((start, jump), (end, _)), middle in zip(pairwise(ends), middles, strict=True)
-    ]
-    return joined(
-        found,
-        [band.end - band.start <= max(_FLICKER * abs(band.end), _FLICKER**2 * np.ptp(x)) for band in found],
-    )
+    ends = np.array([x[0], *((low + high) / 2 for low, high, _ in gaps), x[-1]])
+    middles = np.searchsorted(x, (ends[:-1] + ends[1:]) / 2)
+    narrow = np.diff(ends) <= np.maximum(_FLICKER * np.abs(ends[1:]), _FLICKER**2 * np.ptp(x))
+    return joined(ends, kinds[middles], [jump for *_, jump in gaps], narrow)
 
 
-def joined(bands: list[Band], narrow: Iterable[bool]) -> tuple[Band, ...]:
-    """Without the narrow bands, and without ends at which nothing changes."""
-    found: list[Band] = []
-    jump = False
+def joined(ends: Array, kinds: Array, jumps: Iterable[bool], narrow: Iterable[bool]) -> tuple[Band, ...]:
+    """The bands between `ends`, without the narrow ones and without inner ends at which nothing changes."""
+    bands = [
+        Band(*span, tuple(KINDS[kind] for kind in own), bool(jump))
+        for span, own, jump in zip(pairwise(ends.tolist()), kinds, [False, *jumps], strict=True)
+    ]
+    found, jump = list[Band](), False
     for band, dropped in zip(bands, narrow, strict=True):
         jump |= band.jump
         if dropped:
             continue
-        if found and found[-1].kinds == band.kinds and not (jump and _may_jump(band)):
+        if (
+            found
+            and found[-1].kinds == band.kinds
+            and not (jump and {"interior", "boundary"} & set(band.kinds))
+        ):
             found[-1] = found[-1]._replace(end=band.end)
         elif found:
             middle = (found[-1].end + band.start) / 2
@@ -315,7 +311,3 @@ def joined(bands: list[Band], narrow: Iterable[bool]) -> tuple[Band, ...]:
             found.append(band._replace(start=bands[0].start, jump=False))
         jump = False
     return (*found[:-1], found[-1]._replace(end=bands[-1].end)) if found else tuple(bands[:1])
-
-
-def _may_jump(band: Band) -> bool:
-    return any(kind in ("interior", "boundary") for kind in band.kinds)

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.bellman.policies.ascent import Objective
 from ocfish.bellman.policies.features import is_kinked
 from ocfish.bellman.policies.maximise import Box
 from ocfish.errors import Unsupported
@@ -59,9 +60,8 @@ class TransitionModel:
         self._final = Broadcast(symbols, final)
         self._limited = Broadcast(symbols, column([graph.dynamics, *(row.expr for row in self.rows)]))
         self._lines = Broadcast(symbols, column(row.expr for _, row in self._moving))
-        normal = ~np.isfinite(model.shocks.upper)
-        self.normal = normal
-        self.means = np.where(normal, 0.0, (model.shocks.lower + model.shocks.upper) / 2)
+        self.normal = ~np.isfinite(model.shocks.upper)
+        self.means = np.where(self.normal, 0.0, (model.shocks.lower + model.shocks.upper) / 2)
 
     def _sort(self, row: Row) -> None:
         graph, model = self.model.graph, self.model
@@ -177,6 +177,10 @@ class TransitionModel:
             for limit, side in zip(ends, (-1.0, 1.0), strict=True)
             if np.isfinite(limit)
         ]
+
+    def gaps_at(self, t: float, x: Array) -> Objective | None:
+        """`gaps` as a function of the rows of x and the controls, or None if there are no limits."""
+        return (lambda rows, u: self.gaps(t, x[rows], u)) if self.limits else None
 
     def gaps(self, t: Any, x: Array, u: Array, tail: float = TAIL) -> Array:
         """By how much the worst shocks break each limit that is not a bound of a control."""

@@ -1,5 +1,7 @@
 """The Hamilton-Jacobi-Bellman equation of one state by upwind differences, as a controlled Markov chain.
 
+    discount V = max over u of payoff + drift V' + diffusion^2 V'' / 2    (+ dV/dt on a finite horizon)
+
 The scheme is monotone, so policy iteration converges to the global optimum on any grid. It is of first order.
 The Hamiltonian is maximised at the forward slope and at the backward one. Where neither drift goes its own
 way, the state rests under the mixture of the two that has no drift: that is the singular control.
@@ -8,7 +10,7 @@ way, the state rests under the mixture of the two that has no drift: that is the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +18,7 @@ import numpy as np
 from scipy.linalg.lapack import dgtsv
 
 from ocfish.arrays import Array
-from ocfish.bellman.policies.answer import INFEASIBLE, UNBOUNDED, UNCERTAIN, UNDEFINED, nowhere_defined
+from ocfish.bellman.policies.answer import INFEASIBLE, UNCERTAIN, UNDEFINED, faults_of, filled
 from ocfish.bellman.policies.domain import Span
 from ocfish.bellman.policies.maximise import Box, Choice, Maximum
 from ocfish.bellman.policies.transition_model import TransitionModel
@@ -102,8 +104,9 @@ class Hamiltonian:
         self.budget.check(0)
         size = np.abs(value) + np.abs(slope) * self.span.sizes(self.x[:, 0])
         precision = _PRECISION * self.rate * size + np.finfo(float).tiny
-        gaps = (lambda rows, u: process.gaps(t, self.x[rows], u)) if process.limits else None
-        return Choice(hamiltonian, self.box(t)[0], precision, gaps, None, process.kinked)
+        return Choice(
+            hamiltonian, self.box(t)[0], precision, process.gaps_at(t, self.x), None, process.kinked
+        )
 
 
 class Upwind:
@@ -136,14 +139,12 @@ class Upwind:
         if (resting := np.flatnonzero(~(rises | falls))).size:
             mixed[resting, 1] = 0
             self._unmix(t, choice, resting, mixed, sides, curvature)
-        faults = np.where(both.box(t)[1] & best.feasible, 0, INFEASIBLE)
-        faults[choice.box.runaway(best.u)] = UNBOUNDED
+        faults = faults_of(best, *both.box(t))
         faults = np.where(share[:, 0] > 0, faults[:n], faults[n:])
         self._close_ends(t, choice, mixed, faults)
         if (lost := ~(defined[:n] | defined[n:])).any():
-            if lost.all():
-                raise nowhere_defined(self.process, t)
-            mixed[lost, 0], faults[lost] = mixed[~lost, 0].min(), UNDEFINED
+            mixed[lost, 0], faults[lost] = np.nan, UNDEFINED
+            mixed[:, 0] = filled(self.process, t, mixed[:, 0])
 
         payoff, drift, variance = mixed[:, :3].T
         spread = np.concatenate([[0], variance[1:-1] / (h[1:] + h[:-1]), [0]])
@@ -184,6 +185,9 @@ class Upwind:
         def term(index: int, rows: Array, u: Array) -> Array:
             return np.broadcast_to(self._both.terms(t, rows + node, u)[index], len(u))
 
+        def payoff(rows: Array, u: Array) -> Array:
+            return np.nan_to_num(term(0, rows, u), nan=-np.inf, neginf=-np.inf)
+
         def gaps(rows: Array, u: Array) -> Array:
             drift = term(1, rows, u)
             return np.column_stack([drift, -drift, *([choice.gaps(rows + node, u)] if choice.gaps else [])])
@@ -192,16 +196,12 @@ class Upwind:
         grid = box.grid()[0]
         many = np.zeros(len(grid), dtype=int)
         drifts, payoffs = term(1, many, grid), term(0, many, grid)
-        if not (drifts <= 0).any() or not (drifts >= 0).any() or not np.isfinite(payoffs).any():
+        defined = np.isfinite(payoffs)
+        if not (drifts <= 0).any() or not (drifts >= 0).any() or not defined.any():
             return Maximum(grid[:1], np.zeros(1), first > 0, first > 0)
-        precision = _PRECISION * np.abs(
-            payoffs[np.isfinite(payoffs)][[np.abs(drifts[np.isfinite(payoffs)]).argmin()]]
-        )
-        payoff = lambda rows, u: np.nan_to_num(term(0, rows, u), nan=-np.inf, neginf=-np.inf)  # noqa: E731
-        own = replace(
-            choice, objective=payoff, box=box, gaps=gaps, precision=precision + choice.precision[node]
-        )
-        return own.maximise(None, True)
+        size = np.abs(payoffs[defined][[np.abs(drifts[defined]).argmin()]])
+        precision = _PRECISION * size + choice.precision[node]
+        return Choice(payoff, box, precision, gaps, None, choice.kinked).maximise(None, True)
 
     def stationary(self, value: Array, start: Array | None, enough: float) -> tuple[Array, Generator]:
         """Policy iteration from a value, until no node changes by more than `enough` of its size."""
@@ -228,10 +228,7 @@ class Upwind:
     def backward(self, times: Array) -> Iterator[tuple[Array, Generator]]:
         """Implicit Euler steps from the end. It yields the value and the policy at each time, last first."""
         process, start = self.process, None
-        value = np.broadcast_to(process.final([self.nodes]), len(self.nodes))
-        if not np.isfinite(value).any():
-            raise nowhere_defined(process, times[-1])
-        value = np.where(np.isfinite(value), value, value[np.isfinite(value)].min())
+        value = filled(process, times[-1], np.broadcast_to(process.final([self.nodes]), len(self.nodes)))
         for k in range(len(times) - 1, 0, -1):
             step, later = times[k] - times[k - 1], value
             # The policy lags a step behind the value, which costs second order. But the terminal payoff
