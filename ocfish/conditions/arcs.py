@@ -19,6 +19,8 @@ from ocfish.results.records import Arc
 from ocfish.results.solution import Solution
 
 LOWER, FREE, UPPER = -1, 0, 1
+_BOUNDARY = 2
+"""The mode of a free control that a constraint holds."""
 _PRICED = 1e-4
 """A multiplier worth less than this share of the gross objective may be only the trace of a barrier."""
 _NEAR_PER_SLOPE, _LEAST_NEAR, _MOST_NEAR = 1e-2, 1e-7, 1e-4
@@ -26,18 +28,18 @@ _NEAR_PER_SLOPE, _LEAST_NEAR, _MOST_NEAR = 1e-2, 1e-7, 1e-4
 _MOST_SLACK, _LEAST_MULTIPLIER = 1e-2, 1e-6
 """A limit binds only with less scaled slack, and a larger multiplier, than a barrier leaves on a free one."""
 _CONTACT = 1e-6
-"""A first piece with less slack than this starts on its limit, although it shows no multiplier."""
+"""A first interval with less slack than this starts on its limit, although it shows no multiplier."""
 _LEAST_MASS = 1e-4
 """A scaled point mass above this can mark an end of a boundary arc; a smaller one may be the barrier's."""
 _RECOGNISABLE = 3
-"""A free arc of so many pieces has an inner value, by which the jumps at its ends can be placed."""
+"""A free arc of so many intervals has an inner value, by which the jumps at its ends can be placed."""
 _HIGHEST_ORDER = 8
 """A control that needs more derivatives to appear counts as absent. It bounds the work on large models."""
 
 
 @dataclass(frozen=True, eq=False)
 class ActiveSets:
-    """What holds in the middle of each piece."""
+    """What holds in the middle of each interval."""
 
     edges: Array
     controls: Array
@@ -48,7 +50,7 @@ class ActiveSets:
     linear: Array
     """For each control, whether the Hamiltonian lacks the curvature to single out a value."""
     defect: Array
-    """How far the states miss their equation over each piece, relative to their size."""
+    """How far the states miss their equation over each interval, relative to their size."""
     scales: Scales
 
 
@@ -69,9 +71,8 @@ def read(model: Model, solution: Solution) -> ActiveSets:
         modes = np.where(u - model.controls.lower <= near, LOWER, FREE)
         modes = np.where(model.controls.upper - u <= near, UPPER, modes)
         points = lobatto(solution.curves.values.shape[1])
-        rise = (lagrange(points, np.array([0.5])) @ derivative(points))[0] @ solution.curves.values[
-            : len(t), :, :nx
-        ]
+        at_middle = (lagrange(points, np.array([0.5])) @ derivative(points))[0]
+        rise = at_middle @ solution.curves.values[: len(t), :, :nx]
         defect = (np.abs(rise - np.diff(edges)[:, None] * at["dynamics"]) / scales.states).max(axis=1)
         multiplier = model.sense * inputs.density * scales.paths * scales.time / scales.value
         values = at["paths"]
@@ -82,14 +83,12 @@ def read(model: Model, solution: Solution) -> ActiveSets:
             multiplier = np.where(model.graph.mixed, multiplier, density * scales.paths / scales.value)
         slack = model.paths.room(values) / scales.paths
         # A limit that costs anything is judged by its own largest multiplier, however small that is.
-        cost = (
-            np.abs(multiplier).T @ (np.diff(edges) * np.exp(-model.discount * t)) * scales.value / scales.time
-        )
+        present = np.diff(edges) * np.exp(-model.discount * t)
+        cost = np.abs(multiplier).T @ present * scales.value / scales.time
         largest = np.where(cost > _PRICED * scales.gross, np.abs(multiplier).max(axis=0, initial=0), 1)
         multiplier = multiplier / np.minimum(largest, 1)
-        binds = (slack < np.minimum(_MOST_SLACK, np.abs(multiplier))) & (
-            np.abs(multiplier) > _LEAST_MULTIPLIER
-        )
+        size = np.abs(multiplier)
+        binds = (slack < np.minimum(_MOST_SLACK, size)) & (size > _LEAST_MULTIPLIER)
         active = binds * np.sign(multiplier)
         if len(t) > 1 and not model.discrete:  # at time 0 the initial costate absorbs the multiplier
             active[0] = np.where((slack[0] < _CONTACT) & ~binds[0], active[1], active[0])
@@ -102,30 +101,30 @@ def read(model: Model, solution: Solution) -> ActiveSets:
                     if slack[first + 1 : final + 1, c].max() < _MOST_SLACK:
                         active[first + 1 : final + 1, c] = np.sign(masses[first, c])
         active = np.where(model.paths.lower == model.paths.upper, UPPER, active)
-    return ActiveSets(
-        edges, u, modes, active.astype(int), ~(minus_H_uu > ZERO_CURVATURE).any(axis=0), defect, scales
-    )
+    linear = ~(minus_H_uu > ZERO_CURVATURE).any(axis=0)
+    return ActiveSets(edges, u, modes, active.astype(int), linear, defect, scales)
 
 
 def read_arcs(
-    model: Model, solution: Solution, reading: ActiveSets | None = None
+    model: Model, solution: Solution, sets: ActiveSets | None = None
 ) -> tuple[tuple[Arc, ...], ...]:
-    """The arcs of each control. A switch inside a piece is placed by the control's mean there."""
-    reading = reading or read(model, solution)
-    boundary = holders(model, reading.modes, reading.active) >= 0
+    """The arcs of each control. A switch inside an interval is placed by the control's mean there."""
+    sets = sets or read(model, solution)
+    boundary = holders(model, sets.modes, sets.active) >= 0
     found = []
     for j in range(len(model.controls)):
-        modes, times = runs(reading.modes[:, j] + 2 * boundary[:, j], reading.edges)
-        if reading.linear[j] and not model.discrete and not model.holds[j]:
-            modes, times = locate_jumps(modes, times, reading, j, model)
-        kinds = [kind(mode, bool(reading.linear[j] and not model.holds[j])) for mode in modes]
+        modes, times = runs(sets.modes[:, j] + _BOUNDARY * boundary[:, j], sets.edges)
+        if sets.linear[j] and not model.discrete and not model.holds[j]:
+            modes, times = locate_jumps(modes, times, sets, j, model)
+        kinds = [kind(mode, bool(sets.linear[j] and not model.holds[j])) for mode in modes]
         found.append(tuple(Arc(k, a, b) for k, (a, b) in zip(kinds, pairwise(times), strict=True)))
     return tuple(found)
 
 
 def kind(mode: int, linear: bool) -> str:
-    """The name of an arc, where 2 stands for a control that a constraint holds."""
-    return {LOWER: "lower", UPPER: "upper", 2: "boundary"}.get(mode, "singular" if linear else "interior")
+    """The name of an arc."""
+    free = "singular" if linear else "interior"
+    return {LOWER: "lower", UPPER: "upper", _BOUNDARY: "boundary"}.get(mode, free)
 
 
 def side_of(arc: Arc) -> int:
@@ -140,32 +139,26 @@ def runs(labels: Array, edges: Array) -> tuple[list[int], list[float]]:
 
 
 def locate_jumps(
-    modes: list[int], times: list[float], reading: ActiveSets, j: int, model: Model
+    modes: list[int], times: list[float], sets: ActiveSets, j: int, model: Model
 ) -> tuple[list[int], list[float]]:
-    """Move each jump of a control into the piece that straddles it, and drop runs that only straddle one."""
-    distinct = np.append(True, (np.diff(reading.controls[:, j]) != 0) | (reading.modes[1:, j] != FREE))
-    distinct |= np.isin(reading.edges[:-1], times)  # pieces that share one free value count as one
-    edges, u = np.append(reading.edges[:-1][distinct], reading.edges[-1]), reading.controls[distinct, j]
-    level = {LOWER: model.controls.lower[j], UPPER: model.controls.upper[j]}
+    """Place each jump of a control inside the interval that straddles it. A run that only does so goes."""
+    distinct = np.append(True, (np.diff(sets.controls[:, j]) != 0) | (sets.modes[1:, j] != FREE))
+    distinct |= np.isin(sets.edges[:-1], times)  # intervals that share one free value count as one
+    edges, u = np.append(sets.edges[:-1][distinct], sets.edges[-1]), sets.controls[distinct, j]
+    level: dict[int | None, float] = {LOWER: model.controls.lower[j], UPPER: model.controls.upper[j]}
     index = np.searchsorted(edges, times).tolist()
     kept: list[int] = []
     ends = [times[0]]
 
-    def jump(piece: int, before: float, after: float) -> float:
-        share = np.clip((u[piece] - after) / (before - after), 0, 1) if before != after else 0.5
-        return float(edges[piece] + share * (edges[piece + 1] - edges[piece]))
+    def jump(interval: int, before: float, after: float) -> float:
+        share = np.clip((u[interval] - after) / (before - after), 0, 1) if before != after else 0.5
+        return float(edges[interval] + share * (edges[interval + 1] - edges[interval]))
 
     for i, mode in enumerate(modes):
         first, stop = index[i], index[i + 1]
         before, after = modes[i - 1] if i else None, modes[i + 1] if i + 1 < len(modes) else None
         end = times[i + 1]
-        if (
-            mode == FREE
-            and stop - first == 1
-            and before is not None
-            and after is not None
-            and before != after
-        ):
+        if mode == FREE and stop - first == 1 and before is not None and after not in (None, before):
             ends[-1] = jump(first, level.get(before, u[first - 1]), level.get(after, u[stop]))
             continue
         if mode not in level and stop - first >= _RECOGNISABLE:

@@ -21,7 +21,7 @@ from ocfish.results.solution import Duals, Solution
 class Extremal:
     """A method's raw answer, in the conventions of `Duals`.
 
-    Functions of time have shape (pieces, points, columns), at the `lobatto` points of each piece; each
+    Functions of time have shape (intervals, points, columns), at the `lobatto` points of each interval; each
     may have its own number of points. In discrete time `edges` is 0, ..., N + 1 and there is one point.
     """
 

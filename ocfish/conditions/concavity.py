@@ -8,7 +8,6 @@ masses of the path multipliers, and the terminal terms. `model/curvature` proves
 from __future__ import annotations
 
 import math
-from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -21,6 +20,8 @@ from ocfish.model import Graph, Model, curvature
 from ocfish.model.curvature import Box
 from ocfish.model.frozen import Bounds
 from ocfish.model.intervals import Enclosure, Interval
+from ocfish.model.tape import Tape
+from ocfish.numerics.polynomials import bernstein
 
 _PROBES = 3
 """Points of the solution at which a counterexample is looked for. They dismiss most models at little cost."""
@@ -61,12 +62,9 @@ def _over_time(sample: Sample) -> bool:
     density = _of_constraints(sample, _ranges(sample, "density"), model.paths, scales.paths * span)
     # A price is constant in present value, so in current value the ends of a cell bound it.
     first = [ends[:-1].size for ends in model.integrals.edges]
-    prices = _of_constraints(
-        sample,
-        Interval(sample.duals.integrals, sample.duals.integrals),
-        model.integrals,
-        np.repeat(scales.integrands, first) * sample.path.end,
-    )
+    sizes = np.repeat(scales.integrands, first) * sample.path.end
+    given = sample.duals.integrals
+    prices = _of_constraints(sample, Interval(given, given), model.integrals, sizes)
     kept = (prices.lower != 0)[model.integrals.rows(sample.t.mean(axis=1))]
     price = _spanned(-sense * sample.at["price"] * kept[:, None])
     weights = [*_columns(density), *_columns(_costates(sample)), Interval(sense, sense), *_columns(price)]
@@ -74,7 +72,7 @@ def _over_time(sample: Sample) -> bool:
 
 
 def _at_point_masses(sample: Sample) -> bool:
-    """Each mass counts on the pieces on both sides of its edge."""
+    """Each mass counts on the intervals on both sides of its edge."""
     model, jumps = sample.model, sample.duals.jumps
     if model.discrete or not model.graph.own_paths or not jumps.any():
         return True
@@ -95,33 +93,29 @@ def _at_the_end(sample: Sample) -> bool:
         np.append(model.terminals.upper, model.paths.upper),
     )
     sizes = np.append(sample.scales.terminals, sample.scales.paths)
-    weights = _of_constraints(sample, Interval(prices, prices), limits, sizes)
+    weights = _columns(_of_constraints(sample, Interval(prices, prices), limits, sizes))
     factor = model.sense * math.exp(-model.discount * end)
     known = model.known(np.array([end if model.discrete else end * (1 - TIME_ROUNDING)]))[0]
     variables = _bounds(model)
     box = Box([*variables, *(Interval(v, v) for v in (end, *known, *model.p))], len(variables))
-    return curvature.is_concave(
-        model.graph.cached(_ending), box, [Interval(factor, factor), *_columns(weights)]
-    )
+    return curvature.is_concave(model.graph.cached(_ending), box, [Interval(factor, factor), *weights])
 
 
-def _symbols(graph: Graph) -> ca.SX:
-    return ca.vertcat(graph.variables, graph.t, graph.k, graph.p)
+def _tape(graph: Graph, *expressions: ca.SX) -> Tape:
+    return Tape(ca.vertcat(graph.variables, graph.t, graph.k, graph.p), ca.vertcat(*expressions))
 
 
-def _running(graph: Graph) -> Enclosure:
-    return Enclosure(
-        _symbols(graph), ca.vertcat(graph.paths, graph.dynamics, graph.running, graph.integrands)
-    )
+def _running(graph: Graph) -> Tape:
+    return _tape(graph, graph.paths, graph.dynamics, graph.running, graph.integrands)
 
 
-def _paths(graph: Graph) -> Enclosure:
-    return Enclosure(_symbols(graph), graph.paths)
+def _paths(graph: Graph) -> Tape:
+    return _tape(graph, graph.paths)
 
 
-def _ending(graph: Graph) -> Enclosure:
+def _ending(graph: Graph) -> Tape:
     imposed = ca.DM(~graph.mixed * float(graph.spec.discrete))
-    return Enclosure(_symbols(graph), ca.vertcat(graph.terminal, graph.terminals, imposed * graph.paths))
+    return _tape(graph, graph.terminal, graph.terminals, imposed * graph.paths)
 
 
 def _past(graph: Graph) -> Enclosure:
@@ -182,14 +176,8 @@ def _of_constraints(sample: Sample, multipliers: Interval, limits: Bounds, sizes
 
 def _ranges(sample: Sample, name: str) -> Interval:
     """Of a multiplier on each cell. A polynomial lies within the range of its Bernstein coefficients."""
-    return _spanned(_to_bernstein(tuple(sample.rule.points)) @ sample.at[name])
-
-
-@cache
-def _to_bernstein(points: tuple[float, ...]) -> Array:
-    s, degree = np.array(points), len(points) - 1
-    basis = [math.comb(degree, k) * s**k * (1 - s) ** (degree - k) for k in range(degree + 1)]
-    return np.linalg.inv(np.column_stack(basis))
+    points = sample.rule.points
+    return _spanned(np.linalg.inv(bernstein(len(points) - 1, points)) @ sample.at[name])
 
 
 def _spanned(values: Array) -> Interval:

@@ -25,12 +25,8 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
     model, at, nx = sample.model, sample.at, len(sample.model.states)
     # Each costate is judged by its own size, unless it is too small a part of the whole to be resolved.
     own = (np.abs(at["costate"]) / sample.scales.growth[sample.piece, None, None]).max(axis=(0, 1))
-    unit = 1 / np.maximum(
-        own,
-        (_DISCRETE_FLOOR if model.discrete else _CONTINUOUS_FLOOR)
-        * sample.scales.value
-        / sample.scales.states,
-    )
+    floor = _DISCRETE_FLOOR if model.discrete else _CONTINUOUS_FLOOR
+    unit = 1 / np.maximum(own, floor * sample.scales.value / sample.scales.states)
     drop = _drops(sample, constraints.jumps)
     if model.discrete:
         costates = sample.duals.curves.values[:, 0, :nx]
@@ -45,22 +41,15 @@ def adjoint(sample: Sample, constraints: Constraints, infinite: bool) -> list[Ch
         defects, inner = errors[:, -1].copy(), (np.abs(errors) * unit).max(axis=(1, 2))
         defects[:-1] += costates[:-1, -1] + drop[:-1] - costates[1:, 0]
         last = costates[-1, -1]
-    visibility = sample.visibility
-    checks = [
-        sample.drift(
-            Condition.ADJOINT_EQUATION,
-            defects * unit * visibility[:, None],
-            inner * visibility,
-            sample.second_order_tol,
-        )
-    ]
+    seen, tol = sample.visibility, sample.second_order_tol
+    checks = [sample.drift(Condition.ADJOINT_EQUATION, defects * unit * seen[:, None], inner * seen, tol)]
     if infinite:
         return checks
 
     growth = compounded(model.discount, sample.path.end)
     slopes = np.append(1, -growth * sample.duals.terminals) @ constraints.slopes
     miss = float((np.abs(last + drop[-1] - slopes[:nx]) * unit).max())
-    checks.append(Check(Condition.TRANSVERSALITY, miss * visibility[-1], sample.second_order_tol))
+    checks.append(Check(Condition.TRANSVERSALITY, miss * seen[-1], tol))
     if model.free_time:
         checks.append(_final_time(sample, constraints, float(slopes[nx])))
     return checks
@@ -100,9 +89,7 @@ def _final_time(sample: Sample, constraints: Constraints, slope: float) -> Check
     # T could move to the end of its range, or about as far as it takes the slope to vanish.
     loss = abs(dJ_dT) * np.exp(-model.discount * end) * min(room * end, residual * sample.scales.time)
     value = float(np.minimum(residual, room))
-    return Check(
-        Condition.FINAL_TIME, value, sample.second_order_tol, loss=float(loss / sample.scales.objective)
-    )
+    return Check(Condition.FINAL_TIME, value, sample.second_order_tol, loss=loss / sample.scales.objective)
 
 
 def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
@@ -125,13 +112,8 @@ def complementarity(sample: Sample, constraints: Constraints) -> list[Check]:
         indirect = sample.model.graph.cached(constraint_orders).min(axis=1, initial=np.inf) > 1
         net = length * (sample.rule.weights @ density) + atoms + np.vstack([0 * atoms[:1], atoms[:-1]])
         wrong = np.where(indirect, np.maximum(-net, 0), wrong)
-    wrong = wrong.sum(axis=1)
-    signs = sample.drift(
-        Condition.MULTIPLIER_SIGNS,
-        (wrong * sample.visibility / scales.value)[:, None],
-        0 * wrong,
-        sample.second_order_tol,
-    )
+    wrong = wrong.sum(axis=1) * sample.visibility / scales.value
+    signs = sample.drift(Condition.MULTIPLIER_SIGNS, wrong[:, None], 0 * wrong, sample.second_order_tol)
     others = sum((np.maximum(-sense * s.side * s.weight, 0) * s.scale).sum() for s in whole) / scales.gross
     return [
         sample.total(Condition.COMPLEMENTARY_SLACKNESS, shares / scales.objective, sample.first_order_tol),

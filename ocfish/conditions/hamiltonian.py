@@ -61,18 +61,8 @@ class Hamiltonian:
         self.gradient = ca.gradient(self.expr, z)
         hessian = ca.jacobian(self.gradient[nx:, 0], z[nx:, 0]) if nu else ca.SX(0, 0)
         self.H_uu, self.curvature = hessian[:nu, :nu], ca.diag(hessian) if hessian.numel() > 1 else hessian
-        self.batch = Batch(
-            self.inputs,
-            {
-                "dynamics": graph.dynamics,
-                "running": graph.running,
-                "integrands": graph.integrands,
-                "paths": graph.paths,
-                "outputs": graph.outputs,
-                "gradient": self.gradient,
-                "curvature": self.curvature,
-            },
-        )
+        values = {n: getattr(graph, n) for n in ("dynamics", "running", "integrands", "paths", "outputs")}
+        self.batch = Batch(self.inputs, values | {"gradient": self.gradient, "curvature": self.curvature})
 
 
 def costate_drop(graph: Graph) -> Batch:
@@ -94,7 +84,8 @@ class Path:
     end: float
 
     def inputs(self, t: Array, piece: Array, middle: Array | None = None) -> Inputs:
-        """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the pieces."""
+        """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the
+        intervals."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
         weights = self.primal.weights(t, piece)
@@ -111,15 +102,11 @@ class Path:
         if price.size:
             price = price * compounded(model.discount, t)[:, None]
         late, density = self.delayed(t), dual[:, dual.shape[1] - nc :]
-        return Inputs(
-            t[:, None], z[:, :nx], z[:, nx:], late, model.known(t), model.p, costate, price, density
-        )
-
-    def moves(self, t: Array, piece: Array | None = None) -> Array:
-        """States and controls, the latter within their bounds."""
-        return self._bounded(self.primal(t, piece))
+        x, u = z[:, :nx], z[:, nx:]
+        return Inputs(t[:, None], x, u, late, model.known(t), model.p, costate, price, density)
 
     def _bounded(self, columns: Array) -> Array:
+        """States and controls, the latter within their bounds."""
         controls, nx = self.model.controls, len(self.model.states)
         z = columns[:, : nx + len(controls)]
         z[:, nx:] = np.minimum(np.maximum(z[:, nx:], controls.lower), controls.upper)
@@ -132,7 +119,7 @@ class Path:
         late = np.empty((len(t), len(model.lags)))
         for j, (lag, source) in enumerate(zip(model.lags.tolist(), model.sources.tolist(), strict=True)):
             then = t - lag
-            late[:, j] = self.moves(np.maximum(then, 0))[:, source]
+            late[:, j] = self._bounded(self.primal(np.maximum(then, 0)))[:, source]
             if (early := then < 0).any():
                 late[early, j] = model.history(then[early])[:, source]
         return late

@@ -229,9 +229,6 @@ def path_masses(sample: Sample, edges: Array) -> Array:
     if sample.at["density"].any():
         spread = (sample.present[:, :, None] * sample.at["density"]).reshape(-1, count)
         np.add.at(masses, np.searchsorted(edges[1:-1], sample.t.ravel()), spread)
-    np.add.at(
-        masses,
-        np.searchsorted(edges[1:], own * (1 + TIME_ROUNDING)),
-        duals.jumps * np.exp(-discount * own[:, None]),
-    )
+    following = np.searchsorted(edges[1:], own * (1 + TIME_ROUNDING))
+    np.add.at(masses, following, duals.jumps * np.exp(-discount * own[:, None]))
     return masses

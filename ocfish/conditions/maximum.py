@@ -83,31 +83,23 @@ def optimality(sample: Sample) -> Optimality:
         checks.append(continuity)
     notes, timing_error = [], np.zeros(len(sample.width))
     if singular.any():
-        checks.append(
-            sample.worst(Condition.SINGULAR_SWITCHING, residual * singular[:, None], sample.second_order_tol)
-        )
+        on_singular = residual * singular[:, None]
+        checks.append(sample.worst(Condition.SINGULAR_SWITCHING, on_singular, sample.second_order_tol))
     if held.any() and not model.discrete and not model.holds.all():
         cells = np.flatnonzero(held.any(axis=1))
-        matrix = kelley(sample, cells)
+        matrix = _kelley(sample, cells)
         unheld: Array = np.abs(sample.at["density"][cells]).sum(axis=(1, 2)) == 0
         free = singular[cells] & (model.holds == 0) & unheld[:, None]
-        if len(model.lags):
-            notes += ["The Legendre-Clebsch condition is not checked with delays."] * bool(free.any())
+        if free.any() and len(model.lags):
+            notes.append("The Legendre-Clebsch condition is not checked with delays.")
         elif free.any():
             checks.append(_legendre_clebsch(sample, cells, matrix, free, size))
-        # Goh's transformation: an error s in the switching function costs s'^2 / (2 R).
-        kelley_diagonal = np.einsum("kjj->kj", matrix)[:, None]
+        # Goh's transformation: an error s in the switching function costs s'^2 / (2 R), with Kelley's R.
+        R = np.einsum("kjj->kj", matrix)[:, None]
         rate = sample.rule.differentiate @ H_u[cells] / sample.width[cells, None, None]
-        cost = (
-            _GOH_MARGIN
-            / 2
-            * (rate**2 + (H_u[cells] / scales.time) ** 2)
-            / np.where(kelley_diagonal > 0, kelley_diagonal, np.nan)
-        )
+        cost = _GOH_MARGIN / 2 * (rate**2 + (H_u[cells] / scales.time) ** 2) / np.where(R > 0, R, np.nan)
         usable = held[cells][:, None] & (model.holds == 0)
-        late = np.abs(rate).max(axis=1) / np.where(
-            free & (kelley_diagonal[:, 0] > 0), kelley_diagonal[:, 0], np.inf
-        )
+        late = np.abs(rate).max(axis=1) / np.where(free & (R[:, 0] > 0), R[:, 0], np.inf)
         timing_error[cells] = (late / scales.controls).max(axis=1) / scales.time * sample.visibility[cells]
         first, second = (sample.rule.weights @ a for a in (gain[cells], np.where(usable, cost, np.nan)))
         gain[cells] = np.fmin(first, second)[:, None]
@@ -138,10 +130,7 @@ def _missed_switches(sample: Sample, H_u: Array, room: Array) -> Array:
     slope, ends = np.abs(H_u[:, [0, -1]]), room[:, [0, -1]]
     rate = np.abs(sample.rule.differentiate[[0, -1]] @ H_u)
     share = np.fmin(slope / rate, sample.rule.points[1])
-    value_at_stake = (
-        np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * (ends * slope * share).sum(axis=2) / 2
-    )
-    return value_at_stake.sum(axis=1) * sample.width * (sample.visibility > 0)
+    return _wedges(sample, (ends * slope * share).sum(axis=2))
 
 
 def _missed_leaps(sample: Sample, peaks: Peaks) -> Array:
@@ -151,8 +140,13 @@ def _missed_leaps(sample: Sample, peaks: Peaks) -> Array:
     at_end, rival = peaks.gain[:, [0, -1]], peaks.controls[:, [0, -1]].reshape(2 * cells, 1, -1)
     behind = np.maximum(-np.nan_to_num(gains(sample, inner, rival)), 0).reshape(cells, 2)
     share = sample.rule.points[1] * np.nan_to_num(at_end / (at_end + behind))
-    value_at_stake = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * at_end * share / 2
-    return value_at_stake.sum(axis=1) * sample.width * (sample.visibility > 0)
+    return _wedges(sample, at_end * share)
+
+
+def _wedges(sample: Sample, sizes: Array) -> Array:
+    """The worth of gains that fall linearly to 0 from both ends of each cell, from height times share."""
+    present = np.exp(-sample.model.discount * sample.t[:, [0, -1]]) * sizes / 2
+    return present.sum(axis=1) * sample.width * (sample.visibility > 0)
 
 
 def _continuity(sample: Sample, size: Array) -> Check | None:
@@ -210,12 +204,12 @@ def _legendre_clebsch(sample: Sample, cells: Array, matrix: Array, free: Array, 
         # The matrix is then a small difference of terms that grow as the square of the fast rate. Each is
         # proportional to a costate, and so is known no better than the adjoint equation is checked.
         for shift in np.diag(np.abs(sample.at["costate"]).max(axis=(0, 1))):
-            terms = terms + np.abs((kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
+            terms = terms + np.abs((_kelley(sample, cells, shift) - matrix) * unit).max(axis=(1, 2))
     local[cells] = np.maximum(-values[:, 0], 0) / terms
     return sample.worst(Condition.LEGENDRE_CLEBSCH, local * sample.visibility, sample.second_order_tol)
 
 
-def kelley(sample: Sample, cells: Array, shift: Array | float = 0.0) -> Array:
+def _kelley(sample: Sample, cells: Array, shift: Array | float = 0.0) -> Array:
     """d/du of d2/dt2 dH/du in the middle of these cells, times the sense: shape (cells, controls, controls).
 
     At an optimum it is positive semidefinite in the controls that are singular (Kelley's condition).

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -24,7 +25,7 @@ _PULSES = 3
 _REFINE_SHARE = 0.5
 """A check above this share of its threshold shows where to refine, so that it does not fail next."""
 _NAN_EXCESS = 1e3
-"""A NaN residual counts as this many times its threshold, so that its piece is cut."""
+"""A NaN residual counts as this many times its threshold, so that its interval is cut."""
 _EVEN_SHARE = 1e-16
 """Where nothing else accounts for the gap, this term at the level of rounding spreads it evenly."""
 
@@ -35,24 +36,23 @@ class Measurement:
     error: float
     """An estimate of the objective's relative error: re-integration, slackness, and what H could gain."""
     excess: Array
-    """For each piece, its largest residual over the threshold. Refining where it passes 1 helps."""
+    """For each interval, its largest residual over the threshold. Refining where it passes 1 helps."""
     defects: Array
     """The same for the check of the dynamics alone."""
     shares: Array
-    """For each piece, its part in `error`."""
+    """For each interval, its part in `error`."""
     stationarity: Array
-    """For each piece, the switching function against the control, relative to its usual size."""
+    """For each interval, the switching function against the control, relative to its usual size."""
     timing_error: Array
-    """For each piece of a singular arc, how far off a switching time at its end may be, relatively."""
+    """For each interval of a singular arc, how far off a switching time at its end may be, relatively."""
     sample: Sample
     peaks: Peaks | None
     """The highest values of H, if it may have several peaks."""
 
     def __str__(self) -> str:
         failed = ", ".join(f"{r.name} {r.value:.1e}" for r in self.certificate.failures)
-        return f"estimated error {self.error:.1e}, " + (
-            f"failed checks: {failed}" if failed else "all checks pass"
-        )
+        verdict = f"failed checks: {failed}" if failed else "all checks pass"
+        return f"estimated error {self.error:.1e}, {verdict}"
 
 
 def measure(model: Model, solution: Solution) -> Measurement:
@@ -67,9 +67,8 @@ def measure(model: Model, solution: Solution) -> Measurement:
         best = optimality(sample)
         slackness = complementarity(sample, constraints)
         later, uncertainty = tail(sample) if infinite else (0.0, 0.0)
-        miss = (
-            abs(reintegrated_objective(sample, reintegrated, constraints) + later - solution.objective) / size
-        )
+        earned = reintegrated_objective(sample, reintegrated, constraints) + later
+        miss = abs(earned - solution.objective) / size
         attribution = _attribution(sample, reintegrated)
         attribution *= miss / (attribution.sum() or 1)
         checks = [
@@ -90,9 +89,8 @@ def measure(model: Model, solution: Solution) -> Measurement:
         excess, defects, stationarity, timing_error = np.zeros((4, pieces))
         for check in checks:
             if check.local is not None and not check.value <= _REFINE_SHARE * check.threshold:
-                np.maximum.at(
-                    excess, sample.piece, np.nan_to_num(check.local / check.threshold, nan=_NAN_EXCESS)
-                )
+                ratios = np.nan_to_num(check.local / check.threshold, nan=_NAN_EXCESS)
+                np.maximum.at(excess, sample.piece, ratios)
                 if check.name == Condition.DYNAMICS:
                     defects = excess.copy()  # it is the first check with a place
         np.maximum.at(stationarity, sample.piece, best.stationarity)
@@ -101,37 +99,28 @@ def measure(model: Model, solution: Solution) -> Measurement:
     unplaced = uncertainty / size + sum(check.loss for check in checks)
     error = float(np.nan_to_num(max(shares.sum(), miss) + unplaced, nan=np.inf))
     by_piece = np.bincount(sample.piece, shares, pieces)
-    notes = list(best.notes)
-    if model.graph.autonomous and not len(model.integrals):
-        pulses = max((sum(arc.kind == "lower" for arc in arcs) for arcs in solution.structure), default=0)
-        if pulses >= _PULSES:
-            notes.append(
-                "A pulsed policy often has rivals with other timings. ocfish.multistart looks for them."
-            )
-    if not infinite and model.discount * solution.final_time > FADED:
-        notes.append(
+    certificate = Certificate(residuals, (*best.notes, *_notes(model, solution)))
+    return Measurement(
+        certificate, error, excess, defects, by_piece, stationarity, timing_error, sample, best.peaks
+    )
+
+
+def _notes(model: Model, solution: Solution) -> Iterator[str]:
+    pulses = max((sum(arc.kind == "lower" for arc in arcs) for arcs in solution.structure), default=0)
+    if pulses >= _PULSES and model.graph.autonomous and not len(model.integrals):
+        yield "A pulsed policy often has rivals with other timings. ocfish.multistart looks for them."
+    if model.horizon < np.inf and model.discount * solution.final_time > FADED:
+        yield (
             f"After t = {FADED / model.discount:.4g} the discount leaves the policy almost no weight in the "
             "objective, and it is not checked there."
         )
-    return Measurement(
-        Certificate(residuals, tuple(notes)),
-        error,
-        excess,
-        defects,
-        by_piece,
-        stationarity,
-        timing_error,
-        sample,
-        best.peaks,
-    )
 
 
 def _attribution(sample: Sample, reintegrated: Reintegration) -> Array:
     """Each cell's part in the gap between the claimed and the re-integrated objective, up to a factor."""
     errors = np.abs(reintegrated.errors) / sample.scales.states
-    gaps = np.abs((reintegrated.defects if sample.stiff else reintegrated.gaps) / sample.scales.states).sum(
-        axis=1
-    )
+    misses = reintegrated.defects if sample.stiff else reintegrated.gaps
+    gaps = np.abs(misses / sample.scales.states).sum(axis=1)
     # The roughness of the payoff shows where the method's own quadrature was poor.
     flow = sample.at["running"][:, :, 0] * np.exp(-sample.model.discount * sample.t)
     rough = np.abs(flow @ _highest_mode(len(sample.rule.points))) * sample.width / sample.scales.gross
@@ -162,6 +151,5 @@ def _misreport(sample: Sample) -> float:
         stored = sample.solution.curves(t, sample.piece)[:, nx + nu :]
         gaps = np.column_stack([gaps, np.abs(stored - outputs[:, middle]) / np.abs(outputs).max(axis=(0, 1))])
     # An output may be undefined (catch per unit of no effort) without the answer being wrong.
-    return float(
-        ((sample.width * sample.visibility) @ np.nan_to_num(gaps, posinf=0)).max() / sample.edges[-1]
-    )
+    sums = (sample.width * sample.visibility) @ np.nan_to_num(gaps, posinf=0)
+    return float(sums.max() / sample.edges[-1])

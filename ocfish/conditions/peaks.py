@@ -76,15 +76,13 @@ class _Hessian:
     def __init__(self, graph: Graph) -> None:
         hamiltonian = graph.cached(Hamiltonian)
         matrix = hamiltonian.H_uu
-        fixed = matrix.is_constant() or not used(matrix) & {
-            c.symbol.element_hash() for c in graph.spec.controls
-        }
+        fixed = matrix.is_constant() or not used(matrix) & used(graph.u)
         self.quadratic = fixed and not operations(graph.instant) & NONSMOOTH
         coupled = matrix.nnz_lower() > matrix.nnz_diag()
         self.batch = Batch(hamiltonian.inputs, {"H_uu": matrix}) if coupled else None
 
 
-def searched_controls(model: Model) -> Array:
+def _searched_controls(model: Model) -> Array:
     """The controls that act at once and change freely."""
     delayed = np.isin(len(model.states) + np.arange(len(model.controls)), model.sources)
     return (model.holds == 0) & ~delayed & (not model.discrete)
@@ -96,7 +94,7 @@ def search_controls(sample: Sample) -> Peaks | None:
     The whole control set is searched in the middle of each cell and on both sides of each edge, where the
     control from the other side is tried too. What is best there is then tried at every point of the cell.
     """
-    model, own, searched = sample.model, sample.at["u"], searched_controls(sample.model)
+    model, own, searched = sample.model, sample.at["u"], _searched_controls(sample.model)
     if not searched.any():
         return None
     (cells, points, nu), size = own.shape, sample.scales.controls * searched
@@ -104,7 +102,7 @@ def search_controls(sample: Sample) -> Peaks | None:
     hessian = model.graph.cached(_Hessian)
     convex, axes = (model.sense * sample.at["curvature"][:, :, searched] > 0).any(), None
     if hessian.batch:
-        inputs = [a[middles] if a.ndim == 2 else a for a in sample.inputs]
+        inputs = sample.inputs.at(middles)
         matrix = model.sense * np.nan_to_num(hessian.batch(*inputs)["H_uu"]).reshape(-1, nu, nu)
         values, vectors = np.linalg.eigh(matrix * size * size[:, None])
         convex = (values[:, -1] > _EIGENVALUE_ROUNDING * np.abs(values[:, 0])).any()
@@ -135,13 +133,12 @@ def search_controls(sample: Sample) -> Peaks | None:
 
 
 def gains(sample: Sample, places: Array, tried: Array) -> Array:
-    """What H gains by the controls `tried`, of shape (places, count, controls), at these points of the
-    sample.
+    """What H gains at these points of the sample by the controls `tried`: shape (places, count, controls).
 
     The points are numbered through all cells. The gain is NaN where a mixed constraint forbids the controls.
     """
     model, own = sample.model, sample.inputs.u[places, None]
-    tried = np.concatenate([own, np.where(searched_controls(model), tried, own)], axis=1)
+    tried = np.concatenate([own, np.where(_searched_controls(model), tried, own)], axis=1)
     inputs = sample.inputs.at(np.repeat(places, tried.shape[1]))
     at = model.graph.values(*inputs._replace(u=tried.reshape(-1, tried.shape[2])).primal)
     value = at["running"][:, 0] + (inputs.costate * at["dynamics"]).sum(axis=1)
@@ -183,7 +180,7 @@ def _best(sample: Sample, places: Array, tried: Array) -> tuple[Array, Array]:
     found, own = np.nan_to_num(gains(sample, places, tried)), sample.inputs.u[places]
     most = found.max(axis=1, initial=0)
     first = (found >= (1 - _EQUAL_GAIN) * most[:, None]).argmax(axis=1)  # of equal peaks
-    better = (most > 0)[:, None] & searched_controls(sample.model)
+    better = (most > 0)[:, None] & _searched_controls(sample.model)
     return most, np.where(better, tried[np.arange(len(tried)), first], own)
 
 

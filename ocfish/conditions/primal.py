@@ -122,22 +122,15 @@ class Constraints:
     @classmethod
     def of(cls, sample: Sample, reintegrated: Reintegration) -> Constraints:
         model, duals, scales, path = sample.model, sample.duals, sample.scales, sample.path
-        rows = model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
-
-        def by_row(rate: Array) -> Array:
-            return np.bincount(rows, (sample.width[:, None] * rate).ravel(), len(model.integrals))
-
-        flows = reintegrated.at["integrands"]
-        size = by_row(sample.rule.weights @ np.abs(flows) + _INTEGRAND_FLOOR * scales.integrands)
-        integrals = ConstraintValues.of(
-            by_row(sample.rule.weights @ flows), model.integrals, size, duals.integrals
-        )
+        flows, weights = reintegrated.at["integrands"], sample.rule.weights
+        size = by_period(sample, weights @ np.abs(flows) + _INTEGRAND_FLOOR * scales.integrands)
+        totals = by_period(sample, weights @ flows)
+        integrals = ConstraintValues.of(totals, model.integrals, size, duals.integrals)
 
         last = path.inputs(np.array([path.end]), np.array([len(path.primal.values) - 1]))
-        ends = model.graph.cached(Ends).batch(last[0], last[1], last[4], model.p)
-        terminals = ConstraintValues.of(
-            ends["value"][0, 1:], model.terminals, scales.terminals, duals.terminals
-        )
+        ends = model.graph.cached(Ends).batch(last.t, last.x, last.k, model.p)
+        payoff, levels = float(ends["value"][0, 0]), ends["value"][0, 1:]
+        terminals = ConstraintValues.of(levels, model.terminals, scales.terminals, duals.terminals)
 
         weight = sample.present[:, :, None] * sample.at["density"]
         paths = ConstraintValues.of(reintegrated.at["paths"], model.paths, scales.paths, weight)
@@ -145,7 +138,7 @@ class Constraints:
         if model.discrete:
             values = np.concatenate([sample.at["paths"][1:, 0], model.graph.values(*last.primal)["paths"]])
             values[-1] = np.where(model.graph.mixed, sample.at["paths"][-1, 0], values[-1])
-            jumps[-1] = np.where(model.graph.mixed, 0, last[8][0])
+            jumps[-1] = np.where(model.graph.mixed, 0, last.density[0])
         else:
             # A limit can step at an edge, and then binds on the side where it is nearer.
             values = sample.at["paths"][:, -1]
@@ -156,10 +149,10 @@ class Constraints:
         weight = np.exp(-model.discount * sample.edges[1:, None]) * jumps
         masses = ConstraintValues.of(values, model.paths, scales.paths, weight)
         slopes = ends["slope"][0].reshape(-1, len(model.states) + 1)
-        return cls(integrals, terminals, paths, masses, jumps, float(ends["value"][0, 0]), slopes)
+        return cls(integrals, terminals, paths, masses, jumps, payoff, slopes)
 
     def restoration(self, sample: Sample) -> Array:
-        """What it would cost to undo each cell's violations, at the multipliers of the pieces around it.
+        """What it would cost to undo each cell's violations, at the multipliers of the intervals around it.
 
         A multiplier that sits beside the violation, not on it, leaves no trace in complementary slackness.
         """
@@ -173,6 +166,12 @@ class Constraints:
         return (masses * nearby[np.searchsorted(sample.piece[first], sample.piece)]).sum(axis=1) / 2
 
 
+def by_period(sample: Sample, rates: Array) -> Array:
+    """The integral over each period of each integral constraint, from its mean rate in each cell."""
+    rows = sample.model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
+    return np.bincount(rows, (sample.width[:, None] * rates).ravel(), len(sample.model.integrals))
+
+
 def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constraints) -> list[Check]:
     model, scales, x = sample.model, sample.scales, sample.at["x"]
     defects, inner = reintegrated.defects, (np.abs(reintegrated.errors) / scales.states).max(axis=(1, 2))
@@ -180,15 +179,11 @@ def feasibility(sample: Sample, reintegrated: Reintegration, constraints: Constr
     stored = sample.path.primal.values[:, :, nx : nx + len(model.controls)]
     outside = ConstraintValues.of(stored, model.controls, scales.controls, np.zeros(1)).violation
     start = float((np.abs(x[0, 0] - model.x0) / scales.states).max())
+    enough = _MAP_THRESHOLD if model.discrete else sample.solution.tol**_DYNAMICS_POWER
     checks = [
         Check(Condition.INITIAL_STATE, start, _EXACT),
         Check(Condition.HORIZON, max(model.shortest - end, end - model.horizon, 0) / end, _EXACT),
-        sample.drift(
-            Condition.DYNAMICS,
-            defects / scales.states,
-            inner,
-            _MAP_THRESHOLD if model.discrete else sample.solution.tol**_DYNAMICS_POWER,
-        ),
+        sample.drift(Condition.DYNAMICS, defects / scales.states, inner, enough),
         sample.worst(Condition.CONTROL_BOUNDS, outside[sample.piece], sample.second_order_tol),
     ]
     if model.holds.any():
@@ -218,9 +213,8 @@ def reintegrated_objective(sample: Sample, reintegrated: Reintegration, constrai
     restarts = factor @ (at["costate"][:, -1] * reintegrated.gaps).sum(axis=1)
     limits = (constraints.integrals, constraints.terminals, constraints.paths, constraints.masses)
     final = np.exp(-model.discount * sample.path.end) * constraints.payoff
-    return float(
-        (sample.present * flow).sum() + restarts + final - sum(s.priced_excess.sum() for s in limits)
-    )
+    priced = sum(s.priced_excess.sum() for s in limits)
+    return float((sample.present * flow).sum() + restarts + final - priced)
 
 
 def _variation(sample: Sample) -> Array:

@@ -75,13 +75,13 @@ class Scales:
     paths: Array
     terminals: Array
     rates: Array
-    """On each piece, a bound on how fast the dynamics act."""
+    """On each interval, a bound on how fast the dynamics act."""
     time: float
     """The time over which things typically change."""
     value: float
     """The size of costate times state."""
     growth: Array
-    """On each piece, how far the multipliers have outgrown `value` and `switching`; at least 1."""
+    """On each interval, how far the multipliers have outgrown `value` and `switching`; at least 1."""
     gross: float
     objective: float
     """What errors of the objective are relative to."""
@@ -131,11 +131,8 @@ def _measured(path: Path, objective: float) -> Scales:
     # A payoff at a stationary point has no slope, so also see what a finite move does to it.
     moved = inputs._replace(x=inputs.x + _PROBE * size[:nx], u=inputs.u + _PROBE * size[nx:]).primal
     change = magnitude(found.batch(*moved)["values"][:, nx] - at["values"][:, nx])
-    flow = (
-        magnitude(at["values"][:, nx])
-        + rows[:, nx]
-        + np.minimum(change, _MOST_OVER_MEDIAN * np.sort(change)[count // 2])
-    )
+    change = np.minimum(change, _MOST_OVER_MEDIAN * np.sort(change)[count // 2])
+    flow = magnitude(at["values"][:, nx]) + rows[:, nx] + change
     last = path.primal.values[-1, -1, :nx]
     ends = model.graph.cached(Ends).batch(
         np.array([path.end]), np.array([last, last + _PROBE * size[:nx]]), inputs.k[-1], model.p
@@ -184,9 +181,8 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
     model, nx, nu = path.model, len(scales.states), len(scales.controls)
     span = model.controls.upper - model.controls.lower
     natural = np.sqrt(scales.gross / (magnitude(H_uu).max(axis=(0, 1)) * path.end))
-    natural = np.where(
-        np.isfinite(span) & (span > 0), span, np.where(np.isfinite(natural), natural, _DEFAULT_CHANGE)
-    )
+    natural = np.where(np.isfinite(natural), natural, _DEFAULT_CHANGE)
+    natural = np.where(np.isfinite(span) & (span > 0), span, natural)
     resting = scales.controls <= np.where(np.isfinite(span), _AT_IDLE_SIZE, _RESTING) * natural
     resting &= np.abs(path.primal.values[:, :, nx : nx + nu]).max(axis=(0, 1)) < _RESTING * natural
     if not resting.any():
@@ -200,9 +196,8 @@ def for_variations(path: Path, scales: Scales, H_uu: Array) -> Scales:
         effects = slopes * np.append(size, size[model.sources])[found.columns] * scales.time
         reach = np.bincount(found.rows[others], effects[others], nx)
         size[:nx] = np.where(scales.states < _RESTING * reach, reach, size[:nx])
-    return replace(
-        scales, states=size[:nx], controls=size[nx:], switching=scales.switching * scales.controls / size[nx:]
-    )
+    switching = scales.switching * scales.controls / size[nx:]
+    return replace(scales, states=size[:nx], controls=size[nx:], switching=switching)
 
 
 def _group(values: Array, labels: Array, count: int) -> Array:

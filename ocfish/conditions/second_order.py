@@ -14,6 +14,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.conditions.lagrangian import Expansion, at_end, on_cells, path_masses
+from ocfish.conditions.primal import by_period
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.variations import Variations
 from ocfish.model.frozen import Bounds
@@ -83,12 +84,10 @@ def second_variation(sample: Sample, infinite: bool) -> Curvature:
     model, scales = sample.model, sample.scales
     nx, nu = len(model.states), len(model.controls)
     width = nx + nu + len(model.lags) + 2
-    cells = (
-        len(sample.width)
-        if model.discrete
-        else max(len(model.breaks), 2 * sample.path.end / scales.time) + _EXTRA_CELLS
-    )
-    cells = min(cells, np.inf if model.discrete else 2 * len(model.breaks) + _MOST_CELLS)
+    cells: float = len(sample.width)
+    if not model.discrete:
+        cells = max(len(model.breaks), 2 * sample.path.end / scales.time) + _EXTRA_CELLS
+        cells = min(cells, 2 * len(model.breaks) + _MOST_CELLS)
     most = int(min(_MOST_VARIATIONS, _MOST_ENTRIES / _COPIES / (cells * width)))
     if cells * width**2 > _MOST_ENTRIES or most < 2 * nu:
         return Curvature(note="the model is too large for the second-order check")
@@ -180,10 +179,7 @@ def _constraint_rows(
         index, sums = model.integrals.rows(t), np.zeros((len(model.integrals), z.shape[2]))
         np.add.at(sums, index, cell.jacobian(first, first + count) @ z)
         size = np.bincount(index.ravel(), np.outer(widths, scales.integrands).ravel())
-        middles = model.integrals.rows(sample.edges[:-1] + sample.width / 2).ravel()
-        totals = np.bincount(
-            middles, (sample.width[:, None] * (sample.rule.weights @ sample.at["integrands"])).ravel()
-        )
+        totals = by_period(sample, sample.rule.weights @ sample.at["integrands"])
         rows.append((sums / size[:, None])[_binds(totals, model.integrals, size, sample.first_order_tol)])
     contact = _binds(cell.values[:, first + count :], model.paths, scales.paths, sample.first_order_tol)
     room, when = sample.least_room
@@ -218,9 +214,8 @@ def _metric(sample: Sample, variations: Variations, z: Array, change: Array, wid
             np.ones(count - moved.stop),
         ]
     )
-    states = (z[:, :nx] * np.sqrt(weight / total / nx)[:, None, None] / scales.states[:, None]).reshape(
-        -1, count
-    )
+    states = z[:, :nx] * np.sqrt(weight / total / nx)[:, None, None] / scales.states[:, None]
+    states = states.reshape(-1, count)
     return states.T @ states + change.T * own @ change
 
 
@@ -235,10 +230,8 @@ def _largest(
     while True:
         null = np.eye(len(unit))
         if len(rows):
-            _, strengths, axes = np.linalg.svd(
-                rows / np.maximum(1, np.abs(rows).max(axis=1, keepdims=True)),
-                full_matrices=len(rows) < len(unit),
-            )
+            scaled = rows / np.maximum(1, np.abs(rows).max(axis=1, keepdims=True))
+            _, strengths, axes = np.linalg.svd(scaled, full_matrices=len(rows) < len(unit))
             null = axes[np.count_nonzero(strengths > _RANK) :].T
         if not null.size:
             return 0.0, None

@@ -16,7 +16,7 @@ from ocfish.conditions.arcs import side_of
 from ocfish.conditions.guards import ZERO_CURVATURE
 from ocfish.conditions.hamiltonian import Inputs
 from ocfish.conditions.sample import VISIBLE, Sample
-from ocfish.numerics.grids import distinct, subdivide
+from ocfish.numerics.grids import distance, distinct, subdivide
 
 _SLOTS_PER_TIME_SCALE, _FEWEST_SLOTS, _MOST_SLOTS = 1.5, 12, 400
 """In continuous time a variation is constant over a slot, which has two cells for the integrator."""
@@ -100,18 +100,15 @@ class Variations:
             columns.append((np.flatnonzero(free), index + sum(map(len, sides))))
             sides.append(keys % 3 - 1)
         count = sum(map(len, sides))
-        basis = np.zeros((len(t), nu, count + len(switches.time) + model.free_time))
+        resting = path.end < model.shortest * (1 + _AT_END), path.end > model.horizon * (1 - _AT_END)
+        timed = model.free_time and resting[0] == resting[1]  # the final time is not held by one end
+        basis = np.zeros((len(t), nu, count + len(switches.time) + timed))
         for j, (cells, index) in enumerate(columns):
             basis[cells, j, index] = scales.controls[j]
         cell = np.searchsorted(edges, switches.time) - 1
         impulse = switches.jump * switches.reach / np.diff(edges)[cell]
         basis[cell, switches.control, count + np.arange(len(cell))] = impulse
-        inward = [
-            int(path.end < model.shortest * (1 + _AT_END)) - int(path.end > model.horizon * (1 - _AT_END))
-        ]
-        side = np.concatenate([*sides, np.zeros(len(cell)), inward if model.free_time else []])
-        if model.free_time and side[-1]:  # it rests on an end of its range
-            basis, side = basis[:, :, :-1], side[:-1]
+        side = np.concatenate([*sides, np.zeros(basis.shape[2] - count)])
         return cls(edges, inputs, group, basis, side, switches, slice(count, count + len(cell)))
 
 
@@ -130,8 +127,7 @@ def _grid(sample: Sample, switches: Switches) -> tuple[Array, Array]:
     if switches.time.size:
         half = _SLIVER * end / 2
         times = distinct(switches.time, end)
-        after = np.searchsorted(times, edges - 2 * half).clip(max=len(times) - 1)
-        edges = np.union1d(edges[np.abs(times[after] - edges) > 2 * half], [times - half, times + half])
+        edges = np.union1d(edges[distance(edges, times) > 2 * half], [times - half, times + half])
     return slots, edges
 
 
@@ -156,18 +152,16 @@ def _bound(sample: Sample, j: int, t: Array, u: Array) -> Array:
     if not sample.solution.structure:
         return side
     arcs = sample.solution.structure[j]
-    on_arc = np.array([side_of(arc) for arc in arcs])[
-        np.searchsorted([a.end for a in arcs[:-1]], t, side="right")
-    ]
+    index = np.searchsorted([arc.end for arc in arcs[:-1]], t, side="right")
+    on_arc = np.array([side_of(arc) for arc in arcs])[index]
     return np.where(on_arc != 0, on_arc, side)
 
 
 def _switches(sample: Sample) -> Switches:
     """Those of linear controls, between two bounds, that neither a break nor a constraint holds in place."""
     model, scales, nx, end = sample.model, sample.scales, len(sample.model.states), sample.path.end
-    linear = (
-        np.abs(sample.at["curvature"]).max(axis=(0, 1)) * scales.controls <= ZERO_CURVATURE * scales.switching
-    )
+    H_uu = np.abs(sample.at["curvature"]).max(axis=(0, 1))
+    linear = H_uu * scales.controls <= ZERO_CURVATURE * scales.switching
     rows = [
         (j, one.end, side_of(one), min(one.end - one.start, two.end - two.start, scales.time))
         for j, arcs in enumerate(() if model.discrete else sample.solution.structure)
@@ -176,17 +170,12 @@ def _switches(sample: Sample) -> Switches:
     ]
     table = np.array(sorted(rows, key=lambda row: row[1])[:_MOST_SWITCHES]).reshape(-1, 4)
     if rows:
+        time, reach = table[:, 1], table[:, 3]
         bound = sample.least_room[0].min(axis=1, initial=np.inf) < _ON_BOUND
-        nearby = np.searchsorted(
-            sample.edges[1:-1], table[:, 1, None] + table[:, 3, None] * [-_BESIDE, _BESIDE]
-        )
-        apart = (
-            np.abs(table[:, 1, None] - model.breaks).min(axis=1, initial=np.inf) > _FROM_BREAK * _SLIVER * end
-        )
-        visible = np.exp(-model.discount * table[:, 1]) > VISIBLE
-        table = table[
-            apart & visible & ~bound[nearby].any(axis=1) & (table[:, 3] > _SHORTEST_ARC * _SLIVER * end)
-        ]
+        nearby = np.searchsorted(sample.edges[1:-1], time[:, None] + reach[:, None] * [-_BESIDE, _BESIDE])
+        apart = distance(time, model.breaks) > _FROM_BREAK * _SLIVER * end
+        visible = np.exp(-model.discount * time) > VISIBLE
+        table = table[apart & visible & ~bound[nearby].any(axis=1) & (reach > _SHORTEST_ARC * _SLIVER * end)]
     control, (time, sign, reach) = table[:, 0].astype(int), table[:, 1:].T
     jump, loss = sign * (model.controls.upper - model.controls.lower)[control], np.zeros(len(time))
     if time.size:
