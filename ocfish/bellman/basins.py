@@ -19,12 +19,16 @@ from ocfish.starts.guess import Start
 
 _SAFETY = 3.0
 """The error is measured in one basin, and may be this many times larger in another."""
-_LEAST_ERROR, _MOST_ERROR = 3e-4, 0.03
-"""Shares of the gross flows in the objective. A smaller error is luck, and a larger one resolves nothing."""
+_LEAST_ERROR = 3e-4
+"""The least error allowed for, as a share of the gross flows in the objective. A smaller one is luck."""
+_MOST_ERROR = 0.03
+"""A grid that errs by more than this share of those flows resolves nothing."""
 _QUADRATURE = 2e-6
 """The share of those flows by which the objective of a simulated policy may be in error."""
-_ROUGH, _FINER = 0.01, 3
-"""Above this share of those flows in error, cells this many times narrower cost less than false rivals do."""
+_ROUGH = 0.01
+"""Above this share of those flows in error, a finer grid costs less than false rivals do."""
+_FINER = 3
+"""The cells of that grid are this many times narrower."""
 _MOST_GRIDS = 4
 """Enough to widen twice and refine once."""
 

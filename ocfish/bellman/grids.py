@@ -30,9 +30,11 @@ _FEWEST_STEPS = 24
 """The loss from switching only at grid times falls with the square of the step, to about 1e-3 here."""
 _STEP = 0.5
 """The longest step, in units of the time over which things change. Shorter ones interpolate more often."""
-_STRIDE, _MOST_SHORTENING = 0.6, 6
-"""Another basin may move faster than the known one. So the step is shortened, by at most this factor, until
-no bounded control changes the state by more than this share of its size."""
+_STRIDE = 0.6
+"""Another basin may move faster than the known one. So the step is shortened until no bounded control changes
+the state by more than this share of its size."""
+_MOST_SHORTENING = 6
+"""The step is shortened by at most this factor."""
 _STEPS_PER_TURN = 5
 """For each rise or fall of a season."""
 _STEPS_PER_EVENT = 4
@@ -46,8 +48,12 @@ _CLOSER = 3
 whole periods, and under a mixed constraint."""
 _WIDE = 6.0
 """A range this many times a control's size is too wide for even spacing alone."""
-_NEAR, _FAR, _FAR_RUNGS = 3.0, 3.0, 6
-"""A ladder is fine up to `_NEAR` times the size in use. Then come rungs in the ratio `_FAR`."""
+_NEAR = 3.0
+"""A ladder of levels is fine up to this many times the size in use."""
+_FAR = 3.0
+"""Beyond that, each rung is this many times the last."""
+_FAR_RUNGS = 6
+"""There are so many of those rungs."""
 
 _CELL, _FEWEST_CELLS, _MOST_CELLS = 0.025, 96, 320
 """The width of a cell relative to the state, and limits on their number."""

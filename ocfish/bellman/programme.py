@@ -48,9 +48,11 @@ FEASIBLE = -1e100
 """A value below this has a share of `INFEASIBLE` in it."""
 MOST_WORK = 4e5
 """About a second."""
-_HALVINGS, _MOST_SUBSTEPS = 2, 32
-"""Where two substeps do not resolve the dynamics, some basin may need shorter steps too, so these are halved.
-Past this many halvings the dynamics count as stiff, and only the substeps shorten."""
+_HALVINGS = 2
+"""Where two substeps do not resolve the dynamics, some basin may need shorter steps too. The steps are halved
+up to so many times. After that the dynamics count as stiff, and only the substeps shorten."""
+_MOST_SUBSTEPS = 32
+"""Dynamics that need more Runge-Kutta steps than this in one step of the grid are declined."""
 _PENALTY = 8.0
 """The price of a relative breach, in units of costate times state: well above what a breach can earn."""
 _STEP_WORK, _POINT_WORK = 4.0, 0.004

@@ -26,11 +26,15 @@ from ocfish.results.panels import grid_points
 
 _NEGLIGIBLE = 1e-3
 """A feature counts if it is higher than this share of its expression's median size on the grid."""
-_INSIDE, _AT_AN_END = 0.5, 0.75
+_INSIDE = 0.5
 """The share of its second difference by which a cell may bend. What is concave or convex over the cell and
-its neighbours takes at most half. A root may start in an end cell, and the tenth root takes less than 3/4."""
-_PARTS, _MOST_CUTS = 8, 8
-"""A box is cut into so many parts along one axis, so many times over: to 6e-8 of a cell's width."""
+its neighbours takes at most half."""
+_AT_AN_END = 0.75
+"""The same for an end cell. A root may start there, and the tenth root takes less than this."""
+_PARTS = 8
+"""A box is cut into so many parts along one axis."""
+_MOST_CUTS = 8
+"""So many cuts narrow a box to 6e-8 of a cell's width."""
 _MOST_BOXES = 2
 """In each cell, so many boxes with the largest bounds on their error are cut at a time."""
 _TIMES = 4

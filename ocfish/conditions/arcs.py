@@ -25,8 +25,10 @@ _PRICED = 1e-4
 """A multiplier worth less than this share of the gross objective may be only the trace of a barrier."""
 _NEAR_PER_SLOPE, _LEAST_NEAR, _MOST_NEAR = 1e-2, 1e-7, 1e-4
 """A control is on a bound within this times its scaled switching function, kept between these limits."""
-_MOST_SLACK, _LEAST_MULTIPLIER = 1e-2, 1e-6
-"""A limit binds only with less scaled slack, and a larger multiplier, than a barrier leaves on a free one."""
+_MOST_SLACK = 1e-2
+"""A limit binds only with less scaled slack than this, which a barrier leaves on a free one."""
+_LEAST_MULTIPLIER = 1e-6
+"""It also needs a larger scaled multiplier than this, which a barrier gives a free one."""
 _CONTACT = 1e-6
 """A first interval with less slack than this starts on its limit, although it shows no multiplier."""
 _LEAST_MASS = 1e-4

@@ -23,9 +23,11 @@ from ocfish.model.expressions import NONSMOOTH, operations, used
 from ocfish.numerics.polynomials import lobatto
 from ocfish.results.curves import Curves
 
-_POINTS, _FEWEST = 16_000, 24
-"""Values of the controls that are tried over all cells, and at least in each. Every cell gets other values,
-and the best of each are then tried in all, so a peak that lasts is found at the spacing of the whole set."""
+_POINTS = 16_000
+"""So many values of the controls are tried over all cells. Every cell gets other values, and the best of each
+are then tried in all, so a peak that lasts is found at the spacing of the whole set."""
+_FEWEST = 24
+"""At least so many are tried in each cell."""
 _SHARED = 8
 """How many of the best values are tried in all cells. Each costs one more evaluation in every cell."""
 _REACH = 4

@@ -34,8 +34,10 @@ _EARLY = 2
 """In units of 1/discount: until then multipliers set the scale in full, and later by their present value."""
 _DEFAULT_CHANGE = 1e-3
 """The change that is tried for a resting control with neither a range nor any curvature to go by."""
-_AT_IDLE_SIZE, _RESTING = 1.001e-3, 1e-6
-"""Just above `_IDLE_SIZE`; and the share of its possible change below which a control or state rests at 0."""
+_AT_IDLE_SIZE = 1.001e-3
+"""This is just above `_IDLE_SIZE`, so that it tells the controls that took their size from that."""
+_RESTING = 1e-6
+"""A control or state rests at 0 if it stays below this share of its possible change."""
 _MOST_INTEGRATIONS = 4
 """The effect of a resting control is followed through a chain of at most so many states."""
 

@@ -20,8 +20,10 @@ from ocfish.conditions.variations import Variations
 from ocfish.model.frozen import Bounds
 from ocfish.results.records import Certificate, Condition, Residual
 
-_MOST_VARIATIONS, _MOST_ENTRIES = 300, 4e7
-"""The dense arrays then take a few hundred megabytes at most."""
+_MOST_VARIATIONS = 300
+"""The reduced Hessian is dense, and has at most about so many rows."""
+_MOST_ENTRIES = 4e7
+"""Dense arrays with so many entries in all take a few hundred megabytes."""
 _CONTACT = 1e-5
 """A constraint with less room than this, relative to its size, is held as an equation."""
 _RANK = 1e-8

@@ -26,8 +26,10 @@ _MOST_SWITCHES = 100
 """Only the earliest so many switching times are varied, which bounds the size of the dense Hessian."""
 _SLIVER = 1e-7
 """Moving a switch acts as an impulse, on a cell of this share of the horizon."""
-_ON_BOUND, _WEAK = 1e-5, 1e-6
-"""A control this near its bound is on it, and a switching function this small does not hold it there."""
+_ON_BOUND = 1e-5
+"""A control this near its bound, relative to its size, is on it."""
+_WEAK = 1e-6
+"""A scaled switching function below this does not hold a control on its bound."""
 _DISCRETE_FACTOR = 3
 """Discrete time gets this many times more, since there the best policy may pulse from step to step."""
 _AT_END = 1e-6

@@ -32,8 +32,10 @@ _AT_END = ("state", "parameter", "time", "series", "decision")
 
 _YEARS = 1900, 2300
 """A free horizon with both ends in this range reads like two dates."""
-_FACTORS, _LONG = (0.8, 1.0), 5
-"""A rate in this range leaves under 2% of the weight after so long, and is a usual factor for a year."""
+_FACTORS = (0.8, 1.0)
+"""A discount rate in this range is a usual discount factor for a year."""
+_LONG = 5
+"""Such a rate leaves under 2% of the weight after so long."""
 
 
 class Declarations:

@@ -15,8 +15,10 @@ from ocfish.bellman.policies.transition_model import TAIL, TransitionModel
 from ocfish.errors import ModelError, NotConverged, OcfishError, Unsupported
 from ocfish.results.policy import Snapshot
 
-RARE, SELDOM = 1e-9, 1e-3
-"""Probabilities: a policy covers all states but the rare ones, and is drawn over all but the seldom ones."""
+RARE = 1e-9
+"""A policy covers all states but those that it reaches with this probability."""
+SELDOM = 1e-3
+"""It is drawn over all states but those that it reaches with this one."""
 SHARE = 0.1
 """Of the tolerance, that the range may take."""
 UNDEFINED, INFEASIBLE, UNCERTAIN, UNBOUNDED = 1, 2, 3, 4

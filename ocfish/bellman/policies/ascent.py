@@ -20,13 +20,21 @@ Objective = Callable[[Array, Array], Array]
 
 _MOST_ITERATIONS = 120
 """A kink is found by shrinking the trust region, which gains a digit in about three iterations."""
-_FIRST_STENCIL, _WIDEST_STENCIL, _NARROWEST_STENCIL = 1e-5, 1e-2, 1e-14
-"""Relative to a control's size. The first is near the cube root of the rounding error."""
+_FIRST_STENCIL = 1e-5
+"""The first width, relative to a control's size. It is near the cube root of the rounding error."""
+_WIDEST_STENCIL = 1e-2
+"""A stencil that sees only rounding error widens, up to this share of the size."""
+_NARROWEST_STENCIL = 1e-14
+"""A narrower stencil is lost in the rounding of the control, so the ascent ends."""
 _FIRST_RADIUS = 0.1
-_AGREEMENT, _SHRINKING = 0.25, 4.0
-"""A step that gains less than this share of what was predicted shrinks the trust region by this factor."""
-_LOST, _ROUNDING = 1e-2, 1e-13
-"""A second difference below these shares of the precision and of the value is mostly rounding error."""
+_AGREEMENT = 0.25
+"""A step that gains less than this share of what was predicted shrinks the trust region."""
+_SHRINKING = 4.0
+"""The factor by which the trust region shrinks or grows."""
+_LOST = 1e-2
+"""A second difference below this share of the precision is too small to rely on."""
+_ROUNDING = 1e-13
+"""One below this share of the value is mostly rounding error."""
 _FLATTEST = 1e-10
 """The least eigenvalue of a Hessian, relative to the greatest or to the gradient."""
 

@@ -38,8 +38,10 @@ from ocfish.numerics.grids import subdivide
 from ocfish.results.panels import Axis, Table
 from ocfish.results.policy import Snapshot
 
-_MOST_NODES, _MOST_POINTS = 200_000, 1.3e7
-"""Of the finest grid: nodes of the state, and those times the time steps. Each takes about ten seconds."""
+_MOST_NODES = 200_000
+"""A grid with so many nodes of the state takes about ten seconds."""
+_MOST_POINTS = 1.3e7
+"""So does one with so many nodes times time steps."""
 _FIT = 0.05
 """Of the tolerance, that is left for tabulating the value."""
 _PANEL = 1.0
@@ -48,10 +50,18 @@ _HAIR = 1e-9
 """The controls of a time are those just after it, by this share of the horizon, where the model jumps."""
 
 _HALVINGS = 1
-_MOST_ROUNDS, _MOST_STEADY = 12, 3
+"""The range is found on the coarsest grid, halved so many times."""
+_MOST_ROUNDS = 12
+"""A range that is still too narrow after so many widenings is given up."""
+_MOST_STEADY = 3
+"""The grid is finer around at most so many steady states."""
 
-_CELL, _GROWTH, _WIDEST_CELL = 0.12, 1.3, 0.7
-"""Cells of the coarsest grid, in e-folds: over the covered range, and their growth and limit beyond it."""
+_CELL = 0.12
+"""The width of a cell of the coarsest grid over the covered range, in e-folds."""
+_GROWTH = 1.3
+"""Beyond that range each cell is this many times wider than the last."""
+_WIDEST_CELL = 0.7
+"""The cells stop growing at this many e-folds."""
 _FEWEST_CELLS, _MOST_CELLS, _MOST_OUTER_CELLS = 32, 120, 450
 _CLOSER = 3
 """Further halvings around a steady state. How far it lies from a node is an error with no pattern."""

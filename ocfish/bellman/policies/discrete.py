@@ -43,10 +43,14 @@ _PANEL = {1: 1.5, 2: 2.5, 3: 6.0}
 _SURVEY = 1e-3
 """The residual that is enough while the range is being found."""
 _MOST_ROUNDS = 20
-_MOSTLY, _MOST_LOST = 0.5, 5
-"""If this share of the value still lies beyond the grid after so many widenings, it has no limit."""
-_SLACK, _ROUNDING = 1e-3, 1e-12
-"""Each maximum is found to this share of the residual that is aimed at, but not beyond rounding error."""
+_MOSTLY = 0.5
+"""A grid has lost the value if this share of it lies beyond the ends."""
+_MOST_LOST = 5
+"""If so many widenings in a row lose it, the value is taken to have no limit."""
+_SLACK = 1e-3
+"""Each maximum is found to this share of the residual that is aimed at."""
+_ROUNDING = 1e-12
+"""Rounding allows no better relative precision than this."""
 
 GRID, QUADRATURE, FAULTS, RANGE = 0, 1, 2, 3
 """Columns of the errors. From the last on come the lower and the upper end of each axis."""

@@ -26,10 +26,14 @@ _ENDLESS = 1e3
 _GROWTH_STEPS = 100
 _USUAL_SHOCK = 2.0
 """In standard deviations."""
-_NEARBY, _ZERO = 1e-3, 1e-9
-"""The least scale is this share of the value an e-fold away, unless that is this small against the rest."""
-_FURTHEST, _WIDEST = 28.0, 140.0
-"""In e-folds from a state's size: no policy follows it beyond 12 decades, and no grid goes beyond 60."""
+_NEARBY = 1e-3
+"""The least scale of an error is this share of the value an e-fold from the start."""
+_ZERO = 1e-9
+"""A scale below this share of the largest value on the grid counts as 0, and that value sets it."""
+_FURTHEST = 28.0
+"""No policy follows a state further than this many e-folds from its size, which is 12 decades."""
+_WIDEST = 140.0
+"""No grid goes further than this many, which is 60 decades."""
 
 
 @dataclass(frozen=True)

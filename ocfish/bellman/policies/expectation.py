@@ -37,14 +37,23 @@ EVEN = len(_GAUSS)
 """The first level whose nodes cover the whole range."""
 HIGHEST = EVEN + 7
 """About 3,500 nodes."""
-_SPACING, _WIDENING = 0.6, 0.25
-"""Of normal scores at that level; and how much further into the tails each next one goes."""
-_PANELS, _PANEL_NODES = 6, 4
-"""Of the composite Gauss-Legendre rule at that level."""
+_SPACING = 0.6
+"""The spacing of the nodes of a normal shock at level `EVEN`, in standard deviations."""
+_WIDENING = 0.25
+"""Each later level goes this much further into the tails."""
+_PANELS = 6
+"""The composite Gauss-Legendre rule has so many intervals at level `EVEN`."""
+_PANEL_NODES = 4
+"""It has so many nodes in each."""
 
 _MOST_DENSE = 1500
 """Up to this many nodes, factorising a dense matrix is quicker than GMRES."""
-_KRYLOV, _RESTARTS, _ACCURACY = 80, 10, 1e-13
+_KRYLOV = 80
+"""GMRES restarts after so many iterations."""
+_RESTARTS = 10
+"""It restarts at most so many times."""
+_ACCURACY = 1e-13
+"""It stops at this relative residual, which is near rounding error."""
 _BANDED = 8
 """With so few entries in a row, as for one state, a sparse factorisation fills in little."""
 _CHUNK = 1_000_000

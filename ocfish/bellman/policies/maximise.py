@@ -24,15 +24,21 @@ _DECADES = {1: 4.0, 2: 2.0, 3: 1.5, 4: 1.0}
 """A control with no bound is tried over this many decades on each side of its size."""
 _FARTHEST = 1e9
 """Such a control is confined to this many times its size, so that every ascent ends."""
-_SECTIONS, _SECTION_ROUNDS = 32, 9
-"""The gap between two levels is cut in so many, so many times, to place a limit within rounding error."""
+_SECTIONS = 32
+"""To place a limit, the gap between two levels is cut into so many parts."""
+_SECTION_ROUNDS = 9
+"""So many rounds of cuts place it within rounding error."""
 
 _PEAKS = 2
 """Of the grid are climbed, so that the better one wins where two are nearly tied."""
-_PENALTY, _ROUNDS = 1e3, 8
-"""The first weight of a squared breach, in units of the objective's variation; and the multiplier updates."""
-_MET, _FEASIBLE = 1e-9, 1e-6
-"""Relative breaches: the one aimed at, and the one beyond which no control is taken to be feasible."""
+_PENALTY = 1e3
+"""The first weight of a squared breach, in units of the objective's variation."""
+_ROUNDS = 8
+"""The multipliers are updated at most so many times."""
+_MET = 1e-9
+"""The relative breach that the method of multipliers aims at."""
+_FEASIBLE = 1e-6
+"""A control with a larger relative breach is not feasible."""
 _PROBE = 1e-2
 """Of each control's size, over which the objective and the constraints are scaled."""
 _CYCLES = 20

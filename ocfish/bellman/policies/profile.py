@@ -17,8 +17,10 @@ from ocfish.bellman.policies.upwind import Hamiltonian
 from ocfish.results.panels import Axis, Table
 from ocfish.results.policy import Band
 
-_SPIKE, _APART = 8.0, 4
-"""At a kink the slope rises this many times as much as it changes so many cells away."""
+_SPIKE = 8.0
+"""At a kink the slope rises this many times as much as it changes a few cells away."""
+_APART = 4
+"""That comparison is made so many cells away."""
 _LEAST_KINK = 1e-3
 """Relative to the slope. A smaller rise costs nothing to interpolate across."""
 _CLEARANCE = 2

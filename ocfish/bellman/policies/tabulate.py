@@ -32,8 +32,10 @@ _ROUGH = 5e-3
 Axes = tuple[Axis, ...]
 
 _MOST_NODES = {1: 3_000, 2: 10_000, 3: 10_000}
-_SECTIONS, _ROUNDS = 16, 5
-"""An interval is cut in so many, so many times, to place a threshold within 1e-6 of its width."""
+_SECTIONS = 16
+"""To place a threshold, the interval that holds it is cut into so many parts."""
+_ROUNDS = 5
+"""So many rounds of cuts place it within 1e-6 of that interval's width."""
 JUMP = 1e-2
 """A relative change of a control across so narrow a gap is a jump, and not an error of the value's slope."""
 _FLICKER = 1e-4

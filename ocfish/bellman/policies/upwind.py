@@ -34,8 +34,10 @@ _SEARCH_EVERY = 8
 """Time steps between searches of the whole control set."""
 _FEW_NODES = 300
 """On so few, every iteration searches it."""
-_FIRST_STEPS, _LAG = 3, 1e-3
-"""These steps from the end iterate until the value changes by this share of what a step adds to it."""
+_FIRST_STEPS = 3
+"""So many time steps from the end iterate the policy."""
+_LAG = 1e-3
+"""They do so until the value changes by less than this share of what a step adds to it."""
 _POINTS_PER_UNIT, _CALL = 100, 2000
 """Evaluations in one unit of counted work, and those that a call of any size costs."""
 
