@@ -148,8 +148,7 @@ class _Steps:
         return ca.substitute(self._charges, ca.vertcat(graph.t, graph.x, graph.k), ca.vertcat(t, x, k))
 
     def _runge_kutta(self) -> ca.Function:
-        """Substep i, which adds to the state and its integrals, to the excess error, and to the worst
-        penalty."""
+        """Substep i, which adds to the state and its integrals, the excess error and the worst penalty."""
         graph, total = self._graph, ca.SX.sym("total", self._rates.numel())
         excess_error, charge, i, h, elapsed = (
             ca.SX.sym(name) for name in ("excess_error", "charge", "i", "h", "elapsed")

@@ -84,8 +84,7 @@ class Path:
     end: float
 
     def inputs(self, t: Array, piece: Array, middle: Array | None = None) -> Inputs:
-        """The inputs of the Hamiltonian at these times, seen from `middle`, by default that of the
-        intervals."""
+        """The inputs of H at these times, seen from `middle`, by default that of their intervals."""
         model, edges = self.model, self.primal.edges
         nx, nc = len(model.states), len(model.paths)
         weights = self.primal.weights(t, piece)

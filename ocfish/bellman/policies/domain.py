@@ -150,8 +150,10 @@ def value_scale(
 
 
 def first_domain(process: TransitionModel, cover: Mapping[int, tuple[float, float]]) -> Domain:
-    """Around the initial states, what they can grow to, and `cover`. The process learns which stay
-    positive."""
+    """The range around the initial states, what they can grow to, and `cover`.
+
+    A state that is found to stay positive gets 0 as its lower limit in `process`.
+    """
     x0, count = process.model.x0, len(process.lower)
     if (
         broken := np.flatnonzero(
