@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.errors import ModelError
-from ocfish.model.declarations import Declarations, Limit, Limits, as_name, is_vector
+from ocfish.model.declarations import Declarations, Limit, Limits, as_name
 from ocfish.model.expressions import Expression
 from ocfish.model.graph import column
 from ocfish.model.spec import Requirement, Window
@@ -178,4 +178,4 @@ class Constraints(Declarations):
 
 
 def _listed(limits: object) -> bool:
-    return isinstance(limits, list | tuple) or is_vector(limits) or split(limits) is not None
+    return split(limits) is not None or (isinstance(limits, np.ndarray) and limits.ndim == 1)

@@ -14,7 +14,6 @@ from numbers import Integral
 from typing import Any, Self, TypeAlias
 
 import casadi as ca
-import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
@@ -249,10 +248,6 @@ def as_size(size: object, name: str) -> int:
             f"not {size!r}."
         )
     return int(size)
-
-
-def is_vector(value: object) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 1
 
 
 def as_name(value: object, what: str) -> str:

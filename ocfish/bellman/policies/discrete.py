@@ -35,6 +35,7 @@ from ocfish.bellman.policies.tabulate import (
 from ocfish.bellman.policies.transition_model import TransitionModel
 from ocfish.budget import Budget
 from ocfish.errors import OcfishError
+from ocfish.numerics.horizon import perpetuity
 from ocfish.results.panels import Axis, Table, stencils
 from ocfish.results.policy import Band, Snapshot
 
@@ -60,8 +61,8 @@ _LOW = 1e-3
 
 def solve_discrete(process: TransitionModel, domain: Domain, tol: float, budget: Budget) -> Answer:
     """Find the range on a coarse grid, and then refine until the propagated errors meet `tol`."""
-    steps, factor = process.model.horizon, math.exp(-process.model.discount)
-    duration = (1 - factor**steps) / (1 - factor) if factor < 1 else steps
+    steps, discount = process.model.horizon, process.model.discount
+    duration = -math.expm1(-discount * steps) * perpetuity(discount, True) if discount > 0 else steps
     precision = max(_SLACK * tol / duration, _ROUNDING)
     accuracy = Accuracy(max(_SURVEY, tol / 2), precision, _weights(domain))
     stages, lost = list[Stage](), 0
