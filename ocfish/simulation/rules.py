@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
-from ocfish.model import Model
+from ocfish.model import Model, Problem
 from ocfish.model.decisions import pins, with_pins
 from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
@@ -22,6 +23,7 @@ from ocfish.names import Named
 from ocfish.numerics.grids import carried, distinct
 from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
+from ocfish.roles import Role
 from ocfish.simulation.elementwise import Together
 from ocfish.simulation.equations import ReplicateBatch
 
@@ -122,6 +124,18 @@ class Rule:
             if abs(right - left) > 0.1 * change[i + 1]:
                 found.append(b)
         return np.array(found)
+
+
+def remembering(problem: Problem, controls: Iterable[object]) -> Problem:
+    """With a delay for each earlier value that a policy among these controls reads, even if no equation
+    does."""
+    given = [rule for each in controls for rule in (each.values() if isinstance(each, Mapping) else [each])]
+    watched = {pair for rule in given if isinstance(rule, Policy) for pair in _watched(rule)}
+    for name, lag in sorted(pair for pair in watched if pair[1]):
+        for variable in (v for v in (*problem._spec.states, *problem._spec.controls) if v.name == name):
+            problem = copy.copy(problem)
+            problem.delayed(variable.symbol, lag)
+    return problem
 
 
 def rules(model: Model, controls: Controls) -> list[Rule]:
@@ -265,17 +279,29 @@ class _Lookup:
                 f"The policy ends at {about.longest:g}, before the horizon of {model.horizon:g}. Solve it "
                 "for this horizon, or for an infinite one."
             )
-        if missing := [q.name for q in about.states if q.name not in names]:
+        known = [(name, 0.0) for name in names]
+        known += zip((d.source for d in model.graph.spec.delays), model.lags.tolist(), strict=True)
+        if missing := [name for name, lag in _watched(policy) if (name, lag) not in known]:
             raise ModelError(f"The policy watches the state {missing[0]!r}, which this problem lacks.")
-        self.policy, self._watched = policy, [names.index(q.name) for q in about.states]
+        self.policy, self._watched = policy, [known.index(each) for each in _watched(policy)]
+        self.delayed = max(self._watched) >= len(names)
         self._last = (math.nan, np.empty(0), np.empty(0))
 
-    def __call__(self, t: float, x: Array) -> Array:
-        """For states of shape (points, states), the controls of shape (points, controls)."""
-        watched = x[:, self._watched]
+    def __call__(self, t: float, x: Array, late: Array) -> Array:
+        """The controls, for a row of states and of delayed values at each point."""
+        watched = (np.hstack([x, late]) if self.delayed else x)[:, self._watched]
         if t != self._last[0] or not np.array_equal(watched, self._last[1]):
             self._last = (t, watched, self.policy._controls(min(t, self.policy.problem.longest), watched))
         return self._last[2]
+
+
+def _watched(policy: Policy) -> list[tuple[str, float]]:
+    """For each state of a policy, the state or control that it holds, and from how many steps earlier."""
+    found: list[tuple[str, float]] = []
+    for q in policy.problem.states:
+        earlier = max((lag for name, lag in found if name == q.owner), default=0)
+        found.append((q.owner, earlier + 1) if q.role is Role.LAGGED else (q.name, 0))
+    return found
 
 
 def _tabulated(name: str, lookup: _Lookup) -> dict[str, Any]:
@@ -283,10 +309,11 @@ def _tabulated(name: str, lookup: _Lookup) -> dict[str, Any]:
         raise unknown_name("control in the policy:", name, known)
     j = known.index(name)
     return {
-        "law": lambda t, x, late: float(lookup(t, x[None])[0, j]),
-        "together": lambda t, x, late: lookup(t, x)[:, j],
+        "law": lambda t, x, late: float(lookup(t, x[None], late[None])[0, j]),
+        "together": lambda t, x, late: lookup(t, x, late)[:, j],
         "feedback": True,
         "edges": np.empty(0),
+        "delayed": lookup.delayed,
         "policy": lookup.policy,
     }
 

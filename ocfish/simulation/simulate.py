@@ -18,7 +18,7 @@ from ocfish.simulation.adaptive import integrate
 from ocfish.simulation.ensemble import Ensemble, as_seed, new_seed, usual_period
 from ocfish.simulation.fixed_step import FixedSteps, iterate
 from ocfish.simulation.path import Path, SteppedPath
-from ocfish.simulation.rules import Controls, Rule, rules, with_decisions
+from ocfish.simulation.rules import Controls, Rule, remembering, rules, with_decisions
 
 _TOL = 1e-6
 """The default tolerance."""
@@ -64,6 +64,7 @@ def simulate(
         Chooses the path of a noisy model, which has the noise of the first replicate of `evaluate`. By
         default each call draws a new seed, and `print` shows it.
     """
+    problem = remembering(problem, [controls])
     model = for_controls(problem, controls)
     if tol is None:
         tol = _DIFFUSION_TOL if model.graph.spec.diffusion else _TOL

@@ -26,7 +26,7 @@ from ocfish.results.policy import Policy
 from ocfish.results.solution import Solution
 from ocfish.simulation.ensemble import Ensemble, as_seed, most_steps, usual_period
 from ocfish.simulation.performance import EXACT, performance
-from ocfish.simulation.rules import Controls, Rule, rules, with_decisions
+from ocfish.simulation.rules import Controls, Rule, remembering, rules, with_decisions
 from ocfish.simulation.simulate import ending, for_controls
 
 MAX_REPLICATES = 1_000_000
@@ -88,6 +88,7 @@ def evaluate(
     """
     model = freeze(problem, noisy=True)
     _check_rules(rules, model)
+    problem = remembering(problem, rules.values())
     reading: dict[str, Any] = {"columns": columns, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     cases, errors = _drawn(problem, draws, reading), _observation_error(model, observation_error)
     size = _size(model, replicates, len(cases) or 1, model.graph.spec.noisy or bool(errors.any()))

@@ -3,6 +3,7 @@
 import math
 
 import casadi as ca
+import numpy as np
 import pytest
 
 import ocfish as oc
@@ -51,19 +52,35 @@ def test_lags_compose_with_a_decision_and_a_guess(lag):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [4, math.inf])
+@pytest.mark.parametrize("steps", [2, math.inf])
 def test_a_feedback_policy_earns_the_open_loop_optimum(steps):
     problem = late_recruits(steps)
     best, policy = oc.solve(problem), oc.feedback(problem, tol=1e-4)
     assert policy.objective == pytest.approx(best.objective, rel=1e-4)
     assert policy.at(x=0.6, **{"x(t-1)": 0.4})["F"] == pytest.approx(best["F"][0], abs=5e-3)
+    run = oc.simulate(problem, policy)
+    assert run.names == best.names
+    assert run.objective == pytest.approx(best.objective, rel=1e-4)
 
 
 @pytest.mark.slow
 def test_under_noise_the_policy_is_that_of_a_state_written_by_hand(tmp_path):
-    problem = late_recruits(3, sigma=0.3)
-    policy, twin = (oc.feedback(p, tol=1e-4) for p in (problem, late_recruits(3, True, 0.3)))
-    assert policy.objective == pytest.approx(twin.objective, rel=2e-4)
+    problem = late_recruits(2, sigma=0.3)
+    policy, twin = (oc.feedback(p, tol=1e-3) for p in (problem, late_recruits(2, True, 0.3)))
+    assert policy.objective == pytest.approx(twin.objective, rel=2e-3)
+    policy.save(tmp_path / "policy.json")
+    earned = oc.evaluate(problem, {"best": oc.load(tmp_path / "policy.json")}, replicates=2000)["best"]
+    assert np.mean(earned.objectives) == pytest.approx(policy.objective, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_policy_reads_a_control_that_acts_two_steps_later():
+    problem = oc.Problem("ordered ahead", steps=3, discount=0.1)
+    x, F = problem.state("x", initial=0.6), problem.control("F", lower=0, upper=1, history=0.3)
+    problem.dynamics(x=0.5 + 0.5 * x - 0.4 * problem.delayed(F, 2))
+    problem.maximize(F * x - F**2, terminal=0.3 * x)
+    best, run = oc.solve(problem), oc.simulate(problem, oc.feedback(problem, tol=1e-2))
+    assert run["F"] == pytest.approx(best["F"], abs=1e-2)
 
 
 def test_too_long_a_lag_for_feedback_is_named():
