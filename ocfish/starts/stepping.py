@@ -8,7 +8,8 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.model import Graph, Model
-from ocfish.model.batch import Bound, dense, plus, times
+from ocfish.model.batch import Bound, dense
+from ocfish.numerics.runge_kutta import runge_kutta
 
 EULER_STEPS = 4
 """So few steps are quicker by Euler's method in NumPy than by compiling a stepper."""
@@ -45,17 +46,14 @@ def rollout(model: Model, t: Array, u: Array, stiff: bool = False) -> tuple[Arra
 
 def _runge_kutta(graph: Graph) -> ca.Function:
     """One step of the map, or of the classical Runge-Kutta method."""
-    h, following = (
-        ca.SX.sym("h"),
-        dense(graph.undelayed(graph.dynamics) if graph.d.numel() else graph.dynamics),
-    )
+    h, point = ca.SX.sym("h"), ca.vertcat(graph.t, graph.x)
+    following = f = dense(graph.undelayed(graph.dynamics) if graph.d.numel() else graph.dynamics)
+
+    def rate(node: float, state: ca.SX) -> ca.SX:
+        return ca.substitute(f, point, ca.vertcat(graph.t + node * h, state))
+
     if not graph.spec.discrete:
-        point, rates = ca.vertcat(graph.t, graph.x), ca.vertcat(ca.SX(1), following)
-        slope, total = rates, rates
-        for share, weight in ((0.5, 2), (0.5, 2), (1, 1)):
-            slope = ca.substitute(rates, point, plus(point, times(times(ca.SX(share), h), slope)))
-            total = plus(total, times(ca.SX(weight), slope))
-        following = plus(graph.x, times(times(ca.SX(1 / 6), h), total[1:]))
+        following = graph.x + runge_kutta(rate, graph.x, h, first=f).change
     return ca.Function("step", [graph.x, ca.vertcat(graph.t, h, graph.u, graph.k, graph.p)], [following])
 
 

@@ -57,7 +57,7 @@ def arc_structure(model: Model, solution: Solution, settled: Array = _NO_EDGES) 
     reading, nx = read(model, solution), len(model.states)
     modes = reading.modes + _BOUNDARY * (holders(model, reading.modes, reading.active) >= 0)
     edges, arcs = reading.edges, []
-    jumps, corners, isolated, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
+    jumps, corners, movable, blurred = [], [], [], np.zeros(len(edges) - 1, dtype=bool)
     free = (model.holds == 0) & (not model.discrete)
     jumping, ripple = free & reading.linear, min(10 * solution.tol**0.5, 0.1)
     if (free & ~jumping).any():
@@ -91,19 +91,16 @@ def arc_structure(model: Model, solution: Solution, settled: Array = _NO_EDGES) 
                     blurred |= beside & (np.diff(edges) > ripple * edges[-1] / 2)
                 continue
             jumps.append(time)
-            isolated += [time] * bool(resolved[i] and resolved[i + 1])
+            if resolved[i] and resolved[i + 1]:
+                movable.append(time)
         names = [kind(label, flat and not model.holds[j]) for label in labels]
         arcs.append(tuple(Arc(name, a, b) for name, (a, b) in zip(names, pairwise(ends), strict=True)))
     if np.count_nonzero(jumping & [len(own) > 1 for own in arcs]) > _MOST_JUMPING and not len(model.lags):
-        jumps, isolated = [], []
-    # Jumps of two controls that nearly coincide would squeeze the piece between them.
-    place = np.interp(np.sort(jumps), edges, np.arange(len(edges)))
-    crowded = (np.diff(place) > 1e-4) & (np.diff(place) < 0.1)
-    movable = np.setdiff1d(
-        isolated, np.concatenate([np.sort(jumps)[1:][crowded], np.sort(jumps)[:-1][crowded]])
-    )
+        jumps, movable = [], []
     blurred &= np.exp(-model.discount * edges[1:]) > VISIBLE
-    return ArcStructure(tuple(arcs), np.array(jumps), np.array(corners), movable, reading.active, blurred)
+    return ArcStructure(
+        tuple(arcs), np.array(jumps), np.array(corners), np.unique(movable), reading.active, blurred
+    )
 
 
 def with_leaps(model: Model, structure: ArcStructure, leaps: Leaps) -> ArcStructure:
@@ -211,7 +208,11 @@ def _between_corners(
 
 
 class Switches:
-    """The switches between two bounds that are free to move, and how J depends on their times."""
+    """The switches between two bounds that are free to move, and how J depends on their times.
+
+    On a fixed grid such a switch sticks to an edge, since a polynomial represents a jump anywhere else
+    poorly. Switches that pay only when they move together would then stay short of their optimum.
+    """
 
     def __init__(self, model: Model, solution: Solution) -> None:
         assert solution.duals is not None
@@ -228,10 +229,8 @@ class Switches:
         controls = np.array([j for j, _ in self.places], dtype=int)
         falls = np.array([1 if arcs[j][i].kind == "upper" else -1 for j, i in self.places])
         jump = falls * (model.controls.upper - model.controls.lower)[controls]
-        factor, column = (
-            model.sense * jump * np.exp(-model.discount * self.times),
-            len(model.states) + controls,
-        )
+        factor = model.sense * jump * np.exp(-model.discount * self.times)
+        column = len(model.states) + controls
         early, self.slopes, late = (
             factor * solution.duals.curves(self.times + side * self.room)[np.arange(len(jump)), column]
             for side in (-0.02, 0, 0.02)
@@ -290,10 +289,10 @@ class SwitchingTimeSearch:
             # The slope of the switching function leaves out how the states respond.
             self._curvature *= move @ decrease / (move @ self._curvature @ move)
         expected, self._fresh = self._curvature @ move, False
-        if (model := move @ expected) > 0:
-            if move @ decrease < 0.2 * model:
-                share = 0.8 * model / (model - move @ decrease)
+        if (predicted := move @ expected) > 0:
+            if move @ decrease < 0.2 * predicted:
+                share = 0.8 * predicted / (predicted - move @ decrease)
                 decrease = share * decrease + (1 - share) * expected
             self._curvature += (
-                np.outer(decrease, decrease) / (move @ decrease) - np.outer(expected, expected) / model
+                np.outer(decrease, decrease) / (move @ decrease) - np.outer(expected, expected) / predicted
             )

@@ -11,8 +11,12 @@ from ocfish.results.curves import Curves
 from ocfish.results.solution import Duals
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.newton import Sweeper
+from ocfish.sweep.outcome import growth
 from ocfish.sweep.scheme import DEGREE, STAGES
 
+_MAP_DEFECT = 3e-9
+"""In discrete time, putting controls on their bounds may leave this share of a state in its equation. The
+certificate allows three times as much."""
 _WRONG = 0.02
 """The share of a piece's mass that may have the wrong sign."""
 
@@ -27,11 +31,8 @@ def unknowns_from(layout: Layout, primal: Curves) -> Array:
         nodal = lagrange(lobatto(primal.values.shape[1]), layout.rule.points) @ primal.values[:, :, :nx]
         piece = primal.piece(t.ravel()).reshape(t.shape)
         low, high = nodal.min(axis=1)[piece], nodal.max(axis=1)[piece]
-        x = np.clip(
-            x,
-            np.minimum(low, (low + model.states.lower) / 2),
-            np.maximum(high, (high + model.states.upper) / 2),
-        )
+        x = np.maximum(x, np.minimum(low, (low + model.states.lower) / 2))
+        x = np.minimum(x, np.maximum(high, (high + model.states.upper) / 2))
     unknowns[layout.local[:, 1:]] = x
     unknowns[layout.states[0]] = model.x0
     at_nodes = _sample(primal, layout.times)[:, :, nx : nx + len(model.controls)]
@@ -70,21 +71,18 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     widths, at = np.diff(edges)[:, None], lobatto(STAGES + 1)
     masses, atoms, change = (model.sense * part for part in path_measures(sweeper, kept, at))
 
-    def growth(at: Array) -> Array:
-        return np.exp(np.minimum(model.discount * (edges[:-1, None] + widths * at), 700))[:, :, None]
+    def times(at: Array) -> Array:
+        return (edges[:-1, None] + widths * at)[:, :, None]
 
     u = unknowns[layout.controls]
-    densities = masses * growth(rule.nodes) / (widths * rule.weights)[:, :, None]
-    atoms, jumps = atoms * growth(np.array([0.0, 1.0])), np.zeros((len(edges), nc))
+    densities = masses * growth(model, times(rule.nodes)) / (widths * rule.weights)[:, :, None]
+    atoms, jumps = atoms * growth(model, times(lobatto(2))), np.zeros((len(edges), nc))
     jumps[1:, pure] = atoms[:, 1]
     jumps[1:-1, pure] += atoms[1:, 0]
-    prices = (
-        multipliers[layout.integrals],
-        multipliers[layout.terminals],
-        0.0 if no_objective else -model.sense * cost,
-    )
+    objective = 0.0 if no_objective else -model.sense * cost
+    prices = multipliers[layout.integrals], multipliers[layout.terminals], objective
     if model.discrete:
-        costates = multipliers[layout.states] * np.exp(np.minimum(model.discount * edges, 700))[:, None]
+        costates = multipliers[layout.states] * growth(model, edges)[:, None]
         densities = np.concatenate([densities, np.zeros((1, 1, nc))]) + jumps[:, None]
         x, u = unknowns[layout.states][:, None], np.concatenate([u, u[-1:]])
         edges = np.append(edges, edges[-1] + 1)
@@ -99,7 +97,7 @@ def extremal(sweeper: Sweeper, tol: float) -> Extremal:
     # The adjoint of a collocation rule is most accurate at the mirrored nodes.
     mirrored, own = 1 - rule.nodes[::-1], multipliers[layout.local[:, 1:]]
     own = np.concatenate([lagrange(rule.nodes, mirrored) @ own[:, :-1], own[:, -1:]], axis=1)
-    costates = (lagrange(np.append(mirrored, 1), at) @ own + change) * growth(at)
+    costates = (lagrange(np.append(mirrored, 1), at) @ own + change) * growth(model, times(at))
     points = lobatto(STAGES)
     u = u[:, :1] + bernstein(DEGREE, points) @ (u - u[:, :1])
     u = u + lagrange(rule.nodes, points) @ _along_limits(sweeper, unknowns)
@@ -129,13 +127,11 @@ def _along_limits(sweeper: Sweeper, unknowns: Array) -> Array:
         rest = values[:, :, c] + (slope * change).sum(axis=2)
         rest = rest - rest @ (rule.basis @ rule.fit).T
         direction = slope * np.minimum(room / sizes, 1) ** 2 * sizes**2 * (model.holds == 0)
-        step = np.nan_to_num(
-            -direction * (rest / (direction * slope).sum(axis=2))[:, :, None], posinf=0, neginf=0
-        )
-        usable = (np.abs(step) <= 0.25 * np.maximum(room, 0)).all(axis=(1, 2)) & (
-            near[:, c] < 4 * np.abs(rest).max(axis=1)
-        )
-        change += step * usable[:, None, None]
+        length = rest / (direction * slope).sum(axis=2)
+        step = np.nan_to_num(-direction * length[:, :, None], posinf=0, neginf=0)
+        small = (np.abs(step) <= 0.25 * np.maximum(room, 0)).all(axis=(1, 2))
+        binding = near[:, c] < 4 * np.abs(rest).max(axis=1)
+        change += step * (small & binding)[:, None, None]
     return change
 
 
@@ -144,17 +140,20 @@ def _snapped(sweeper: Sweeper, near: float) -> tuple[Array, float]:
     layout, point = sweeper.layout, sweeper.point
     if layout.slacks.size:  # the limits as they were before the barrier relaxed them
         point = sweeper.at(np.clip(point.unknowns, layout.lower, layout.upper))
-    unknowns = point.unknowns
-    for bound in (layout.lower, layout.upper):
-        unknowns = np.where(np.abs(unknowns - bound) < near * sweeper.scales.size, bound, unknowns)
-    before, after = (p.cost + float(sweeper.multipliers @ p.rows) for p in (point, sweeper.at(unknowns)))
+    allowed = _MAP_DEFECT * np.abs(point.unknowns[layout.states]).max(axis=0)
+    for within in (near, near / 100):
+        unknowns = point.unknowns
+        for bound in (layout.lower, layout.upper):
+            unknowns = np.where(np.abs(unknowns - bound) < within * sweeper.scales.size, bound, unknowns)
+        snapped = sweeper.at(unknowns)
+        if not layout.model.discrete or (np.abs(snapped.rows - point.rows)[layout.states] <= allowed).all():
+            break
+    before, after = (p.cost + float(sweeper.multipliers @ p.rows) for p in (point, snapped))
     if not abs(before - point.cost) < 1e-4 * sweeper.scales.objective:  # the rows are no small defects
         return point.unknowns, point.cost
     # A control under a logarithm or a root can be tiny without resting on its bound.
-    harmless = (
-        abs(after - before) <= 10 * (sweeper.mu + 1e-15) * len(layout.lower) ** 0.5 * sweeper.scales.objective
-    )
-    return (unknowns, after) if harmless else (point.unknowns, before)
+    harmless = 10 * (sweeper.mu + 1e-15) * len(layout.lower) ** 0.5 * sweeper.scales.objective
+    return (unknowns, after) if abs(after - before) <= harmless else (point.unknowns, before)
 
 
 def _state_times(layout: Layout) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +45,7 @@ class Grid:
     """Pieces on each side that stretch with a switch. More let errors of the grid bias its time."""
 
 
-@dataclass(frozen=True, eq=False)
-class Motion:
+class Motion(NamedTuple):
     """Edge `edge[i]` moves by `share[i]` times shift `shift[i]`. A free final time is the last shift."""
 
     edge: Array
@@ -58,33 +58,28 @@ class Motion:
 
 
 def motion_of(model: Model, grid: Grid) -> Motion:
+    """A movable edge stretches its followers on both sides evenly. A free final time stretches all pieces."""
     edges, movable, end = grid.edges, grid.movable, grid.edges[-1]
     stops = np.union1d(movable, [0, len(edges) - 1] if grid.fixed is None else grid.fixed)
     place = np.searchsorted(stops, movable)
     first = np.maximum(stops[place - 1], movable - grid.followers)
     last = np.minimum(stops[place + 1], movable + grid.followers)
     edge = movable[:, None] + np.arange(1 - grid.followers, grid.followers)
-    t, start, at, stop = (
-        edges[edge.clip(0, len(edges) - 1)],
-        *(edges[i, None] for i in (first, movable, last)),
-    )
+    start, at, stop = edges[first, None], edges[movable, None], edges[last, None]
+    t = edges.take(edge, mode="clip")
     share = np.minimum((t - start) / (at - start), (stop - t) / (stop - at))
     shift, _ = moving = np.nonzero(share > 0)
-    parts = [edge[moving], shift, share[moving], first, *(_TRAVEL * (b - at)[:, 0] for b in (start, stop))]
-    if model.free_time:
-        # Shrinking further would let two shifted edges cross.
-        least = max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end)
-        every = np.arange(len(edges))
-        stretch = [
-            every,
-            np.full_like(every, len(movable)),
-            edges / end,
-            [0],
-            [least - end],
-            [model.horizon - end],
-        ]
-        parts = [np.concatenate(pair) for pair in zip(parts, stretch, strict=True)]
-    return Motion(*parts)
+    lower, upper = _TRAVEL * (start - at)[:, 0], _TRAVEL * (stop - at)[:, 0]
+    switches = Motion(edge[moving], shift, share[moving], first, lower, upper)
+    if not model.free_time:
+        return switches
+    # Shrinking further would let two shifted edges cross.
+    least, every = (
+        max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end),
+        np.arange(len(edges)),
+    )
+    final = every, np.full_like(every, len(movable)), edges / end, 0, least - end, model.horizon - end
+    return Motion(*(np.append(own, more) for own, more in zip(switches, final, strict=True)))
 
 
 def echoes(model: Model, times: Array, generations: int, most: int) -> Array:

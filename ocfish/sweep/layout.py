@@ -99,9 +99,8 @@ class Layout:
         self.known = [known.repeat(nodes, axis=0), np.hstack([known, ends]).reshape(2 * pieces, -1), last]
 
         self.states = unknowns.take(pieces * self.rule.stride + 1, len(model.states))
-        self.local = self.states[
-            self.rule.stride * np.arange(pieces)[:, None] + np.arange(self.rule.stride + 1)
-        ]
+        points = self.rule.stride * np.arange(pieces)[:, None] + np.arange(self.rule.stride + 1)
+        self.local = self.states[points]
         """The states of each piece: shape (pieces, points, states)."""
         self.controls = self._controls(unknowns)
         self.motion = motion_of(model, grid)
@@ -112,17 +111,9 @@ class Layout:
         self._equations(scatter, linear)
         self.path_rows, self.path_of, self.path_piece, self.hull_rows = self._paths(rows, scatter)
         self.constraints = np.arange(self.states.size, rows.count)
-        self.row_lower, self.row_upper = (
-            np.concatenate(
-                [getattr(b, side) for b in (model.integrals, model.terminals)] + [paths[self.path_of]]
-            )
-            for side, paths in (("lower", model.paths.lower), ("upper", model.paths.upper))
-        )
-        pins = np.broadcast_to(grid.pins, (pieces, len(model.controls) + len(model.paths)))
-        tied = np.zeros(len(self.constraints))
-        tied[self.path_rows - self.states.size] = pins[self.path_piece, len(model.controls) + self.path_of]
-        self.row_lower, self.row_upper = _pin(self.row_lower, self.row_upper, tied)
-        unequal = self.row_lower < self.row_upper
+        self._pins = np.broadcast_to(grid.pins, (pieces, len(model.controls) + len(model.paths)))
+        lower, upper = self._row_limits()
+        unequal = lower < upper
         self.slack_rows = self.constraints[unequal]
         self.slacks = unknowns.take(len(self.slack_rows))
         linear.add(self.slack_rows, self.slacks, -1.0)
@@ -131,22 +122,21 @@ class Layout:
         self.target = np.zeros(self.height)
         self.target[self.states[0]] = model.x0
         # Measured from its limit, a slack can come nearer to it than rounding would otherwise allow.
-        origin = np.nan_to_num(
-            np.where(np.isfinite(self.row_lower), self.row_lower, self.row_upper), posinf=0
-        )
+        origin = np.nan_to_num(np.where(np.isfinite(lower), lower, upper), posinf=0)
         self.target[self.constraints] = origin
         self.cost = np.zeros(outputs.count)
         self.cost[self.outputs[0][:, :, len(model.states)]] = -model.sense * self.rule.weights
         self.cost[self.outputs[2][0, 0, 0]] = -model.sense
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.lower[self.controls], self.upper[self.controls] = _pin(
-            model.controls.lower, model.controls.upper, pins[:, None, : len(model.controls)]
+            model.controls.lower, model.controls.upper, self._pins[:, None, : len(model.controls)]
         )
         self.lower[self.slacks], self.upper[self.slacks] = (
-            np.array([self.row_lower, self.row_upper]) - origin
-        )[:, unequal]
+            (lower - origin)[unequal],
+            (upper - origin)[unequal],
+        )
         self.given, gather = np.zeros(inputs.count), Triplets()
-        self._moves(gather)
+        self._variables(gather)
         self._clock(gather)
         self.pinned = self.lower == self.upper
         self.entries = gather, scatter, linear
@@ -184,10 +174,8 @@ class Layout:
     def edges(self, unknowns: Array) -> Array:
         """The edges after their shifts."""
         motion = self.motion
-        moved = np.bincount(
-            motion.edge, motion.share * unknowns[self.shifts][motion.shift], len(self.grid.edges)
-        )
-        return self.grid.edges + moved
+        moves = motion.share * unknowns[self.shifts][motion.shift]
+        return self.grid.edges + np.bincount(motion.edge, moves, len(self.grid.edges))
 
     def settled(self, unknowns: Array) -> Array:
         """The movable edges that came to rest short of the ends of their range."""
@@ -256,7 +244,14 @@ class Layout:
         added, constraint, piece = np.hstack(found)
         return added, constraint, piece, blocks[1]
 
-    def _moves(self, gather: Triplets) -> None:
+    def _row_limits(self) -> tuple[Array, Array]:
+        """Of the constraints' rows. Those of a pinned path constraint are equal."""
+        integrals, terminals, paths = self.model.integrals, self.model.terminals, self.model.paths
+        pins = self._pins[self.path_piece, len(self.model.controls) + self.path_of]
+        lower, upper = _pin(paths.lower[self.path_of], paths.upper[self.path_of], pins)
+        return np.r_[integrals.lower, terminals.lower, lower], np.r_[integrals.upper, terminals.upper, upper]
+
+    def _variables(self, gather: Triplets) -> None:
         """The states, controls and delayed values at each site."""
         model, rule, (node, edge, final) = self.model, self.rule, self.inputs
         nx, nz = len(model.states), len(model.states) + len(model.controls)
@@ -286,11 +281,8 @@ class Layout:
         self.lower[self.shifts], self.upper[self.shifts] = motion.lower, motion.upper
         for side, along in ((0, 1 - rule.nodes), (1, rule.nodes)):
             used = (motion.edge - side < len(ends)) & (motion.edge >= side)
-            piece, shift, share = (
-                motion.edge[used] - side,
-                self.shifts[motion.shift[used]],
-                motion.share[used],
-            )
+            piece, share = motion.edge[used] - side, motion.share[used]
+            shift = self.shifts[motion.shift[used]]
             gather.add(node[piece, :, 0], shift[:, None], share[:, None] * along)
             gather.add(node[piece, :, 1], shift[:, None], share[:, None] * (2 * side - 1))
             gather.add(edge[piece, side, 0], shift, share)

@@ -4,7 +4,8 @@ For a fixed estimate of the constraints' multipliers, the sweeps minimise the au
 
     -sense * J + barrier + sum(estimate * row + penalty * row^2 / 2)
 
-over the controls. Defects of the state equations carry an exact l1 penalty, above their costates.
+over the controls. Defects of the state equations carry an exact l1 penalty, above their costates. A
+primal-dual logarithmic barrier keeps controls, shifts and slacks strictly within their bounds.
 """
 
 from __future__ import annotations
@@ -101,15 +102,13 @@ class Barrier:
         self, before: Array, step: Array, after: Array, mu: float, retained: float, length: float
     ) -> None:
         """Newton's step for multipliers * gap = mu * weight, as far as the multipliers stay positive."""
-        change = (mu * self._weight - self.multipliers * self._side * step[self.index]) / self.gaps(
-            before
-        ) - self.multipliers
+        opening = self._side * step[self.index]
+        change = (mu * self._weight - self.multipliers * opening) / self.gaps(before) - self.multipliers
         central = mu * self._weight / self.gaps(after)
         if length < 1:  # a bound is not released for a move that did not happen
             change = np.maximum(change, np.minimum(central - self.multipliers, 0))
-        self.multipliers = np.clip(
-            np.maximum(self.multipliers + change, retained * self.multipliers), central / 1e8, central * 1e8
-        )
+        positive = np.maximum(self.multipliers + change, retained * self.multipliers)
+        self.multipliers = np.clip(positive, central / 1e8, central * 1e8)
 
     def _scatter(self, values: Array) -> Array:
         return np.bincount(self.index, values, self._count)
@@ -144,9 +143,9 @@ class Sweeper:
         self.point = self.at(self.barrier.enter(unknowns, min(margin, 10 * mu)))
         if not np.isfinite(self.point.cost + self.point.rows.sum()):
             raise Stalled("the model was NaN or infinite along the first guess")
-        self.multipliers, self.multiplier_estimate = multipliers, multipliers[self._penalised].copy()
+        self._set_multipliers(multipliers)
+        self.multiplier_estimate = multipliers[self._penalised].copy()
         self.inverse_penalty, self.damping = np.zeros(layout.height), 0.0
-        self._gradient, self.derivatives = layout.differentiate(self.point.unknowns, multipliers)
         self.barrier.centre(self.point.unknowns, self._gradient, mu)
 
     def estimate_multipliers(self) -> None:
@@ -154,19 +153,14 @@ class Sweeper:
         self._linearise()
         if (solve := self._riccati.factor(self._metric)) is not None:
             right = np.append(np.nan_to_num(self._gradient, posinf=0, neginf=0), np.zeros(self.layout.height))
-            self.multipliers = -solve(right)[self.layout.size :]
-            self._gradient, self.derivatives = self.layout.differentiate(
-                self.point.unknowns, self.multipliers
-            )
+            self._set_multipliers(-solve(right)[self.layout.size :])
 
     def set_penalty(self, penalty: float) -> None:
         """Set the weight of the squared violation of each constraint, in scaled terms."""
         scales = self.scales
         # A multiplier need not fade with the discount: the rent of a stock that runs out does not.
-        weight = np.maximum(
-            scales.row_gradient_scale,
-            np.minimum(np.abs(self.multipliers) * scales.row_size, scales.objective),
-        )
+        worth = np.minimum(np.abs(self.multipliers) * scales.row_size, scales.objective)
+        weight = np.maximum(scales.row_gradient_scale, worth)
         self.inverse_penalty[self._penalised] = (scales.row_size**2 / (penalty * weight))[self._penalised]
 
     @property
@@ -182,9 +176,8 @@ class Sweeper:
         scales, unknowns, dynamics = self.scales, self.point.unknowns, self._dynamics
         costates = np.abs(self.multipliers * scales.row_size / scales.row_weight)[dynamics]
         amplification = (costates * (np.abs(unknowns / scales.size)[dynamics] + 1e-6)).max(initial=1)
-        stationarity = np.abs(
-            (self._gradient + self.barrier.dual_gradient(self.mu)) * scales.size / scales.gradient_scale
-        )
+        gradient = self._gradient + self.barrier.dual_gradient(self.mu)
+        stationarity = np.abs(gradient * scales.size / scales.gradient_scale)
         stationarity[self.layout.pinned] = 0
         stationarity[dynamics] /= np.maximum(costates / amplification, 1)
         slackness = np.abs(self.barrier.slackness(unknowns) - self.mu).max(initial=0)
@@ -202,20 +195,22 @@ class Sweeper:
         solve = self._backward()
         step, change = np.split(solve(right), [n])
         self.point, length = self._line_search(solve, step, change, gradient, retained)
-        self.multipliers = self.multipliers + length * change
         self.barrier.advance(before, step, self.point.unknowns, self.mu, retained, length)
-        self._gradient, self.derivatives = self.layout.differentiate(self.point.unknowns, self.multipliers)
+        self._set_multipliers(self.multipliers + length * change)
 
     def at(self, unknowns: Array) -> Point:
         outputs = self.layout.evaluate(unknowns)
         return Point(unknowns, float(self.layout.cost @ outputs), self.layout.rows(unknowns, outputs))
 
+    def _set_multipliers(self, multipliers: Array) -> None:
+        self.multipliers = multipliers
+        self._gradient, self.derivatives = self.layout.differentiate(self.point.unknowns, multipliers)
+
     def _defects(self) -> Array:
         """The rows, where a constraint is relaxed in proportion to the rise of its multiplier."""
         defects = self.point.rows.copy()
-        defects[self._penalised] -= self.inverse_penalty[self._penalised] * (
-            self.multipliers[self._penalised] - self.multiplier_estimate
-        )
+        rise = self.multipliers[self._penalised] - self.multiplier_estimate
+        defects[self._penalised] -= self.inverse_penalty[self._penalised] * rise
         return defects
 
     def _linearise(self) -> None:
@@ -227,10 +222,8 @@ class Sweeper:
         damping = first = self.damping / self._damping_decrease if self.damping > 1e-9 else 0.0
         while damping < 1e14:
             if (solve := self._riccati.factor(damping * self._metric)) is not None:
-                self.damping, self._damping_decrease = (
-                    damping,
-                    min(2 * self._damping_decrease, 30) if damping == first else 2,
-                )
+                self.damping = damping
+                self._damping_decrease = min(2 * self._damping_decrease, 30) if damping == first else 2
                 return solve
             # With no damping from the last sweep to go by, the search takes longer strides.
             damping = (4 * damping or min(1e-3, 100 * self.mu + 1e-8)) * (1 if self.damping else 3)
@@ -247,31 +240,23 @@ class Sweeper:
         penalty_weights = 1.5 * costates + usual * (0.1 * np.mean(costates / usual) + 1e-6)
         implied = self.multiplier_estimate + now.rows[penalised] / self.inverse_penalty[penalised]
         slope = float(gradient @ step - self.multipliers @ slope_of_rows + implied @ slope_of_rows[penalised])
-        if (
-            weighted_infeasibility := float(penalty_weights @ np.abs(now.rows[dynamics]))
-        ) > 0 and slope > 0.5 * weighted_infeasibility:
-            penalty_weights *= min(2 * slope / weighted_infeasibility, 1e3)
+        infeasibility = float(penalty_weights @ np.abs(now.rows[dynamics]))
+        if slope > 0.5 * infeasibility > 0:  # the step must lead downhill in the merit function
+            penalty_weights *= min(2 * slope / infeasibility, 1e3)
         slope = min(slope - float(penalty_weights @ np.abs(now.rows[dynamics])), 0.0)
 
         def merit(point: Point) -> float:
             rows = point.rows[penalised]
-            penalties = (
-                self.multiplier_estimate + rows / (2 * self.inverse_penalty[penalised])
-            ) @ rows + penalty_weights @ np.abs(point.rows[dynamics])
+            augmented = (self.multiplier_estimate + rows / (2 * self.inverse_penalty[penalised])) @ rows
+            penalties = augmented + penalty_weights @ np.abs(point.rows[dynamics])
             return point.cost + self.barrier.value(point.unknowns, self.mu) + float(penalties)
 
         # Late in a discounted horizon a step changes the objective by less than its rounding error.
-        reference = merit(now)
-        reference += 1e-13 * (scales.objective + abs(reference)) + 2e-15 * float(
-            penalty_weights @ scales.row_size[dynamics]
-        )
+        reference, rounding = merit(now), 2e-15 * float(penalty_weights @ scales.row_size[dynamics])
+        reference += 1e-13 * (scales.objective + abs(reference)) + rounding
         length = self.barrier.longest_step(now.unknowns, step, retained)
         damped: Solve | None = None
         length *= 0.95 if length < 1 else 1  # what lands on its bound would block the next step
-        # At a final time of 0 nothing has any effect, which would trap the search.
-        if self.layout.model.free_time:
-            end, change_of_end = self.layout.edges(now.unknowns)[-1], step[self.layout.shifts[-1]]
-            length = min(length, 0.5 * end / max(-change_of_end, 1e-300))
         for _ in range(_BACKTRACKS):
             unknowns, predicted = now.unknowns + length * step, now.rows + length * slope_of_rows
             # The forward pass: repeat it under the same feedback until the states obey the true dynamics.
@@ -286,11 +271,10 @@ class Sweeper:
                 if not (error < 0.8 * last + 1e-12 and np.isfinite(value)):
                     break
                 # Newton's own feedback would remove a defect by a long move along a singular direction.
-                damped = (
-                    damped
-                    or self._riccati.factor(max(self.damping, _CORRECTION_DAMPING) * self._metric)
-                    or solve
-                )
+                if damped is None:
+                    damped = (
+                        self._riccati.factor(max(self.damping, _CORRECTION_DAMPING) * self._metric) or solve
+                    )
                 correction = damped(np.concatenate([np.zeros_like(step), -errors]))
                 unknowns, last = unknowns + correction[: len(step)], error
                 predicted = predicted + self.inverse_penalty * correction[len(step) :]

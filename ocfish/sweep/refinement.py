@@ -13,17 +13,16 @@ from ocfish.conditions.measure import Measurement
 from ocfish.conditions.peaks import Leaps
 from ocfish.model import Model
 from ocfish.numerics.grids import subdivide, with_times
+from ocfish.numerics.progress import Progress
 from ocfish.results.records import Condition
 from ocfish.results.solution import Solution
 from ocfish.sweep.arcs import ArcStructure, Switches, SwitchingTimeSearch, with_leaps
 from ocfish.sweep.grids import FINEST, WARM_BARRIER, Grid, echoes, fixed_times
 from ocfish.sweep.layout import Sites
-from ocfish.sweep.outcome import Stalled, shortfall
+from ocfish.sweep.outcome import Stalled, distance, shortfall
 
 _FUTILE_GROWTH, _FUTILE_GRIDS = 20, 40
 """Refinement stops if so many times the pieces, or so many grids, have not halved the worst residual."""
-_RISING_GRIDS = 6
-"""Switches that move together gain a little on each grid. So many gains in a row count as progress."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 3e5
 """After the certificate holds, further grids sharpen blurred switches, unless this much work is spent."""
 _RUNAWAY_GRIDS = 5
@@ -46,24 +45,25 @@ class Refinement:
 
     def __init__(self, model: Model) -> None:
         self._model, self._search = model, SwitchingTimeSearch(model)
-        self._values: list[float] = []
+        self._objective, self._change = np.inf, np.inf
+        """On the last grid, and how far that is from the one before."""
         self._peaks: list[Array] = []
-        self._distance, self._pieces, self._when, self._sharpened = np.inf, 0, 0, 0
-        self._leaps = Leaps()
+        self._progress, self._leaps, self._sharpened = Progress(), Leaps(), 0
 
     def continues(self, assessed: Assessed, solved: bool, work: float) -> bool:
         """Whether another grid is wanted. Raises `Stalled` if one is needed and would not help."""
-        reason = shortfall(assessed.solution)
-        self._values.append(self._model.sense * assessed.solution.objective)
+        solution, reason = assessed.solution, shortfall(assessed.solution)
+        self._objective, self._change = solution.objective, abs(solution.objective - self._objective)
         if solved:
             self._sharpened += 1
             affordable = self._sharpened <= _SHARPENING_GRIDS and work < _SHARPENING_WORK
             return affordable and bool(reason or assessed.structure.blurred.any())
         if self._model.discrete:
             raise Stalled(reason)
-        if (name := self._runaway(assessed.solution)) is not None:
+        if (name := self._runaway(solution)) is not None:
             raise Stalled(f"the control {name!r} grew on every finer grid, and {reason}")
-        if self._stagnates(assessed):
+        self._progress.record(distance(solution), len(solution.curves.values))
+        if self._progress.stalled(_FUTILE_GRIDS, _FUTILE_GROWTH):
             raise Stalled(f"finer grids did not help, and {reason}")
         return True
 
@@ -73,13 +73,9 @@ class Refinement:
         size, model = measured.sample.scales.objective, self._model
         allowed = solution.tol * size / 4
         solution, structure = self._search.step(solution, structure, switches, allowed)
-        change = abs(self._values[-1] - self._values[-2]) if len(self._values) > 1 else np.inf
-        if (
-            change < allowed
-            and switches.gain < allowed
-            and not (measured.certificate.passed or len(model.lags))
-        ):
-            # The switches are in place, and the pins beside them can hide multipliers of the wrong sign.
+        in_place = self._change < allowed and switches.gain < allowed
+        if in_place and not measured.certificate.passed and not len(model.lags):
+            # The pins beside the switches can hide multipliers of the wrong sign.
             structure = replace(structure, movable=np.empty(0))
         self._leaps = leaps = self._leaps.updated(measured.sample, measured.peaks)
         if leaps.hopeless:
@@ -90,7 +86,7 @@ class Refinement:
             measured = replace(measured, excess=measured.defects, error=0.0)
             structure = replace(structure, blurred=np.zeros_like(structure.blurred))
         grid = refine(model, solution, with_leaps(model, structure, leaps), measured)
-        far = len(structure.jumps) >= _MANY_SWITCHES and change > 10 * solution.tol * size
+        far = len(structure.jumps) >= _MANY_SWITCHES and self._change > 10 * solution.tol * size
         start = replace(assessed.solution, curves=leaps.curves or assessed.solution.curves)
         return replace(grid, followers=_LONG_STRETCH) if far else grid, start
 
@@ -102,18 +98,6 @@ class Refinement:
         runs = np.isinf(bounds.upper - bounds.lower) & ((growth > np.log(2)).sum(axis=0) == _RUNAWAY_GRIDS)
         return bounds.names[int(runs.argmax())] if runs.any() else None
 
-    def _stagnates(self, assessed: Assessed) -> bool:
-        solution, residuals = assessed.solution, assessed.measured.certificate
-        ratios = [solution.error_estimate / solution.tol, *(r.value / r.threshold for r in residuals)]
-        distance = float(np.nan_to_num(np.max(ratios), nan=np.inf, posinf=np.inf))
-        pieces, now, recent = len(solution.curves.values), len(self._values), self._values[-_RISING_GRIDS:]
-        if distance < self._distance / 2 or now == 1:
-            self._distance, self._pieces, self._when = distance, pieces, now
-        rising = now >= _RISING_GRIDS and (np.diff(recent) > 0).all()
-        if rising and np.ptp(recent) > solution.tol * abs(recent[-1]):
-            self._when = now
-        return pieces > _FUTILE_GROWTH * self._pieces or now > self._when + _FUTILE_GRIDS
-
 
 def refine(model: Model, solution: Solution, structure: ArcStructure, measured: Measurement) -> Grid:
     """Cut the pieces where the conditions are not met, and put an edge at each switch."""
@@ -121,11 +105,10 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
     excess = _excess(solution, measured, structure, solution.tol / 2)
     counts = np.where(excess > 0.5, np.clip(np.ceil((2 * excess) ** 0.25), 2, 4), 1).astype(int)
     counts[structure.blurred] = np.maximum(counts[structure.blurred], 2)
-    resolved = all(
-        measured.certificate[name].passed for name in (Condition.DYNAMICS, Condition.ADJOINT_EQUATION)
-    )
+    certificate = measured.certificate
+    resolved = certificate[Condition.DYNAMICS].passed and certificate[Condition.ADJOINT_EQUATION].passed
     if len(model.lags) and len(structure.movable) and resolved:
-        counts[:] = 1  # switches that are only in the wrong place excess no finer grid
+        counts[:] = 1  # switches that are only in the wrong place need no finer grid
     switches = np.concatenate([structure.jumps, structure.corners])
     counts[np.diff(edges) < 4 * FINEST * end] = 1
     edges, fixed = subdivide(edges, counts), fixed_times(model, end)
@@ -137,7 +120,7 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
     nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
     taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
     edges = with_times(np.union1d(fixed, switches), np.delete(edges, taken), FINEST * end)
-    imposed = _near_limits(model, measured)
+    movable = np.searchsorted(edges, np.intersect1d(switches, structure.movable))
     if len(model.lags):
         # No edge can move, as the delayed values would have to follow it from piece to piece. A control
         # may then jump at any edge near its switch, and the dynamics feel that one lag later.
@@ -145,9 +128,8 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
         near = edges.take(loose[:, None] + np.arange(-2, 3), mode="clip")
         felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
         edges = with_times(edges, felt.ravel(), FINEST * end)
-        return Grid(edges, WARM_BARRIER, pins=_pins(model, solution, edges, structure), imposed=imposed)
-    movable = np.searchsorted(edges, np.intersect1d(switches, structure.movable))
-    pins = _pins(model, solution, edges, structure)
+        movable = movable[:0]
+    pins, imposed = _pins(model, solution, edges, structure), _near_limits(model, measured)
     return Grid(edges, WARM_BARRIER, movable, pins, imposed, np.searchsorted(edges, fixed))
 
 

@@ -108,9 +108,8 @@ def operations(layout: Layout) -> float:
     model, edges = layout.model, layout.grid.edges
     memory = np.zeros(len(edges))
     for source in set(model.sources.tolist()):
-        memory += np.arange(len(edges)) - np.searchsorted(
-            edges, edges - model.lags[model.sources == source].max()
-        )
+        longest = model.lags[model.sources == source].max()
+        memory += np.arange(len(edges)) - np.searchsorted(edges, edges - longest)
     coupled = memory * len(layout.rule.nodes) + (0 if _states_first(layout) else len(model.states))
     entries = layout.times.size * layout.sites.node.hessian.shape[1]
     overhead = _PER_UNKNOWN * layout.size + _PER_ENTRY * entries
@@ -163,8 +162,10 @@ def _order(layout: Layout) -> tuple[Array, Array, Array]:
 
 
 def factorise(system: Matrix, bounds: Array, kinds: Array) -> tuple[Solve, int]:
-    """A solver, and the number of negative eigenvalues outside the blocks of the dynamics.
+    """A solver by frontal elimination, and the number of negative eigenvalues outside the dynamics' blocks.
 
+    The symmetric system is eliminated in dense blocks. The front is the Schur complement on the variables
+    that the eliminated ones touch; without delays, that is the Hessian of the value function.
     Block i spans `bounds[i]` to `bounds[i + 1]`. Diagonal blocks come first.
     """
     steps: list[tuple[slice, Array | slice, Solve, Matrix]] = []
@@ -181,10 +182,8 @@ def factorise(system: Matrix, bounds: Array, kinds: Array) -> tuple[Solve, int]:
             continue
         pointers = rest.indptr[start - offset : stop - offset + 1]
         rows = np.arange(count).repeat(np.diff(pointers))
-        columns, values = (
-            rest.indices[pointers[0] : pointers[-1]] + offset,
-            rest.data[pointers[0] : pointers[-1]],
-        )
+        stored = slice(pointers[0], pointers[-1])
+        columns, values = rest.indices[stored] + offset, rest.data[stored]
         ahead = columns >= start
         involved = np.unique(np.concatenate([np.arange(start, stop), front, columns[columns >= stop]]))
         place[involved] = np.arange(len(involved))
@@ -194,9 +193,8 @@ def factorise(system: Matrix, bounds: Array, kinds: Array) -> tuple[Solve, int]:
             block = np.zeros((len(involved), len(involved)))
             block[np.ix_(place[front], place[front])] = schur
         block[rows[ahead], place[columns[ahead]]] += values[ahead]
-        solve, more = (
-            _dynamics(block[:count, :count]) if kind == DYNAMICS else _symmetric(block[:count, :count])
-        )
+        invert = _dynamics if kind == DYNAMICS else _symmetric
+        solve, more = invert(block[:count, :count])
         coupling = block[:count, count:]
         gain = solve(coupling)
         front, schur = involved[count:], block[count:, count:] - coupling.T @ gain
@@ -221,10 +219,8 @@ def _dynamics(block: Array) -> tuple[Solve, int]:
     from scipy.linalg.lapack import dgetrf, dgetri
 
     half = len(block) // 2
-    hessian, inverse = (
-        block[:half, :half].copy(),
-        dgetri(*dgetrf(block[half:, :half])[:2], lwork=64 * half)[0],
-    )
+    hessian = block[:half, :half].copy()
+    inverse = dgetri(*dgetrf(block[half:, :half])[:2], lwork=64 * half)[0]
 
     def solve(right: Array) -> Array:
         states = inverse @ right[half:]

@@ -76,10 +76,8 @@ def _magnitudes(
     layout: Layout, unknowns: Array, sizes: tuple[Array, ...]
 ) -> tuple[Array, Array, Array, float]:
     """|output| + |Jacobian| @ sizes at each site, and the objective's curvature times squared sizes."""
-    outputs, (_, derivatives) = (
-        layout.evaluate(unknowns),
-        layout.differentiate(unknowns, np.zeros(layout.height)),
-    )
+    outputs = layout.evaluate(unknowns)
+    _, derivatives = layout.differentiate(unknowns, np.zeros(layout.height))
     found, second_order = [], 0.0
     for site, where, size, part in zip(layout.places, layout.outputs, sizes, derivatives, strict=True):
         bound = magnitude(outputs[where])
@@ -90,10 +88,6 @@ def _magnitudes(
         found.append(bound)
         curvature = magnitude(part["hessian"] * size[site.hessian[0]] * size[site.hessian[1]]).sum(axis=1)
         second_order += float(np.median(curvature)) * len(curvature) / 2
-    return found[0], found[1], found[2], min(second_order, _second_order_limit(found, layout))
-
-
-def _second_order_limit(magnitudes: list[Array], layout: Layout) -> float:
-    """Curvature sets the scale only where the payoff has none to first order."""
-    first = float(np.abs(layout.cost) @ np.concatenate([bound.ravel() for bound in magnitudes]))
-    return 100 * first or np.inf
+    # Curvature sets the scale only where the payoff has none to first order.
+    first_order = float(np.abs(layout.cost) @ np.concatenate([bound.ravel() for bound in found]))
+    return found[0], found[1], found[2], min(second_order, 100 * first_order or np.inf)

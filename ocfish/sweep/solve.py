@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,13 +18,13 @@ from ocfish.model import Model
 from ocfish.numerics.grids import subdivide
 from ocfish.results.curves import Curves
 from ocfish.results.records import Stats
-from ocfish.results.solution import Solution
+from ocfish.results.solution import Duals, Solution
 from ocfish.starts.guess import Start
 from ocfish.sweep.arcs import Switches, arc_structure
 from ocfish.sweep.curves import extremal, multipliers_from, unknowns_from
 from ocfish.sweep.grids import COLD_BARRIER, GUIDED_BARRIER, Grid, first_grid, reuse
 from ocfish.sweep.guess import first_guess
-from ocfish.sweep.lagrangian import ConstraintsViolated, converge
+from ocfish.sweep.lagrangian import ConstraintsViolated, Outgrown, converge
 from ocfish.sweep.layout import Layout
 from ocfish.sweep.newton import Sweeper
 from ocfish.sweep.outcome import Stalled, certified, public_errors, shortfall, verdict
@@ -123,7 +124,7 @@ class Run:
         return self._counted(replace(self._best, restart=None))
 
     def optimise(self, name: str, grid: Grid, start: Solution | Curves) -> Solution:
-        """The uncertified optimum on a grid. If the grid itself may be why there is none, it is amended."""
+        """The uncertified optimum on a grid. Pieces on which a constraint stays violated are cut in three."""
         primal, duals = (start.curves, start.duals) if isinstance(start, Solution) else (start, None)
         if duals is not None:
             reached = np.abs(primal.values[:, :, : len(self.sizes)]).max(axis=(0, 1))
@@ -132,28 +133,15 @@ class Run:
         violation = np.inf
         while True:
             try:
-                with self.budget.stage(name) as stage:
-                    layout, before = self._layout(grid), len(self._history)
-                    try:
-                        solution = self._converge(
-                            layout, unknowns_from(layout, primal), multipliers_from(layout, duals)
-                        )
-                    finally:
-                        stage.size, stage.iterations = layout.size, len(self._history) - before
-                        self.work += stage.size * stage.iterations
-                    stage.outcome = f"J = {solution.objective:.10g} on {len(layout.widths):,} pieces"
-                return solution
-            except Stalled as stop:
-                if self.solved or self.model.discrete:
+                return self._optimise_on(name, grid, primal, duals)
+            except ConstraintsViolated as stop:
+                if self.solved or self.model.discrete or not stop.violation < violation / 2:
                     raise
-                if grid.barrier < GUIDED_BARRIER:  # the arcs that the last grid suggested may be wrong
-                    name, grid = "unpinned sweep", Grid(grid.edges, GUIDED_BARRIER)
-                elif isinstance(stop, ConstraintsViolated) and stop.violation < violation / 2:
-                    # On a long piece, the convex hull of a state can pass a limit that the state keeps.
-                    violation = stop.violation
-                    grid = Grid(subdivide(grid.edges, 1 + 2 * stop.pieces), grid.barrier)
-                else:
-                    raise
+                # On a long piece, the convex hull of a state can pass a limit that the state keeps.
+                violation, grid = (
+                    stop.violation,
+                    Grid(subdivide(grid.edges, 1 + 2 * stop.pieces), grid.barrier),
+                )
 
     def certify(self, solution: Solution) -> Assessed:
         """Read the arcs of an answer of `optimise`, measure its certificate and estimate its error."""
@@ -193,12 +181,26 @@ class Run:
         self._stats = Stats(0, self._stats.grids + 1, layout.times.size, layout.size)
         return layout
 
+    def _optimise_on(self, name: str, grid: Grid, primal: Curves, duals: Duals | None) -> Solution:
+        with self.budget.stage(name) as stage:
+            layout, before = self._layout(grid), len(self._history)
+            try:
+                solution = self._converge(
+                    layout, unknowns_from(layout, primal), multipliers_from(layout, duals)
+                )
+            finally:
+                stage.size, stage.iterations = layout.size, len(self._history) - before
+                self.work += stage.size * stage.iterations
+            stage.outcome = f"J = {solution.objective:.10g} on {len(layout.widths):,} pieces"
+        return solution
+
     def _converge(self, layout: Layout, unknowns: Array, multipliers: Array) -> Solution:
         """Sweep to the optimum, with new scales whenever the iterate outgrows the old ones."""
         for _ in range(_RESCALINGS):
             scales = Scales(layout, unknowns, *np.split(self.sizes, [len(self.model.states)]))
             self._sweeper = sweeper = Sweeper(layout, scales, unknowns, multipliers, self.tol)
-            if converge(sweeper, self.tol, self.budget, self._history):
+            with suppress(Outgrown):
+                converge(sweeper, self.tol, self.budget, self._history)
                 return self._assemble(sweeper)
             unknowns, multipliers = sweeper.point.unknowns, sweeper.multipliers
             x, u = np.abs(unknowns[layout.states]), np.abs(unknowns[layout.controls])
