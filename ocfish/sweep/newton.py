@@ -240,9 +240,6 @@ class Sweeper:
         penalty_weights = 1.5 * costates + usual * (0.1 * np.mean(costates / usual) + 1e-6)
         implied = self.multiplier_estimate + now.rows[penalised] / self.inverse_penalty[penalised]
         slope = float(gradient @ step - self.multipliers @ slope_of_rows + implied @ slope_of_rows[penalised])
-        infeasibility = float(penalty_weights @ np.abs(now.rows[dynamics]))
-        if slope > 0.5 * infeasibility > 0:  # the step must lead downhill in the merit function
-            penalty_weights *= min(2 * slope / infeasibility, 1e3)
         slope = min(slope - float(penalty_weights @ np.abs(now.rows[dynamics])), 0.0)
 
         def merit(point: Point) -> float:

@@ -120,15 +120,8 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
     nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
     taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
     edges = with_times(np.union1d(fixed, switches), np.delete(edges, taken), FINEST * end)
-    movable = np.searchsorted(edges, np.intersect1d(switches, structure.movable))
-    if len(model.lags):
-        # No edge can move, as the delayed values would have to follow it from piece to piece. A control
-        # may then jump at any edge near its switch, and the dynamics feel that one lag later.
-        loose = np.searchsorted(edges, np.setdiff1d(structure.jumps, structure.movable))
-        near = edges.take(loose[:, None] + np.arange(-2, 3), mode="clip")
-        felt = near.reshape(-1, 1) + model.lags[model.sources >= len(model.states)]
-        edges = with_times(edges, felt.ravel(), FINEST * end)
-        movable = movable[:0]
+    # With delays no edge can move, as the delayed values would have to follow it from piece to piece.
+    movable = np.searchsorted(edges, [] if len(model.lags) else np.intersect1d(switches, structure.movable))
     pins, imposed = _pins(model, solution, edges, structure), _near_limits(model, measured)
     return Grid(edges, WARM_BARRIER, movable, pins, imposed, np.searchsorted(edges, fixed))
 
