@@ -141,3 +141,12 @@ def test_the_first_guess_counts_seasons_that_are_shorter_than_its_steps():
     problem.dynamics(x=x * (1 - x - effort))
     problem.maximize((2 + ca.sin(2 * np.pi * problem.t)) * effort * x)
     assert first_guess(freeze(problem), None, Budget()).turns == pytest.approx(400, abs=2)
+
+
+def test_a_control_is_not_put_on_its_bound_at_the_cost_of_the_map():
+    """So faint a cost leaves the control 2.5e-8 from its bound, which is more than the map may miss by."""
+    problem = oc.Problem("faint cost", steps=3)
+    x, u = problem.state("x", initial=1), problem.control("u", lower=0, upper=1)
+    problem.dynamics(x=x * (1 - u))
+    problem.maximize(1 - 4e-4 * u)
+    assert sweep(problem).objective == pytest.approx(3, rel=1e-9)
