@@ -31,7 +31,7 @@ class Start:
 
     @classmethod
     def of_steps(cls, model: Model, edges: Array, controls: Array) -> Start:
-        """Controls of shape (pieces, controls), constant between the edges."""
+        """Controls of shape (intervals, controls), constant between the edges."""
         return cls(model, None, {}, Curves(edges.copy(), controls[:, None].copy()))
 
     @property

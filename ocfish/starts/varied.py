@@ -16,10 +16,10 @@ from ocfish.results.solution import Solution
 from ocfish.starts.constant import control_levels
 from ocfish.starts.guess import Start
 
-_SLOTS = 40, 400
-"""In continuous time a start is constant on slots: two per time scale of the model, within these counts."""
+_INTERVALS = 40, 400
+"""In continuous time a start is constant on two intervals per time scale, within these counts."""
 _LONGEST_PERIOD = 10
-"""Pulses come every 2 to this many slots."""
+"""Pulses come every 2 to this many intervals."""
 _RANDOM = 24
 """Random starts that follow the patterns: as many as one further batch of the search takes."""
 _LIGHT, _HEAVY = 0.03, 2.0
@@ -28,17 +28,17 @@ _OFF_BOUND = 0.01
 """Starts keep this share of the range from each bound, where a logarithm or a root may be singular.
 The lightest does not: a stock near its threshold may survive no fishing at all."""
 _ROUNDING = 1e-9
-"""Keeps rounding from adding a slot of no width at the final time."""
+"""Keeps rounding from adding an interval of no width at the final time."""
 _SHORT_END = 10
 """A short final time is tried at the likely one over this, unless the range ends sooner."""
 _RANDOM_STEPS = 6
-"""The pieces of a random start. Few, since fast noise would average out to a constant."""
+"""The intervals of a random start. Few, since fast noise would average out to a constant."""
 _MOST_SINGLED = 6
 """Controls that are each tried alone and left out. More would crowd out the other kinds of start."""
 _SWITCH_TIMES = (0.1, 0.3, 0.7, 0.9)
 """Of the later starts with one switch, as shares of the discounted horizon, around the first at a half."""
 _STAGGERED_PERIOD = 4
-"""Controls also pulse in turn, up to this period or one slot each. Longer rotations would leave long gaps."""
+"""Controls also pulse in turn, up to this period or one interval each. Longer ones would leave gaps."""
 _MOST_OFF_BOUND = 4 * _OFF_BOUND
 """The share kept from each bound is random, from `_OFF_BOUND` up to this, so that no start is symmetric."""
 _SLOW_PULSES = (5, 2)
@@ -57,7 +57,7 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
     base = np.clip(0, lower, upper)
     low = np.where(np.isfinite(lower), lower + np.isinf(upper) * _LIGHT * reach, base - _HEAVY * reach)
     high = np.where(np.isfinite(upper), upper - np.isinf(lower) * _LIGHT * reach, base + _HEAVY * reach)
-    edges = _slots(model, rate, final_time)
+    edges = _intervals(model, rate, final_time)
     weight = np.diff(edges) * np.exp(-model.discount * edges[:-1])
     rng = np.random.default_rng(1)
     ends = [model.horizon, max(model.shortest, final_time / _SHORT_END), final_time]
@@ -68,13 +68,13 @@ def varied_starts(model: Model, final_time: float) -> Iterator[Start]:
 
 
 def shifted_starts(model: Model, best: Solution) -> list[Start]:
-    """The policy of `best` with all that follows some time one slot earlier, or one later.
+    """The policy of `best` with all that follows some time one interval earlier, or one later.
 
     A train of pulses has an optimum for nearly every choice of the gaps between them, and these starts change
     one gap each.
     """
     end, nx = best.final_time, len(model.states)
-    edges = _slots(model, control_levels(model, end).rate, end)
+    edges = _intervals(model, control_levels(model, end).rate, end)
     u = best.curves((edges[:-1] + edges[1:]) / 2)[:, nx : nx + len(model.controls)]
     changes = 1 + np.flatnonzero((np.abs(np.diff(u, axis=0)) > _PULSE * np.ptp(u, axis=0)).any(axis=1))
     index, starts = np.arange(len(u)), []
@@ -84,25 +84,25 @@ def shifted_starts(model: Model, best: Solution) -> list[Start]:
     return starts
 
 
-def _slots(model: Model, rate: float, final_time: float) -> Array:
+def _intervals(model: Model, rate: float, final_time: float) -> Array:
     """The edges between which a start is constant."""
     if model.discrete or model.holds.all():
         period = model.holds[model.holds > 0].min() if model.holds.all() else 1.0
         edges = np.append(np.arange(0, final_time * (1 - _ROUNDING), period), final_time)
     else:
-        edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_SLOTS)) + 1)
+        edges = np.linspace(0, final_time, int(np.clip(2 * rate * final_time, *_INTERVALS)) + 1)
     return edges
 
 
 def _patterns(passed: Array, controls: int) -> Iterator[Array]:
-    """Shares of each control's range. `passed` is the share of the discounted horizon before each slot."""
-    slot, each, rng = np.arange(len(passed))[:, None], np.arange(controls), np.random.default_rng(0)
+    """Shares of each control's range. `passed` is that of the discounted horizon before each interval."""
+    interval, each, rng = np.arange(len(passed))[:, None], np.arange(controls), np.random.default_rng(0)
 
     def switch(at: float, rising: bool) -> Array:
         return 1.0 * ((passed[:, None] > at) == rising)
 
     def pulses(period: int, phase: int, staggered: bool = False) -> Array:
-        return 1.0 * ((slot + staggered * each) % period == phase)
+        return 1.0 * ((interval + staggered * each) % period == phase)
 
     def random() -> Array:
         return rng.random((_RANDOM_STEPS, controls))[

@@ -29,7 +29,7 @@ _TOUCHING = 2e-5
 _SAME_TIME = 1e-6
 """A corner this near a leap, as a share of the horizon, is that leap."""
 _SAMPLES = np.linspace(0, 1, 9)
-"""Where each piece is searched for a corner."""
+"""Where each interval is searched for a corner."""
 _NO_EDGES = np.empty(0, dtype=int)
 _TRUST_RADIUS = 0.1
 """The longest move, as a share of the shorter arc beside a switch."""
@@ -47,9 +47,9 @@ class ArcStructure:
     movable: Array
     """The jumps between arcs that the grid resolves, so that their times can become unknowns."""
     active: Array
-    """For each piece, LOWER, FREE or UPPER for each path constraint."""
+    """For each interval, LOWER, FREE or UPPER for each path constraint."""
     blurred: Array
-    """For each piece, whether a control ripples there, as it does around a switch that has no edge."""
+    """For each interval, whether a control ripples there, as it does around a switch that has no edge."""
 
 
 def arc_structure(model: Model, solution: Solution, settled: Array = _NO_EDGES) -> ArcStructure:
@@ -80,13 +80,13 @@ def arc_structure(model: Model, solution: Solution, settled: Array = _NO_EDGES) 
             bounds = model.controls.lower[j] / size, model.controls.upper[j] / size
             along = u @ lagrange(lobatto(u.shape[1]), _SAMPLES).T
             labels, ends = _between_corners(modes[:, j], times, along, maximisers[:, :, j] / size, *bounds)
-        pieces = np.diff(np.interp(ends, edges, np.arange(len(edges))))
-        # An arc on a bound is known from one piece; any other needs a few to show its course.
-        resolved = pieces > np.where(np.abs(labels) == 1, 0.7, 2)
+        intervals = np.diff(np.interp(ends, edges, np.arange(len(edges))))
+        # An arc on a bound is known from one interval; any other needs a few to show its course.
+        resolved = intervals > np.where(np.abs(labels) == 1, 0.7, 2)
         for i, time in enumerate(ends[1:-1] if free[j] else ()):
             if not jumping[j] and labels[i] * labels[i + 1] != -1:
                 corners.append(time)
-                if _BOUNDARY in labels[i : i + 2]:  # it is known only to within the pieces around it
+                if _BOUNDARY in labels[i : i + 2]:  # it is known only to within the intervals around it
                     beside = (edges[:-1] <= time) & (time <= edges[1:])
                     blurred |= beside & (np.diff(edges) > ripple * edges[-1] / 2)
                 continue
@@ -121,7 +121,7 @@ def with_leaps(model: Model, structure: ArcStructure, leaps: Leaps) -> ArcStruct
 def _between_jumps(
     modes: Array, edges: Array, u: Array, ripple: float, settled: Array, breaks: Array
 ) -> tuple[list[int], list[float], Array]:
-    """The arcs of a control in which H is linear, and the pieces where they are blurred.
+    """The arcs of a control in which H is linear, and the intervals where they are blurred.
 
     Where the control does not jump at an edge, the jump goes where it keeps the control's integral.
     """
@@ -136,7 +136,7 @@ def _between_jumps(
             if limited and np.abs(mean[first:stop] - mean[beside]).max() < ripple:
                 modes[first:stop] = modes[beside]
     bound = np.abs(modes) == 1
-    # A piece that is not on a bound, between two that follow different rules, only straddles their switch.
+    # An interval off the bounds, between two that follow different rules, only straddles their switch.
     straddles = np.zeros(len(modes), dtype=bool)
     straddles[1:-1] = ~bound[1:-1] & (modes[:-2] != modes[2:]) & (modes[1:-1] != modes[:-2])
     straddles[1:-1] &= modes[1:-1] != modes[2:]
@@ -150,7 +150,7 @@ def _between_jumps(
         left, right = kept[i], kept[i + 1]
         time = edges[right]
         if right > left + 1 or not (right in settled or time in breaks) or blurred[left] or blurred[right]:
-            # A piece on a bound has its level; one that ripples takes it from the next on its arc.
+            # An interval on a bound has its level; one that ripples takes it from the next on its arc.
             first = left - int(rippling[left] and left > 0 and same[left - 1])
             last = right + int(rippling[right] and right < len(same) and same[right])
             before, after, window = mean[first], mean[last], slice(first + 1, last)
@@ -168,7 +168,8 @@ def _between_jumps(
 
 
 def _maximisers(model: Model, solution: Solution) -> tuple[Array, Array, Array]:
-    """Times in each piece, where a Newton step on H would take each control without bounds, and -d2H/du2."""
+    """Times in each interval, where a Newton step on H would take each control without bounds, and
+    -d2H/du2."""
     duals, edges, nx = solution.duals, solution.curves.edges, len(model.states)
     assert duals is not None
     path = Path(model, solution.curves, duals.curves, duals.integrals, solution.final_time)
@@ -185,7 +186,7 @@ def _between_corners(
 ) -> tuple[list[int], list[float]]:
     """The arcs of a control in which H is concave. It meets a bound where H's free maximiser crosses it."""
     labels = np.where(maximiser <= lower, LOWER, np.where(maximiser >= upper, UPPER, FREE))
-    # Where the maximiser only touches a bound for a whole piece, rounding would decide.
+    # Where the maximiser only touches a bound for a whole interval, rounding would decide.
     undecided = np.ptp(maximiser, axis=1) < 1e-6
     # Where H has little curvature its maximiser is erratic, and the control does not follow it.
     undecided |= np.abs(np.clip(maximiser, lower, upper) - u).mean(axis=1) > 0.1

@@ -18,7 +18,7 @@ _MAP_DEFECT = 3e-9
 """In discrete time, putting controls on their bounds may leave this share of a state in its equation. The
 certificate allows three times as much."""
 _WRONG = 0.02
-"""The share of a piece's mass that may have the wrong sign."""
+"""The share of an interval's mass that may have the wrong sign."""
 
 
 def unknowns_from(layout: Layout, primal: Curves) -> Array:
@@ -29,8 +29,8 @@ def unknowns_from(layout: Layout, primal: Curves) -> Array:
     if not model.discrete:
         # Across a steep front a polynomial overshoots between its nodes, maybe past a pole of the model.
         nodal = lagrange(lobatto(primal.values.shape[1]), layout.rule.points) @ primal.values[:, :, :nx]
-        piece = primal.piece(t.ravel()).reshape(t.shape)
-        low, high = nodal.min(axis=1)[piece], nodal.max(axis=1)[piece]
+        interval = primal.piece(t.ravel()).reshape(t.shape)
+        low, high = nodal.min(axis=1)[interval], nodal.max(axis=1)[interval]
         x = np.maximum(x, np.minimum(low, (low + model.states.lower) / 2))
         x = np.minimum(x, np.maximum(high, (high + model.states.upper) / 2))
     unknowns[layout.local[:, 1:]] = x
@@ -53,7 +53,7 @@ def multipliers_from(layout: Layout, duals: Duals | None) -> Array:
         found[layout.integrals], found[layout.terminals] = duals.integrals, duals.terminals
     if nc and len(duals.paths) == nc:
         masses = at[:, :, -nc:].mean(axis=1) * layout.widths[:, None] / layout.controls.shape[1]
-        found[layout.path_rows] = masses[layout.path_piece, layout.path_of]
+        found[layout.path_rows] = masses[layout.path_interval, layout.path_of]
     return model.sense * found
 
 
@@ -165,10 +165,10 @@ def _sample(curves: Curves, t: Array) -> Array:
 
 
 def path_measures(sweeper: Sweeper, multipliers: Array, at: Array) -> tuple[Array, Array, Array]:
-    """Masses at the nodes and at both ends of each piece, and what they add to the costates at `at`.
+    """Masses at the nodes and at both ends of each interval, and what they add to the costates at `at`.
 
     All are in present value, for a minimum. A limit on Bernstein coefficients gives a density of the
-    right order, but mimics a point mass inside a piece with lobes of the wrong sign. There it is replaced
+    right order, but mimics a point mass inside an interval with lobes of the wrong sign. There it is replaced
     by the density of one sign that has the same mass and centre.
     """
     layout, rule = sweeper.layout, sweeper.layout.rule
@@ -188,7 +188,7 @@ def path_measures(sweeper: Sweeper, multipliers: Array, at: Array) -> tuple[Arra
     more = wrong * (plain - masses[:, :, pure])
     moved = wrong * -(rule.hull[1:-1][:, [0, -1]].T @ inner)
     masses[:, :, pure] += more
-    # The costate falls by dc/dx times all the mass between a time and the end of the piece.
+    # The costate falls by dc/dx times all the mass between a time and the end of the interval.
     ahead = (rule.weights - antiderivative(rule.nodes, at)) / rule.weights @ more + moved[:, 1:]
     rows, columns = layout.sites.edge.jacobian
     slopes = np.nan_to_num(sweeper.derivatives[1]["jacobian"]).reshape(len(masses), 2, -1).mean(axis=1)

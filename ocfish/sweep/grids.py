@@ -20,29 +20,29 @@ GUIDED_BARRIER = 1e-4
 WARM_BARRIER = 1e-6
 """That on later grids."""
 _TRAVEL = 0.45
-"""The share of the pieces that follow a switch by which it may move."""
-_FIRST_PIECES = 16
+"""The share of the intervals that follow a switch by which it may move."""
+_FIRST_INTERVALS = 16
 """Enough to tell the arcs of a smooth problem apart."""
 FINEST = 1e-9
-"""The narrowest piece, as a share of the horizon."""
+"""The narrowest interval, as a share of the horizon."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The edges of the pieces. Those in `movable` (indices) sit at a switch, and are unknowns."""
+    """The edges of the intervals. Those in `movable` (indices) sit at a switch, and are unknowns."""
 
     edges: Array
     barrier: float
     """The barrier parameter at which the sweeps on this grid start."""
     movable: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     pins: Array | int = 0
-    """By piece, for each control and then path constraint: -1 or +1 pins it to its lower or upper limit."""
+    """By interval, for each control and then path constraint: -1 or +1 pins it to that limit."""
     imposed: Array | bool = True
     """Which path constraints are imposed. The others are far from their limits."""
     fixed: Array | None = None
     """The edges (indices) that must not follow a movable one. By default, both ends."""
     followers: int = 4
-    """Pieces on each side that stretch with a switch. More let errors of the grid bias its time."""
+    """Intervals on each side that stretch with a switch. More let errors of the grid bias its time."""
 
 
 class Motion(NamedTuple):
@@ -52,13 +52,13 @@ class Motion(NamedTuple):
     shift: Array
     share: Array
     first: Array
-    """The earliest piece that each shift touches."""
+    """The earliest interval that each shift touches."""
     lower: Array
     upper: Array
 
 
 def motion_of(model: Model, grid: Grid) -> Motion:
-    """A movable edge stretches its followers on both sides evenly. A free final time stretches all pieces."""
+    """A movable edge stretches its followers evenly, and a free final time stretches the whole grid."""
     edges, movable, end = grid.edges, grid.movable, grid.edges[-1]
     stops = np.union1d(movable, [0, len(edges) - 1] if grid.fixed is None else grid.fixed)
     place = np.searchsorted(stops, movable)
@@ -98,11 +98,11 @@ def fixed_times(model: Model, end: float) -> Array:
 
 
 def first_grid(model: Model, guess: Guess, barrier: float) -> Grid:
-    """Even pieces that resolve the guess, and shorter ones towards both ends if the dynamics are faster."""
+    """Even intervals that resolve the guess, and shorter ones at both ends for faster dynamics."""
     end = guess.primal.edges[-1]
     if model.discrete:
         return Grid(np.arange(end + 1), barrier)
-    width = end / max(_FIRST_PIECES, 4 * guess.turns)
+    width = end / max(_FIRST_INTERVALS, 4 * guess.turns)
     fixed = fixed_times(model, end)
     edges = subdivide(fixed, np.ceil(np.diff(fixed) / width - 1e-9).astype(int).clip(1))
     layers = width * 0.4 ** np.arange(1, min(np.log(max(guess.rate * width, 1)) / np.log(2.5) + 0.5, 15))

@@ -38,11 +38,11 @@ class Outgrown(Exception):
 
 
 class ConstraintsViolated(Stalled):
-    """At the largest penalty, the constraints miss by `violation`, on the `pieces` that are marked."""
+    """At the largest penalty, the constraints miss by `violation`, on the `intervals` that are marked."""
 
-    def __init__(self, violation: float, pieces: Array) -> None:
+    def __init__(self, violation: float, intervals: Array) -> None:
         super().__init__("the constraints stayed violated")
-        self.violation, self.pieces = violation, pieces
+        self.violation, self.intervals = violation, intervals
 
 
 def converge(sweeper: Sweeper, tol: float, budget: Budget, history: list[tuple[float, float]]) -> None:
@@ -79,8 +79,8 @@ def converge(sweeper: Sweeper, tol: float, budget: Budget, history: list[tuple[f
         sweeper.set_penalty(penalty)
     if sweeper.violation > _NEGLIGIBLE and penalty > _USUAL_PENALTY:
         missed = np.abs(sweeper.point.rows / sweeper.scales.row_size)[layout.path_rows] > _NEGLIGIBLE
-        pieces = np.bincount(layout.path_piece, missed, len(layout.widths)) > 0
-        raise ConstraintsViolated(sweeper.violation, pieces | (not pieces.any()))
+        intervals = np.bincount(layout.path_interval, missed, len(layout.widths)) > 0
+        raise ConstraintsViolated(sweeper.violation, intervals | (not intervals.any()))
     if not (residual := sweeper.residual()) < 100 * _NEGLIGIBLE:
         raise Stalled(f"the sweeps stalled at a residual of {residual:.1e}")
 

@@ -87,21 +87,21 @@ class Layout:
         self.widths = np.diff(grid.edges)
         self.middles = grid.edges[:-1] + self.widths / 2
         self.times = grid.edges[:-1, None] + self.widths[:, None] * self.rule.nodes
-        pieces, nodes = self.times.shape
+        intervals, nodes = self.times.shape
         self.places = (self.sites.node, self.sites.edge, self.sites.final)
-        shapes = ((pieces, nodes), (pieces, 2), (1, 1))
+        shapes = ((intervals, nodes), (intervals, 2), (1, 1))
         unknowns, rows, inputs, outputs = Counter(), Counter(), Counter(), Counter()
         self.inputs = [inputs.take(*s, site.inputs) for s, site in zip(shapes, self.places, strict=True)]
         self.outputs = [outputs.take(*s, site.outputs) for s, site in zip(shapes, self.places, strict=True)]
         known = model.known(self.middles)
         last = model.known(grid.edges[-1:]) if model.discrete else known[-1:]
         ends = np.vstack([known[1:], last]) if model.discrete else known
-        self.known = [known.repeat(nodes, axis=0), np.hstack([known, ends]).reshape(2 * pieces, -1), last]
+        self.known = [known.repeat(nodes, axis=0), np.hstack([known, ends]).reshape(2 * intervals, -1), last]
 
-        self.states = unknowns.take(pieces * self.rule.stride + 1, len(model.states))
-        points = self.rule.stride * np.arange(pieces)[:, None] + np.arange(self.rule.stride + 1)
+        self.states = unknowns.take(intervals * self.rule.stride + 1, len(model.states))
+        points = self.rule.stride * np.arange(intervals)[:, None] + np.arange(self.rule.stride + 1)
         self.local = self.states[points]
-        """The states of each piece: shape (pieces, points, states)."""
+        """The states of each interval: shape (intervals, points, states)."""
         self.controls = self._controls(unknowns)
         self.motion = motion_of(model, grid)
         self.shifts = unknowns.take(len(self.motion.lower))
@@ -109,9 +109,9 @@ class Layout:
         self.integrals, self.terminals = rows.take(len(model.integrals)), rows.take(len(model.terminals))
         scatter, linear = Triplets(), Triplets()
         self._equations(scatter, linear)
-        self.path_rows, self.path_of, self.path_piece, self.hull_rows = self._paths(rows, scatter)
+        self.path_rows, self.path_of, self.path_interval, self.hull_rows = self._paths(rows, scatter)
         self.constraints = np.arange(self.states.size, rows.count)
-        self._pins = np.broadcast_to(grid.pins, (pieces, len(model.controls) + len(model.paths)))
+        self._pins = np.broadcast_to(grid.pins, (intervals, len(model.controls) + len(model.paths)))
         lower, upper = self._row_limits()
         unequal = lower < upper
         self.slack_rows = self.constraints[unequal]
@@ -191,7 +191,7 @@ class Layout:
         ]
 
     def _controls(self, unknowns: Counter) -> Array:
-        """Shape (pieces, coefficients, controls). A held control repeats one unknown over its period."""
+        """Shape (intervals, coefficients, controls). A held control repeats one unknown over its period."""
         model, shape = self.model, (len(self.widths), self.rule.basis.shape[1])
         found = np.empty((*shape, len(model.controls)), dtype=int)
         for j, hold in enumerate(model.holds):
@@ -213,16 +213,16 @@ class Layout:
         scatter.add(self.terminals, self.outputs[2][0, 0, 1:])
 
     def _paths(self, rows: Counter, scatter: Triplets) -> tuple[Array, Array, Array, Array]:
-        """Limit Bernstein coefficients of each path constraint, as many per piece as a control has.
+        """Limit Bernstein coefficients of each path constraint, as many per interval as a control has.
 
-        Returns the rows with the constraint and the piece of each, and then the rows of the constraints
-        on states alone in the shape (pieces, coefficients after the first, constraints).
+        Returns the rows with the constraint and the interval of each, and then the rows of the constraints
+        on states alone in the shape (intervals, coefficients after the first, constraints).
         """
-        rule, pure, pieces = self.rule, self.sites.pure, np.arange(len(self.widths))
+        rule, pure, intervals = self.rule, self.sites.pure, np.arange(len(self.widths))
         nodes, ends = self.outputs[0][:, :, self.sites.node.outputs - len(pure) :], self.outputs[1]
         mixed, plain = ~pure & self.grid.imposed, pure & self.grid.imposed
         along = np.concatenate([ends[:, :1], nodes[:, :, pure], ends[:, 1:]], axis=1)[:, :, plain[pure]]
-        # A piece starts where the last one ended, unless the constraint itself can jump there.
+        # An interval starts where the last one ended, unless the constraint itself can jump there.
         jumps = self.model.breaks[: 0 if self.model.discrete or not self.sites.timed else None]
         fresh = np.searchsorted(self.middles, jumps)
         found, blocks = [], []
@@ -231,9 +231,9 @@ class Layout:
         steered = self.sites.steering[:, self.model.holds == 0].any(axis=1)
         means = rule.basis.T * rule.weights * len(rule.fit)
         for where, values, block, which in (
-            (pieces, nodes[:, :, mixed & steered], rule.fit, mixed & steered),
-            (pieces, along, rule.hull[1:], plain),
-            (pieces, nodes[:, :, mixed & ~steered], means, mixed & ~steered),
+            (intervals, nodes[:, :, mixed & steered], rule.fit, mixed & steered),
+            (intervals, along, rule.hull[1:], plain),
+            (intervals, nodes[:, :, mixed & ~steered], means, mixed & ~steered),
             (fresh, along[fresh], rule.hull[:1], plain),
         ):
             added = rows.take(len(where), len(block), values.shape[2])
@@ -241,13 +241,13 @@ class Layout:
             blocks.append(added)
             labels = np.broadcast_arrays(added, np.flatnonzero(which), where[:, None, None])
             found.append(np.reshape(labels, (3, -1)))
-        added, constraint, piece = np.hstack(found)
-        return added, constraint, piece, blocks[1]
+        added, constraint, interval = np.hstack(found)
+        return added, constraint, interval, blocks[1]
 
     def _row_limits(self) -> tuple[Array, Array]:
         """Of the constraints' rows. Those of a pinned path constraint are equal."""
         integrals, terminals, paths = self.model.integrals, self.model.terminals, self.model.paths
-        pins = self._pins[self.path_piece, len(self.model.controls) + self.path_of]
+        pins = self._pins[self.path_interval, len(self.model.controls) + self.path_of]
         lower, upper = _pin(paths.lower[self.path_of], paths.upper[self.path_of], pins)
         return np.r_[integrals.lower, terminals.lower, lower], np.r_[integrals.upper, terminals.upper, upper]
 
@@ -281,11 +281,11 @@ class Layout:
         self.lower[self.shifts], self.upper[self.shifts] = motion.lower, motion.upper
         for side, along in ((0, 1 - rule.nodes), (1, rule.nodes)):
             used = (motion.edge - side < len(ends)) & (motion.edge >= side)
-            piece, share = motion.edge[used] - side, motion.share[used]
+            interval, share = motion.edge[used] - side, motion.share[used]
             shift = self.shifts[motion.shift[used]]
-            gather.add(node[piece, :, 0], shift[:, None], share[:, None] * along)
-            gather.add(node[piece, :, 1], shift[:, None], share[:, None] * (2 * side - 1))
-            gather.add(edge[piece, side, 0], shift, share)
+            gather.add(node[interval, :, 0], shift[:, None], share[:, None] * along)
+            gather.add(node[interval, :, 1], shift[:, None], share[:, None] * (2 * side - 1))
+            gather.add(edge[interval, side, 0], shift, share)
         if model.free_time:
             gather.add(final[0, 0, 0], self.shifts[-1])
 

@@ -22,13 +22,13 @@ from ocfish.sweep.layout import Sites
 from ocfish.sweep.outcome import Stalled, distance, shortfall
 
 _FUTILE_GROWTH, _FUTILE_GRIDS = 20, 40
-"""Refinement stops if so many times the pieces, or so many grids, have not halved the worst residual."""
+"""Refinement stops if so many times the intervals, or so many grids, have not halved the worst residual."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 3e5
 """After the certificate holds, further grids sharpen blurred switches, unless this much work is spent."""
 _RUNAWAY_GRIDS = 5
 """A peak that doubles on so many grids in a row is not a layer that is about to be resolved."""
 _MANY_SWITCHES, _LONG_STRETCH = 8, 24
-"""A train of switches may have far to go. While the objective still moves, so many pieces follow each."""
+"""A train of switches may have far to go. While the objective still moves, so many intervals follow each."""
 _FAR = 0.02
 """A path constraint with this much room on one grid is left out of the next. The certificate checks it."""
 
@@ -100,7 +100,7 @@ class Refinement:
 
 
 def refine(model: Model, solution: Solution, structure: ArcStructure, measured: Measurement) -> Grid:
-    """Cut the pieces where the conditions are not met, and put an edge at each switch."""
+    """Cut the intervals where the conditions are not met, and put an edge at each switch."""
     edges, end = solution.curves.edges, solution.final_time
     excess = _excess(solution, measured, structure, solution.tol / 2)
     counts = np.where(excess > 0.5, np.clip(np.ceil((2 * excess) ** 0.25), 2, 4), 1).astype(int)
@@ -116,18 +116,18 @@ def refine(model: Model, solution: Solution, structure: ArcStructure, measured: 
         switches = np.concatenate([switches, echoes(model, switches, 1, 200)])
     switches = np.setdiff1d(with_times(fixed, switches, FINEST * end), fixed)
     # A switch takes over the nearest edge if that would otherwise leave a sliver.
-    piece = np.searchsorted(edges[1:-1], switches, side="right")
-    nearest = piece + (switches > (edges[piece] + edges[piece + 1]) / 2)
-    taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[piece]]
+    interval = np.searchsorted(edges[1:-1], switches, side="right")
+    nearest = interval + (switches > (edges[interval] + edges[interval + 1]) / 2)
+    taken = nearest[np.abs(edges[nearest] - switches) < 0.35 * np.diff(edges)[interval]]
     edges = with_times(np.union1d(fixed, switches), np.delete(edges, taken), FINEST * end)
-    # With delays no edge can move, as the delayed values would have to follow it from piece to piece.
+    # With delays no edge can move, as the delayed values would have to follow it from interval to interval.
     movable = np.searchsorted(edges, [] if len(model.lags) else np.intersect1d(switches, structure.movable))
     pins, imposed = _pins(model, solution, edges, structure), _near_limits(model, measured)
     return Grid(edges, WARM_BARRIER, movable, pins, imposed, np.searchsorted(edges, fixed))
 
 
 def _excess(solution: Solution, measured: Measurement, structure: ArcStructure, allowed: float) -> Array:
-    """For each piece, its worst residual or its part in the error, over what is allowed."""
+    """For each interval, its worst residual or its part in the error, over what is allowed."""
     assert solution.duals is not None
     excess, sample = measured.excess, measured.sample
     if measured.error > allowed:
@@ -139,7 +139,7 @@ def _excess(solution: Solution, measured: Measurement, structure: ArcStructure, 
             excess = np.fmax(excess, shares * np.count_nonzero(shares > 0.1 * shares.mean()) / allowed)
     masses = np.abs(solution.duals.jumps).sum(axis=1) > 0
     if (bound := structure.active.any(axis=1) | masses[1:] | masses[:-1]).any():
-        # The certificate spreads over all pieces a miss in the objective that slackness causes in a few.
+        # The certificate spreads over all intervals a miss in the objective that slackness causes in a few.
         slackness = measured.certificate[Condition.COMPLEMENTARY_SLACKNESS].value / allowed
         excess = excess / np.where(bound, 1, max(1, 4 * slackness))
     return excess

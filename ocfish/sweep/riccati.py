@@ -1,4 +1,4 @@
-"""The linearised optimality conditions, solved by elimination from the last piece to the first.
+"""The linearised optimality conditions, solved by elimination from the last interval to the first.
 
     [ H + diag   J^T  ] [ step of the unknowns    ]
     [ J         -1/rho] [ step of the multipliers ] = right-hand side
@@ -22,7 +22,7 @@ from ocfish.sweep.layout import Layout
 _PER_UNKNOWN, _PER_ENTRY = 8_000, 700
 """Building the system costs about so many operations for each unknown and each entry of a Hessian."""
 _DENSE_FROM = 45
-"""The values of states per piece from which dense blocks are faster than a sparse LU."""
+"""The values of states per interval from which dense blocks are faster than a sparse LU."""
 Solve = Callable[[Array], Array]
 DIAGONAL, DYNAMICS, DECISIONS = range(3)
 """The kinds of block: uncoupled variables; states and then their costates; any other symmetric block."""
@@ -126,22 +126,22 @@ def _states_first(layout: Layout) -> bool:
 
 
 def _order(layout: Layout) -> tuple[Array, Array, Array]:
-    """Unknowns and then multipliers, sorted by piece from the last, and by kind within a piece.
+    """Unknowns and then multipliers, sorted by interval from the last, and by kind within an interval.
 
     Also returns the bounds and the kinds of the blocks that this order forms.
     """
-    n, pieces = layout.size, len(layout.widths)
-    piece, kind = np.full(n + layout.height, pieces), np.zeros(n + layout.height, dtype=int)
-    each = np.arange(pieces)[:, None, None]
+    n, intervals = layout.size, len(layout.widths)
+    interval, kind = np.full(n + layout.height, intervals), np.zeros(n + layout.height, dtype=int)
+    each = np.arange(intervals)[:, None, None]
 
     def place(where: Array, at: Array | int, rank: int) -> None:
-        """What spans several pieces waits for the earliest."""
+        """What spans several intervals waits for the earliest."""
         where, at = np.broadcast_arrays(where, at)
-        np.minimum.at(piece, where.ravel(), at.ravel())
+        np.minimum.at(interval, where.ravel(), at.ravel())
         kind[where] = rank
 
-    place(n + layout.terminals, pieces, 1)
-    place(n + layout.path_rows, layout.path_piece, 1)
+    place(n + layout.terminals, intervals, 1)
+    place(n + layout.path_rows, layout.path_interval, 1)
     for offset, rank in ((0, 2), (n, 3)):
         place(offset + layout.local[:, 1:], each, rank)
         place(offset + layout.states[0], -1, rank)
@@ -151,12 +151,12 @@ def _order(layout: Layout) -> tuple[Array, Array, Array]:
     place(layout.controls[:, :, held], each, 6)
     place(layout.shifts, layout.motion.first, 6)
     if _states_first(layout):
-        piece[kind >= 4] -= pieces + 1
+        interval[kind >= 4] -= intervals + 1
     if _dense(layout):
-        piece[kind <= 1] = pieces
-    order = np.lexsort((kind, -piece))
-    piece, kind = piece[order], np.array([0, 1, 2, 2, 3, 3, 3])[kind[order]]
-    starts = np.flatnonzero(np.append(True, (np.diff(piece) != 0) | (np.diff(kind) != 0)))
+        interval[kind <= 1] = intervals
+    order = np.lexsort((kind, -interval))
+    interval, kind = interval[order], np.array([0, 1, 2, 2, 3, 3, 3])[kind[order]]
+    starts = np.flatnonzero(np.append(True, (np.diff(interval) != 0) | (np.diff(kind) != 0)))
     kinds = np.array([DIAGONAL, DIAGONAL, DYNAMICS, DECISIONS])[kind[starts]]
     return order, np.append(starts, len(order)), kinds
 

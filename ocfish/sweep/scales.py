@@ -58,14 +58,14 @@ class Scales:
         self.row_size[layout.terminals], self.row_weight[layout.terminals] = final[0, 0, 1:], ending
         paths = node[:, :, nx + 1 + sums.shape[1] :].max(axis=(0, 1))
         self.row_size[layout.path_rows] = paths[layout.path_of]
-        self.row_weight[layout.path_rows] = each[layout.path_piece, 0, 0]
+        self.row_weight[layout.path_rows] = each[layout.path_interval, 0, 0]
         self.row_size[self.row_size == 0] = 1
         self.size[layout.slacks] = self.row_size[layout.slack_rows]
         self.weight[layout.slacks] = self.row_weight[layout.slack_rows]
-        # A state's gradient is a jump of its costate, which does not shrink with the piece.
+        # A state's gradient is a jump of its costate, which does not shrink with the interval.
         self.gradient_scale = self.weight.copy()
         self.gradient_scale[layout.states] = self.row_weight[layout.states]
-        # Nor does a point mass, so a limit on states needs the same penalty on pieces of any length.
+        # Nor does a point mass, so a limit on states needs the same penalty on intervals of any length.
         self.row_gradient_scale = self.row_weight.copy()
         point_mass = _POINT_MASS * self.objective * discount(layout.middles)[:, None, None]
         self.row_gradient_scale[layout.hull_rows] = np.maximum(self.row_weight[layout.hull_rows], point_mass)

@@ -1,11 +1,11 @@
-"""The integrator on one piece of the grid, as matrices on [0, 1].
+"""The integrator on one interval of the grid, as matrices on [0, 1].
 
-In continuous time the states follow collocation. On a piece of width h, the polynomial x through the first
-state and those at the nodes c_i satisfies
+In continuous time the states follow collocation. On an interval of width h, the polynomial x through the
+first state and those at the nodes c_i satisfies
 
     x'(c_i) = h f(t + c_i h, x(c_i), u(c_i)),    i = 1, ..., STAGES
 
-and x(1) starts the next piece. The nodes are Gauss's, so that the adjoint is the same rule run backward.
+and x(1) starts the next interval. The nodes are Gauss's, so that the adjoint is the same rule run backward.
 That rule does not damp fast modes, so stiff models get Radau IIA collocation, which is L-stable.
 Controls are polynomials in Bernstein form, so bounds on the coefficients hold at every instant.
 Delayed values are projections of the earlier ones, and so linear in them.
@@ -30,12 +30,12 @@ STAGES = DEGREE + 2
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """The state equation of a piece is `march @ states = feed @ (width * dynamics at the nodes)`."""
+    """The state equation of an interval is `march @ states = feed @ (width * dynamics at the nodes)`."""
 
     nodes: Array
     weights: Array
     points: Array
-    """Where a piece holds states. Its last point is the first of the next piece."""
+    """Where an interval holds states. Its last point is the first of the next interval."""
     stages: Array
     """The point of each node."""
     march: Array
@@ -79,17 +79,17 @@ def scheme(discrete: bool, stiff: bool) -> Scheme:
 
 @dataclass(frozen=True, eq=False)
 class Lookback:
-    """Piece `later[i]` gains `blocks[i] @ (values at the nodes of piece earlier[i])` at its nodes."""
+    """Interval `later[i]` gains `blocks[i] @ (values at the nodes of interval earlier[i])` at its nodes."""
 
     later: Array
     earlier: Array
     blocks: Array
     history: Array
-    """What the time before 0 adds: shape (pieces, nodes)."""
+    """What the time before 0 adds: shape (intervals, nodes)."""
 
 
 def lookback(model: Model, rule: Scheme, edges: Array, lag: float, source: int) -> Lookback:
-    """Project the delayed curve on the polynomials of each piece, integrating exactly between both grids.
+    """Project the delayed curve on the polynomials of each interval, integrating exactly between both grids.
 
     The transpose then projects the advanced term of the adjoint in the same way, on any grid. That of
     plain interpolation is right only where the lag maps the grid onto itself.
@@ -100,8 +100,8 @@ def lookback(model: Model, rule: Scheme, edges: Array, lag: float, source: int) 
     t = cuts[:-1, None] + lengths[:, None] * rule.nodes
     later, earlier = (np.searchsorted(edges[1:-1], at, side="right") for at in (middle, middle - lag))
 
-    def basis(times: Array, piece: Array) -> Array:
-        local = np.clip((times - edges[piece, None]) / widths[piece, None], 0, 1)
+    def basis(times: Array, interval: Array) -> Array:
+        local = np.clip((times - edges[interval, None]) / widths[interval, None], 0, 1)
         return lagrange(rule.nodes, local.ravel()).reshape(*t.shape, -1)
 
     share = (lengths / widths[later])[:, None, None] * rule.weights / rule.weights[:, None]

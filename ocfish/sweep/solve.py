@@ -124,7 +124,7 @@ class Run:
         return self._counted(replace(self._best, restart=None))
 
     def optimise(self, name: str, grid: Grid, start: Solution | Curves) -> Solution:
-        """The uncertified optimum on a grid. Pieces on which a constraint stays violated are cut in three."""
+        """The uncertified optimum on a grid, which is cut where a constraint stays violated."""
         primal, duals = (start.curves, start.duals) if isinstance(start, Solution) else (start, None)
         if duals is not None:
             reached = np.abs(primal.values[:, :, : len(self.sizes)]).max(axis=(0, 1))
@@ -137,10 +137,10 @@ class Run:
             except ConstraintsViolated as stop:
                 if self.solved or self.model.discrete or not stop.violation < violation / 2:
                     raise
-                # On a long piece, the convex hull of a state can pass a limit that the state keeps.
+                # On a long interval, the convex hull of a state can pass a limit that the state keeps.
                 violation, grid = (
                     stop.violation,
-                    Grid(subdivide(grid.edges, 1 + 2 * stop.pieces), grid.barrier),
+                    Grid(subdivide(grid.edges, 1 + 2 * stop.intervals), grid.barrier),
                 )
 
     def certify(self, solution: Solution) -> Assessed:
@@ -164,17 +164,17 @@ class Run:
 
     def _layout(self, grid: Grid) -> Layout:
         """Raises `LimitReached` for a grid that is too large to build or to factorise."""
-        model, pieces = self.model, len(grid.edges) - 1
+        model, intervals = self.model, len(grid.edges) - 1
         most = MAX_UNKNOWNS // ((STAGES + 1) * len(self.sizes))
-        if not model.discrete and pieces > most:
+        if not model.discrete and intervals > most:
             raise LimitReached(
-                f"The sweep needs {pieces:,} pieces, more than its size limit of {most:,} for this model."
+                f"The sweep needs {intervals:,} pieces, more than its size limit of {most:,} for this model."
             )
         self.budget.check()
         layout = Layout(model, grid, self.stiff)
         if operations(layout) > MAX_OPERATIONS:
             raise LimitReached(
-                f"On {pieces:,} pieces, the states and lags of this model couple more unknowns than the "
+                f"On {intervals:,} pieces, the states and lags of this model couple more unknowns than the "
                 "size limit of the sweep allows."
             )
         self.budget.check(layout.size, operations(layout))

@@ -1,4 +1,4 @@
-"""The pieces of the control, the Runge-Kutta steps within them, and how both are refined."""
+"""The intervals of the control, the Runge-Kutta steps within them, and how both are refined."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ from ocfish.numerics.grids import subdivide
 from ocfish.numerics.polynomials import derivative, lobatto
 from ocfish.sweep.guess import Guess
 
-_FIRST_PIECES = 40, 160
-"""Within these limits, the first grid has a piece for each `_PIECE_REACH` times in which the states respond.
-The sweeps that a singular arc needs grow with the number of its pieces."""
-_PIECE_REACH = 2.0
-_PIECES_PER_TURN = 3
+_FIRST_INTERVALS = 40, 160
+"""Within these limits, the first grid has an interval for each `_INTERVAL_REACH` times in which the states
+respond. The sweeps that a singular arc needs grow with the number of its intervals."""
+_INTERVAL_REACH = 2.0
+_INTERVALS_PER_TURN = 3
 """A season needs this many between each peak and trough."""
 _STEP_REACH = 1.0
 """The most that a step times the rate of the dynamics may be. Runge-Kutta is stable up to 2.78."""
 _ERROR_SHARE = 0.5
 """A new grid aims at this share of `tol` and of each threshold, so that it is likely to be the last."""
 _LOCAL_ORDER = 3
-"""A piece's error falls at least as about this power of its width."""
+"""An interval's error falls at least as about this power of its width."""
 _MOST_PARTS = 4
-"""One refinement cuts a piece in no more parts, as the error of a coarse grid says little of a fine one."""
+"""The most parts that an interval is cut in, as the error of a coarse grid says little of a fine one."""
 _LEAST_COSTATE = 0.03
 """A costate that is worth less than this share of the largest is judged as if it were worth that."""
 
@@ -36,9 +36,9 @@ _LEAST_COSTATE = 0.03
 @dataclass(frozen=True, eq=False)
 class Grid:
     edges: Array
-    """Of the pieces, on each of which a control is constant or linear."""
+    """Of the intervals, on each of which a control is constant or linear."""
     substeps: Array
-    """The number of equal Runge-Kutta steps in each piece."""
+    """The number of equal Runge-Kutta steps in each interval."""
 
     @cached_property
     def t(self) -> Array:
@@ -46,26 +46,26 @@ class Grid:
         return subdivide(self.edges, self.substeps)
 
     @cached_property
-    def piece(self) -> Array:
-        """The piece that holds each step."""
+    def interval(self) -> Array:
+        """The interval that holds each step."""
         return np.repeat(np.arange(len(self.substeps)), self.substeps)
 
     def largest(self, by_step: Array) -> Array:
-        """The largest value in each piece."""
+        """The largest value in each interval."""
         return np.maximum.reduceat(by_step, np.cumsum(self.substeps) - self.substeps)
 
     def cut(self, parts: Array) -> Grid:
-        """Each piece in this many parts, with steps no longer than before."""
+        """Each interval in this many parts, with steps no longer than before."""
         return Grid(subdivide(self.edges, parts), np.repeat(-(-self.substeps // parts), parts))
 
     def stable(self, rates: Array | float) -> Grid:
-        """With steps short enough for dynamics that act at these rates on each piece."""
+        """With steps short enough for dynamics that act at these rates on each interval."""
         needed = np.ceil(np.nan_to_num(np.diff(self.edges) * rates / _STEP_REACH).clip(max=2**31))
         return Grid(self.edges, np.maximum(self.substeps, needed.astype(int)))
 
 
 def even_grid(model: Model, count: float, substeps: int) -> Grid:
-    """About `count` pieces, which are even between the model's breaks. In discrete time, its steps."""
+    """About `count` intervals, which are even between the model's breaks. In discrete time, its steps."""
     if model.discrete:
         return Grid(np.arange(model.horizon + 1.0), np.ones(int(model.horizon), dtype=int))
     ends = np.concatenate([[0], model.breaks, [model.horizon]])
@@ -75,14 +75,16 @@ def even_grid(model: Model, count: float, substeps: int) -> Grid:
 
 def resolving_grid(model: Model, guess: Guess) -> Grid:
     """An even grid that resolves the rate and the seasons of the guess."""
-    responses = np.clip(guess.rate * model.horizon / _PIECE_REACH, *_FIRST_PIECES)
-    grid = even_grid(model, max(responses, _PIECES_PER_TURN * guess.turns), substeps=2)
+    responses = np.clip(guess.rate * model.horizon / _INTERVAL_REACH, *_FIRST_INTERVALS)
+    grid = even_grid(model, max(responses, _INTERVALS_PER_TURN * guess.turns), substeps=2)
     return grid if model.discrete else grid.stable(guess.rate)
 
 
 def refined(grid: Grid, measured: Measurement, tol: float) -> Grid:
-    """Cut the pieces that hold the error or fail a check. Where only the states are off, halve the steps."""
-    shares = np.nan_to_num(np.bincount(grid.piece, measured.shares[: len(grid.piece)]), nan=tol, posinf=tol)
+    """Cut the intervals that hold the error or fail a check. If only the states are off, halve the steps."""
+    shares = np.nan_to_num(
+        np.bincount(grid.interval, measured.shares[: len(grid.interval)]), nan=tol, posinf=tol
+    )
     excess, defects = grid.largest(measured.excess), grid.largest(measured.defects)
     ratio = np.where(excess > defects, excess / _ERROR_SHARE, 0)
     if measured.error > _ERROR_SHARE * tol:
@@ -98,9 +100,10 @@ def refined(grid: Grid, measured: Measurement, tol: float) -> Grid:
 
 
 def sharpened(grid: Grid, measured: Measurement, tol: float) -> Grid:
-    """Cut the pieces that blur a switch. The objective hardly feels that, but the costates lose their corner.
+    """Cut the intervals that blur a switch, which costs the objective little but the costates their corner.
 
-    A piece that averages a jump in a costate's rate is off by up to a quarter of that jump times its width.
+    An interval that averages a jump in a costate's rate is off by up to a quarter of that jump times its
+    width.
     """
     sample, nx = measured.sample, len(measured.sample.model.states)
     scales = sample.scales

@@ -124,13 +124,13 @@ class Sweep(NamedTuple):
 class Passes:
     """The passes on one grid, as functions of a flat vector of control values.
 
-    A control has a value at each end of each piece, or if it is held, one for each period. With `staircase`,
-    a control in which H is linear has one value for each piece.
+    A control has a value at each end of each interval, or if it is held, one for each period. With
+    `staircase`, a control in which H is linear has one value for each interval.
     """
 
     def __init__(self, model: Model, grid: Grid, staircase: bool = True) -> None:
         self.model, self.grid, self._steps = model, grid, model.graph.cached(_Steps)
-        t, h, piece = grid.t, np.diff(grid.t), grid.piece
+        t, h, interval = grid.t, np.diff(grid.t), grid.interval
         self._forward, self._backward = (
             f.mapaccum(len(h)) for f in (self._steps.forward, self._steps.backward)
         )
@@ -145,14 +145,14 @@ class Passes:
         self.linear = np.array([H_uu[j].is_zero() for j in range(len(model.controls))])
         """For each control, whether H is linear in it at these values of the parameters."""
         self.rows = model.integrals.rows(self.middle)
-        place = (ends - grid.edges[piece, None]) / np.diff(grid.edges)[piece, None]
+        place = (ends - grid.edges[interval, None]) / np.diff(grid.edges)[interval, None]
         self._basis = np.stack([1 - place, place], axis=2)
-        self._by_piece, self.owner = self._numbering(staircase)
+        self._by_interval, self.owner = self._numbering(staircase)
         """`owner` is the control that each value belongs to."""
-        self._index = self._by_piece[piece]
+        self._index = self._by_interval[interval]
 
     def _numbering(self, staircase: bool) -> tuple[Array, Array]:
-        """The value that each control takes at each end of each piece, and the control of each value."""
+        """The value that each control takes at each end of each interval, and the control of each value."""
         model, edges, columns = self.model, self.grid.edges, []
         owner: list[int] = []
         for j, linear in enumerate(self.linear):
@@ -170,7 +170,7 @@ class Passes:
         edges, (nodes, _) = self.grid.edges, gauss(2)
         t = edges[:-1, None] + np.diff(edges)[:, None] * nodes
         ends = lagrange(nodes, lobatto(2)) @ controls(t.ravel()).reshape(len(t), 2, -1)
-        index, bounds = self._by_piece.ravel(), self.model.controls
+        index, bounds = self._by_interval.ravel(), self.model.controls
         mean = np.bincount(index, ends.ravel()) / np.bincount(index)
         return np.clip(mean, bounds.lower[self.owner], bounds.upper[self.owner])
 
@@ -221,7 +221,7 @@ class Passes:
         return {name: np.stack([part[name] for part in found], axis=1) for name in found[0]}
 
     def hamiltonian(self, sweep: Sweep, values: Array) -> list[Array]:
-        """H, H_u and H_uu along the sweep for other control values, on a grid of one step to a piece.
+        """H, H_u and H_uu along the sweep for other control values, on a grid of one step to an interval.
 
         Each is integrated by the trapezoidal rule over the times that a value acts on.
         """

@@ -34,7 +34,7 @@ _COARSE_TOL = 1e-3
 _TIGHTENING = 0.3
 """After a grid that did not halve the error, the sweeps may be at fault. They then aim this much lower."""
 _FUTILE_GRIDS, _FUTILE_GROWTH = 5, 20
-"""Refinement stops after so many of those in a row, or when they have multiplied the pieces by this."""
+"""Refinement stops after so many of those in a row, or when they have multiplied the intervals by this."""
 _SHARPENING_GRIDS, _SHARPENING_WORK = 2, 2e5
 """After the certificate holds, so many grids may sharpen blurred switches, for about a second's work."""
 _STEP_GROWTH, _STEP_TRIALS = 4, 3
