@@ -23,14 +23,20 @@ _MARGIN = 4e-3
 """A policy this near a threshold, relative to the size of its argument, rests on it."""
 _POINTS_PER_CELL = 21
 """At which the clearance is measured. A smooth path hardly dips by the margin between so many."""
-_NEARBY, _FAR, _FAR_POINTS = 0.03, 3.0, 4
-"""In units of the variables' sizes. A jump counts where it shows beside the policy, and exists if it shows at
-any of so many points further away."""
-_NEWTON_STEPS, _ON_THRESHOLD = 20, 1e-13
-"""For moving a point onto a threshold; and the distance, in the same units, that is only rounding."""
-_CLOSE, _WIDE = 1e-11, 1e-6
-"""The two distances from the threshold. Branches that differ by less than they change over the second
-meet."""
+_NEARBY = 0.03
+"""A jump matters to a policy where it shows from this far beside it, in units of the variables' sizes."""
+_FAR = 3.0
+"""It exists if it shows from any point up to this far away."""
+_FAR_POINTS = 4
+"""So many such points are drawn for each cell."""
+_NEWTON_STEPS = 20
+"""The most steps that move a point onto a threshold."""
+_ON_THRESHOLD = 1e-13
+"""A distance from the threshold that is only rounding, in units of the variables' sizes."""
+_CLOSE = 1e-11
+"""The model is compared this far to each side of a threshold, which is just beyond rounding."""
+_WIDE = 1e-6
+"""And this far. Branches that differ by less than they change over this distance count as meeting."""
 _PERSISTS = 0.3
 """A difference that keeps this share of its size is a jump. That of a fourth root falls to 0.06."""
 _ROUNDING = 1e-11

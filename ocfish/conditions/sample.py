@@ -26,18 +26,24 @@ MOST_INFEASIBLE = 1e-3
 """However loose the tolerance, no threshold of feasibility is larger."""
 _REACH = 2.0
 """The most that a cell's width times the rate of the dynamics may be."""
-_STIFF_CELLS, _STIFF_RATIO = 1000, 6
-"""Dynamics that would need more cells than this, in all and for each piece, are treated as stiff."""
-_ZOOMS, _ZOOM_POINTS = 3, -np.cos(np.linspace(0, np.pi, 41))
-"""The search for a constraint's worst point in a cell, which places it within 1e-3 of the cell's width."""
+_STIFF_CELLS = 1000
+"""Dynamics are treated as stiff only if resolving them would need more cells than this in all."""
+_STIFF_RATIO = 6
+"""They must also need more than this many for each interval of the solution."""
+_ZOOMS = 3
+"""So many rounds place a constraint's worst point in a cell to within 1e-3 of the cell's width."""
+_ZOOM_POINTS = -np.cos(np.linspace(0, np.pi, 41))
+"""The points of each round, on [-1, 1]."""
 _WINDOWS = 50
 """Defects are summed over at least one part in this many of the horizon."""
 _FEWEST_POINTS = 5
 """Gauss points in a cell, so that the check is of higher order than even a coarse solution."""
 _FIRST_ORDER = 10
 """The threshold of first order in units of tol. It is a margin: the error estimate must still meet tol."""
-_SECOND_ORDER, _LOOSEST_SECOND_ORDER = 3, 0.1
-"""That of second order in units of sqrt(tol), so that its square matches the first; and its cap."""
+_SECOND_ORDER = 3
+"""The threshold of second order in units of sqrt(tol), so that its square matches that of first order."""
+_LOOSEST_SECOND_ORDER = 0.1
+"""However loose the tolerance, that threshold is no larger."""
 _ZOOM_FACTOR = 12
 """Each zoom narrows the search to about the widest gap between the points of the last."""
 _NOTABLE_DIP = 1e-3

@@ -32,10 +32,14 @@ _LEAST_TIME = 1e-3
 """Seconds. A time limit must be positive even when none is left."""
 _PARTS = 3
 """Each interval of the two grids together is compared at so many points, since curves are not constant."""
-_PATH_THRESHOLD, _LOOSEST_PATH = 10, 0.2
-"""For trajectories, in units of sqrt(tol): both answers' errors with a margin. And its cap."""
-_CONTROL_THRESHOLD, _LOOSEST_CONTROL = 5, 0.3
-"""The same for controls, in units of the cube root of tol."""
+_PATH_THRESHOLD = 10
+"""Trajectories may differ by this many times sqrt(tol): both answers' errors, with a margin."""
+_LOOSEST_PATH = 0.2
+"""However loose the tolerance, they may not differ by more."""
+_CONTROL_THRESHOLD = 5
+"""Controls may differ by this many times the cube root of tol."""
+_LOOSEST_CONTROL = 0.3
+"""However loose the tolerance, they may not differ by more."""
 _STEPS_APART = 1.5
 """In discrete time switches may be one step apart, but not two."""
 _RESTING = 1e-4

@@ -15,11 +15,11 @@ from ocfish.conditions.certificate import certify_smooth, is_feasible
 from ocfish.conditions.scales import Ends
 from ocfish.driver.chatter import Chatters
 from ocfish.driver.feasibility import Run, unreachable
-from ocfish.driver.unbounded import may_be_impulse, unbounded
 from ocfish.errors import Infeasible, Limit, LimitReached, ModelError, NotConverged, OcfishError
 from ocfish.model import Model
+from ocfish.model.frozen import Bounds
 from ocfish.results.solution import Solution
-from ocfish.starts.constant import Trials
+from ocfish.starts.constant import Trials, control_levels
 from ocfish.starts.guess import Start
 from ocfish.starts.stepping import evaluate
 
@@ -39,14 +39,30 @@ _QUICK = 200_000
 """An attempt with fewer stored values is certified again in a fraction of a second."""
 _ROUNDING = 1e-12
 """An initial state may pass a limit by this much, relatively, so that one set on the limit is not refused."""
-_ERROR_MARGIN, _LOOSER = 2, 1.1
-"""An advised tol leaves the solver's margin on the error estimate, and lies above the one that failed."""
+_ERROR_MARGIN = 2
+"""An advised tol leaves the solver's margin on the error estimate."""
+_LOOSER = 1.1
+"""It also lies above the one that failed."""
 _LOOK_AHEAD = np.linspace(0, 2, 81)[1:]
 """Where a NaN is looked for along a step that failed, in steps. The slope may steepen, so it goes past 1."""
 _BLOW_UP = 10
 """A trial that fails without a NaN has blown up only if a state had grown by this factor."""
 _STATES_SHOWN = 6
 """In a message, which should stay readable for a model with hundreds."""
+_CAPS = (10, 100, 1000)
+"""In units of the change of the control that matters to the dynamics."""
+_CAPPED_TOL = 1e-4
+"""Of those solves. It must tell an impulse from a control that is merely large."""
+_REACHED = 0.3
+"""A control that comes to this share of its cap has reached it, as far as such a solve can tell."""
+_SPIKE = 1e-2
+"""A control whose spike lasts for less than this share of the horizon may be imitating an impulse."""
+_SPIKE_FOOT = 10
+"""A spike lasts for as long as the control stays above its peak over this."""
+_STILL_GAINING = 0.7
+"""If the last cap gains this share of what the one before did, the gains do not add up to a limit."""
+_CLEAR_GAIN = 10 * _CAPPED_TOL
+"""A smaller relative gain than this may be no more than the error of those solves."""
 
 
 def check_start(model: Model) -> None:
@@ -82,9 +98,9 @@ def explained(
             with budget.extra(_DIAGNOSIS_WORK):
                 cause = _cause(model, failure, witness, budget)
         raise cause or _advised(model, failure, budget, errors) from None
-    if may_be_impulse(solution):
+    if _may_be_impulse(solution):
         with budget.extra(_DIAGNOSIS_WORK):
-            if impulse := unbounded(model, solution, partial(witness, False, budget)):
+            if impulse := _unbounded(model, solution, partial(witness, False, budget)):
                 raise impulse
         if budget.left <= 0:
             raise LimitReached(
@@ -98,7 +114,12 @@ def explained(
 def _cause(model: Model, failure: NotConverged, witness: Witness, budget: Budget) -> OcfishError | None:
     attempt = failure.solution
     certificate = attempt and attempt.certificate
-    if attempt and certificate and all(r.value < _SOUND for r in certificate) and not may_be_impulse(attempt):
+    if (
+        attempt
+        and certificate
+        and all(r.value < _SOUND for r in certificate)
+        and not _may_be_impulse(attempt)
+    ):
         return None  # only not accurate enough
     with budget.stage("diagnosis") as stage:
         undefined = _undefined(model, Trials.of(model, None))
@@ -107,7 +128,7 @@ def _cause(model: Model, failure: NotConverged, witness: Witness, budget: Budget
         )
     return (
         undefined
-        or unbounded(model, attempt, partial(witness, False, budget))
+        or _unbounded(model, attempt, partial(witness, False, budget))
         or (None if attempt and is_feasible(attempt) else unreachable(model, partial(witness, True, budget)))
     )
 
@@ -132,7 +153,7 @@ def _advised(model: Model, failure: NotConverged, budget: Budget, errors: list[f
         for tol in (looser, 10 * looser, 100 * looser):
             if (
                 tol <= _LOOSEST_ADVISED
-                and not may_be_impulse(attempt)
+                and not _may_be_impulse(attempt)
                 and certify_smooth(model, replace(attempt, tol=tol)).passed
             ):
                 advice.append(f"Loosen tol: the best attempt passes at tol={tol:g}.")
@@ -190,3 +211,64 @@ def _undefined_end(model: Model, x: Array) -> str:
         *(f"The terminal constraint {n!r}" for n in model.terminals.names),
     ]
     return next((label for label, value in zip(labels, values, strict=True) if not np.isfinite(value)), "")
+
+
+def _may_be_impulse(solution: Solution) -> bool:
+    """Whether a control has a spike on a side with no bound, and no constraint holds it there.
+
+    An impulse can be approached within any tolerance, so the certificate alone does not show it.
+    """
+    about, curves = solution.problem, solution.curves
+    for j, (control, arcs) in enumerate(zip(about.controls, solution.structure, strict=True)):
+        if about.discrete or about.holds[j] or np.isfinite(control.upper - control.lower):
+            continue
+        u = curves.values[:, :, len(about.states) + j]
+        size = np.abs(u).max(axis=1)
+        piece = int(size.argmax())
+        middle = curves.edges[piece : piece + 2].mean()
+        if next(arc.kind for arc in arcs if arc.end >= middle) == "singular":
+            lasting = np.diff(curves.edges) @ (size > size[piece] / _SPIKE_FOOT)
+            if lasting < _SPIKE * solution.final_time:
+                return True
+    return False
+
+
+def _unbounded(model: Model, best: Solution | None, run: Run) -> NotConverged | None:
+    """The error, if a feasible policy gains by reaching each larger bound that is tried."""
+    bounds = model.controls
+    if np.isfinite([bounds.lower, bounds.upper]).all():
+        return None
+    reach, values, reached = control_levels(model, model.horizon).reach, [], []
+    for level in _CAPS:
+        cap = level * reach + np.abs(np.clip(0, bounds.lower, bounds.upper))
+        lower, upper = (np.where(np.isinf(b), np.sign(b) * cap, b) for b in (bounds.lower, bounds.upper))
+        try:
+            capped = run(replace(model, controls=Bounds(bounds.names, lower, upper)), _CAPPED_TOL, None)
+        except NotConverged as failure:
+            if failure.solution is None or not is_feasible(failure.solution):
+                return None
+            capped = failure.solution
+        # Near an impulse the gains fall below this solve's tolerance, so it may stop short of its cap.
+        if best is not None and is_feasible(best) and model.sense * (best.objective - capped.objective) > 0:
+            capped = best if level == _CAPS[-1] else capped
+        reached = [
+            (name, side)
+            for j, name in enumerate(bounds.names)
+            for side, sign, bound in (("upper", 1, bounds.upper[j]), ("lower", -1, bounds.lower[j]))
+            if np.isinf(bound) and (sign * capped[name]).max() > _REACHED * cap[j]
+        ]
+        if not reached:
+            return None
+        values.append(model.sense * capped.objective)
+    (name, side), gains = reached[0], np.diff(values)
+    if gains.sum() <= 0:
+        return None
+    if gains[1] > max(_STILL_GAINING * gains[0], _CLEAR_GAIN * abs(values[-1])):
+        verdict = f"The problem is unbounded: the objective improves without limit as {name!r} does."
+    else:
+        verdict = f"The control {name!r} is unbounded at the optimum: the best policy is an impulse."
+    return NotConverged(
+        f"{verdict} It reached each of three ever larger bounds that were tried. Bound {name!r} with "
+        f"{side}=, or give it a cost that rises faster.",
+        best,
+    )

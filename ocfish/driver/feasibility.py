@@ -21,12 +21,16 @@ _TOLERANCES = (1e-7, 1e-3)
 """The first tells a narrow miss. If it cannot be reached, the second still tells a wide one."""
 _HOPELESS = 0.1
 """After an attempt with a larger error, the looser tolerance is not tried."""
-_MARGIN, _LEAST_ERROR = 2, 1e-9
-"""A limit must be missed by this many times the estimated error, which counts as at least the second."""
+_MARGIN = 2
+"""A limit must be missed by this many times the estimated error."""
+_LEAST_ERROR = 1e-9
+"""An estimated error counts as at least this, since it can be 0 by chance."""
 _OFFSET = 1e-8
 """Added to the squared violation, so that the objective is never 0 and its error can be relative."""
-_LEAST_VIOLATION, _ABOVE_OFFSET = 1e-4, 1.01e-8
-"""Infeasibility is claimed only if the worst violation, and the mean square with `_OFFSET`, exceed these."""
+_LEAST_VIOLATION = 1e-4
+"""Infeasibility is claimed only if the worst relative violation exceeds this."""
+_ABOVE_OFFSET = 1.01 * _OFFSET
+"""The mean square of the violation, with `_OFFSET` added, must also exceed this."""
 _COMPARISON_DEPTH = 4
 """How deep two expressions are compared. A miss only leaves the unit out of a message."""
 

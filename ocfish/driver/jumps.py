@@ -31,8 +31,10 @@ Look = Callable[[Model, float, Start, bool], Solution]
 """Solves to a tolerance, with a search if the last argument says so. It fails with a better attempt than it
 can certify."""
 
-_FIRST_CELLS, _INFINITE_SPAN = 64, 10
-"""Before there is a solution, the jumps are read at so many times, over at most so many times 1/discount."""
+_FIRST_CELLS = 64
+"""Before there is a solution, the jumps are read at so many times."""
+_INFINITE_SPAN = 10
+"""On an infinite horizon, those times reach to this many times 1/discount."""
 _WIDTHS = (0.1, 0.02, 0.004)
 """Of the ramps, over the size of their arguments. The search can feel its way up a wide one. What a policy
 gains only by standing on a ramp vanishes as that narrows."""

@@ -16,8 +16,10 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
 NAMES = ("direct", "sweep", "textbook")
-DEFAULT_RELAXATION, DEFAULT_GRID = 0.5, 1000
-"""Of the textbook sweep: the plain mean of the old and the new control, on a fine uniform grid."""
+DEFAULT_RELAXATION = 0.5
+"""The textbook sweep takes the plain mean of the old and the new control."""
+DEFAULT_GRID = 1000
+"""It has so many equal steps, as in the textbooks."""
 _LOOSEST = 0.1
 """Beyond this tolerance the checks could tell nothing apart."""
 _COARSE_ERROR = 1e-3

@@ -19,8 +19,10 @@ _MOST_STARTS = 10_000
 """Every start is a whole solve, so a larger number is taken for a mistake."""
 _INFINITE_SPAN = 3
 """In units of 1/discount: the part of an infinite horizon where starts vary, with 95% of its weight."""
-_SPREAD, _PIECES = 0.2, 4
-"""A start strays from its level by about this share of the range, on each of so many pieces."""
+_SPREAD = 0.2
+"""A start strays from its level by about this share of the range."""
+_PIECES = 4
+"""It does so anew on each of so many intervals."""
 _SAME_OPTIMUM = 3
 """In units of tol. Two answers for one optimum differ by up to 2, and this leaves a margin."""
 

@@ -21,20 +21,26 @@ from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 from ocfish.starts.varied import shifted_starts, varied_starts
 
-_FIRST_STARTS, _FURTHER_STARTS, _MOST_BATCHES = 8, 24, 5
-"""The first batch has one start of each kind. The others together cover every period and phase of pulses."""
+_FIRST_STARTS = 8
+"""The first batch has one start of each kind."""
+_FURTHER_STARTS = 24
+"""Each further batch has so many."""
+_MOST_BATCHES = 5
+"""So many further batches cover every period and phase of pulses."""
 _FIRST_WORK = 1.5e4, 3e5
 """The first batch of starts may cost twice the first solve, within these limits: 0.05 to 1 s or so."""
-_FURTHER_WORK, _MOST_WORK = 2e5, 5e5
-"""For each batch after one that found a new optimum, and for all of them. The shifted starts get half as
-much."""
+_FURTHER_WORK = 2e5
+"""The allowance of each batch after one that found a new optimum."""
+_MOST_WORK = 5e5
+"""The allowance of all batches together. The shifted starts get half as much again."""
 _MANY_OPTIMA = 3
 """More rivals than a threshold or two would give, which points to pulses."""
 _POLISH_WORK = 3e5
 """Polishing a rival may cost this much more than twice the first solve."""
-_CLOSE, _MOST_POLISHED = 2e-3, 2
-"""A rough optimum this near the best may be better on a fine grid, and is polished if that is cheap. So many
-are polished from one batch."""
+_CLOSE = 2e-3
+"""A rough optimum this near the best may be better on a fine grid, and is polished if that is cheap."""
+_MOST_POLISHED = 2
+"""So many are polished from one batch."""
 _ROUGH_ERROR = 1e-2
 """An uncertified attempt with a larger error says too little to be compared with an optimum."""
 _SAME_VALUE = 1e-7

@@ -23,8 +23,10 @@ from ocfish.model.expressions import real
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Guess, Start
 
-_MANY_STATES, _MANY_UNKNOWNS = 40, 50_000
-"""From here on, one call of compiled code can keep Ctrl-C waiting for more than a second."""
+_MANY_STATES = 40
+"""With so many states, one call of compiled code can keep Ctrl-C waiting for more than a second."""
+_MANY_UNKNOWNS = 50_000
+"""So it can with this many steps times states."""
 _SEARCHES = ("auto", "local")
 _TIGHTEST = 1e-11
 """Rounding in the objective allows no tighter tolerance."""

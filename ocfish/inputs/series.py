@@ -253,6 +253,6 @@ def _reason(points: Points, cell: str, value: float, far: bool) -> str:
 
 def _report(points: Points, left_out: list[int]) -> None:
     rows = list(dict.fromkeys(points.places[i][0] for i in left_out))
-    listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
+    listed = ", ".join(map(str, rows[:_LISTED])) + (", ..." if len(rows) > _LISTED else "")
     count = f"{len(left_out):,} missing values were" if len(left_out) > 1 else "1 missing value was"
     notice(f"{points.table.path}: {count} left out, in row{'s' * (len(rows) > 1)} {listed}.")

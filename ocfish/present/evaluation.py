@@ -97,7 +97,9 @@ def _risks(result: Evaluation) -> Section:
         for name in names[:_MOST]
         for i, rule in enumerate(result.values())
     ]
-    notes = [f"{_RISKS} {_BIAS}" if result.replicates > 1 else _RISKS] * bool(rows)
+    notes = []
+    if rows:
+        notes.append(f"{_RISKS} {_BIAS}" if result.replicates > 1 else _RISKS)
     if names[_MOST:]:
         notes.append(f"Not shown: {listing(names[_MOST:], 3)}.")
     for rule in result.values():

@@ -119,7 +119,9 @@ def _curves(policy: Policy, times: list[float], view: Array, titles: list[str], 
         if len(policy.snapshots) > 1:
             key[moment(about, t)] = line
         if bands and t == times[0]:
-            marks = "; ".join(number(band.start, 4) for band in bands[:3]) + "; ..." * (len(bands) > 3)
+            marks = "; ".join(number(band.start, 4) for band in bands[:3]) + (
+                "; ..." if len(bands) > 3 else ""
+            )
             when = f" at {moment(about, t)}" if len(times) > 1 else ""
             marked[f"threshold{'s' * (len(bands) > 1)}{when}: {marks}"] = Line2D([], [], **THRESHOLD)
     for ax, title in zip(axes, titles, strict=True):

@@ -85,7 +85,7 @@ class Digest:
 
 def _cell(value: object) -> str:
     if isinstance(value, list):
-        return "; ".join(map(_cell, value[:_RIVALS])) + "; ..." * (len(value) > _RIVALS)
+        return "; ".join(map(_cell, value[:_RIVALS])) + ("; ..." if len(value) > _RIVALS else "")
     return "" if value is None else number(value, 7) if isinstance(value, float) else one_line(value)[:40]
 
 

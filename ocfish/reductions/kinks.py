@@ -34,7 +34,8 @@ from ocfish.roles import Role
 NOTE = "At the kinks of fmin, fmax and fabs, the conditions hold with a generalised gradient."
 _MOST_NAMED = 2
 """Kinks in one message."""
-_BELOW, _ABOVE = Range.between(-math.inf, 0), Range.between(0, math.inf)
+_BELOW = Range.between(-math.inf, 0)
+_ABOVE = Range.between(0, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
