@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shutil
+import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -180,3 +181,10 @@ def test_the_page_on_feedback(tmp_path):
     found = run(DOCS / "feedback.md", tmp_path)
     assert "no catch below 0.383, then take all above it" in found.printed
     assert oc.load(tmp_path / "reed.json").thresholds == found.policy.thresholds
+
+
+def test_the_table_of_layers_is_the_order_that_is_enforced():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    enforced = [re.findall(r"\w+", row) for row in settings["tool"]["importlinter"]["contracts"][0]["layers"]]
+    section = (DOCS / "architecture.md").read_text(encoding="utf-8").split("## Layers")[1].split("##")[0]
+    assert [re.findall(r"\w+", row) for row in re.findall(r"^\| (`.*?) \|", section, re.M)] == enforced
