@@ -7,11 +7,9 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import FREE, LOWER, UPPER, constraint_orders, runs
 from ocfish.direct.attempt import Attempt
-from ocfish.direct.junctions import SLIVER
 from ocfish.direct.structure import ArcStructure, Track
 from ocfish.direct.subdivision import goal
 from ocfish.model import Model
-from ocfish.numerics.polynomials import lobatto
 from ocfish.results.records import Condition
 
 _NEAR_BOUND = 0.02
@@ -26,12 +24,8 @@ _DENSITY_MARGIN = 10
 """A path multiplier is less accurate than a switching function, so its floor is this many times higher."""
 _NEAR_LIMIT = 1e-3
 """A constraint with a multiplier binds only if it is this near its limit, relative to its size."""
-_FAINT = 0.1
-"""A switching function below this share of the stationarity aimed for does not justify a short arc."""
 _STRETCH_FLOOR = 0.01
 """A significant stretch extends as far as its excess stays above this share of the floor."""
-_SMOOTH_TERMS = 4
-"""A singular control that a polynomial of so many terms, a cubic, cannot follow over a piece is ringing."""
 
 
 def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
@@ -39,9 +33,8 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
     mesh, sample, nu = found.mesh, found.measured.sample, len(model.controls)
     assert mesh.linear is not None
     leaping = np.isin(np.arange(nu), found.leaps.controls)
-    if (
-        found.leaps.curves is None
-    ):  # a control that is convex in H switches between its bounds, like a linear one
+    if found.leaps.curves is None:
+        # A control that is convex in H switches between its bounds, like a linear one.
         leaping &= ~mesh.linear
     if not (mesh.linear.any() or (mesh.active != FREE).any() or sample.duals.jumps.any() or leaping.any()):
         return None
@@ -51,24 +44,16 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
     piece = np.repeat(sample.piece, len(shares))
     now = np.column_stack([mesh.modes, mesh.active])[piece]
     wanted = np.column_stack(_indicated_modes(model, found)) if found.times_converged else now.copy()
-    if found.times_converged:
-        _drop_slivers(model, found, edges, wanted)
-        _move_imitated_jumps(model, found, piece, wanted)
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.phase_ends)))[piece]
     wanted[:, np.flatnonzero(leaping)] = FREE
     if not gone.any() and (wanted == now).all() and not leaping.any():
         return None
     for first, stop in _stretches(gone):
         source = stop if (first == 0 or edges[first] in model.breaks) and stop < len(now) else first - 1
-        now[first:stop], wanted[first:stop] = now[source], wanted[source]
+        wanted[first:stop] = wanted[source]
 
     tracks: list[Track] = []
-    for j in range(now.shape[1]):
-        column = wanted[:, j].copy()
-        for first, stop in _stretches(wanted[:, j] != now[:, j]) if j >= nu else ():
-            alone = all(now[i, j] == now[first, j] for i in (first - 1, stop) if 0 <= i < len(now))
-            if alone and stop - first < len(shares):
-                column[first:stop] = now[first, j]  # a touch point, which needs an edge rather than an arc
+    for column in wanted.T:
         modes, times = runs(column, edges)
         tracks.append((np.array(modes), np.interp(times, mesh.edges[mesh.phase_ends], found.phase_ends)))
     leaps = _kept_leaps(found) if leaping.any() else np.empty(0)
@@ -128,42 +113,6 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
     active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
-
-
-def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
-    """Give a neighbour any very short arc on which the switching function is too small to justify it."""
-    mesh, sample = found.mesh, found.measured.sample
-    assert mesh.linear is not None
-    for j in np.flatnonzero(mesh.linear).tolist():
-        arcs = found.solution.structure[j]
-        H_u = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel() / sample.scales.switching[j]
-        for arc in arcs if len(arcs) > 1 else ():
-            if arc.end - arc.start < SLIVER * sample.scales.time and arc.kind != "boundary":
-                first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
-                if np.abs(H_u[first:stop]).max(initial=0) < _FAINT * goal(found.draft.tol):
-                    sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
-                    wanted[first:stop, j] = min(sides, key=abs)
-
-
-def _move_imitated_jumps(model: Model, found: Attempt, piece: Array, wanted: Array) -> None:
-    """Move a junction to the jump that the singular piece beside it is imitating.
-
-    Such a polynomial starts on the bound and rings. It costs almost nothing, so the switching time stays put.
-    """
-    mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
-    values = found.draft.curves.values
-    cubic = np.vander(lobatto(values.shape[1]), _SMOOTH_TERMS)
-    for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
-        k, side = (edge + 1, mesh.modes[edge, j]) if mesh.modes[edge, j] else (edge, mesh.modes[edge + 1, j])
-        way, bound = (
-            1 if k > edge else -1,
-            (model.controls.lower if side == LOWER else model.controls.upper)[j],
-        )
-        u, size = values[k, ::way, nx + j] - bound, _NEAR_BOUND * sample.scales.controls[j]
-        if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
-            points = np.flatnonzero(piece == k)[::way]
-            near = np.abs(sample.at["u"][:, 1:-1, j].ravel()[points] - bound) < np.abs(u[-1]) / 2
-            wanted[points[np.logical_and.accumulate(near)], j] = side
 
 
 def _significant(excess: Array, floor: float) -> Array:
