@@ -14,9 +14,8 @@ from ocfish.conditions.assemble import assemble
 from ocfish.conditions.measure import Measurement, measure
 from ocfish.conditions.peaks import Leaps
 from ocfish.direct.ipopt import Program
-from ocfish.direct.junctions import imposed_arcs, retimed, with_kinks, without_slivers
 from ocfish.direct.nlp import Outcome
-from ocfish.direct.structure import ArcStructure
+from ocfish.direct.structure import ArcStructure, imposed_arcs, retimed, with_kinks, without_slivers
 from ocfish.direct.transcription import SHORTEST
 from ocfish.direct.transfer import extract
 from ocfish.model import Model
@@ -25,7 +24,7 @@ from ocfish.results.solution import Solution
 
 ERROR_MARGIN = 2
 """An error estimate is not a bound, so it must be this many times smaller than the tolerance."""
-LEAST_ERROR = 1e-14
+_LEAST_ERROR = 1e-14
 """No error estimate is below this share of the gross objective, which rounding alone can cause."""
 _SMALL = 50_000
 """With fewer stored values of the states, controls and outputs, measuring takes a fraction of a second."""
@@ -33,16 +32,25 @@ _AT_SHORTEST = 1.1
 """A phase within this factor of its least length has collapsed: the barrier keeps it off that bound."""
 _NO_LENGTH = 1e-7
 """So has a phase with a moving end that is shorter than this share of the horizon."""
-_AT_RADIUS, _DRIFT_WEIGHT = 0.99, 50
-"""A move of this share of the trust radius has reached it. A step still to come counts this many times."""
+_AT_RADIUS = 0.99
+"""A move of this share of the trust radius has reached it."""
+_DRIFT_WEIGHT = 50
+"""Against that radius, a Newton step that is still to come counts this many times."""
 _TIME_TOL = 0.01
 """Switching times have converged once their step is below this times sqrt(tol) times the time scale."""
 _NEARLY = 10
 """Within this factor of its threshold, a residual or an error is small enough to draw conclusions from."""
-_CLEAR_LOSS, _LOSS_MARGIN = 1e-3, 3
-"""A relative loss is clear if it exceeds the first plus the second times the estimated error."""
+_CLEAR_LOSS = 1e-3
+"""A relative loss is clear if it exceeds this, beyond what the error explains."""
+_LOSS_MARGIN = 3
+"""The estimated error explains a loss of this many times its size."""
 _SMALL_ERROR = 1e-2
 """An attempt with an error above 1 is clearly worse than one with an error below this."""
+
+
+def reported_error(measured: Measurement) -> float:
+    """Rounding and the optimiser's tolerance leave an error that no residual shows."""
+    return max(measured.error, _LEAST_ERROR * measured.sample.scales.gross / measured.sample.scales.objective)
 
 
 class Attempt:
@@ -58,7 +66,7 @@ class Attempt:
         extremal = extract(model, program.transcription, outcome)
         self.draft = assemble(model, extremal, "direct", tol)
         """The solution without its arcs."""
-        self.mesh = replace(self._planned, edges=extremal.edges[: self._planned.pieces + 1])
+        self.mesh = replace(self._planned, edges=extremal.edges[: self._planned.intervals + 1])
         """With its edges where the solution put them."""
 
     @cached_property
@@ -67,7 +75,7 @@ class Attempt:
 
     @cached_property
     def arcs_seen(self) -> tuple[ArcStructure, Array]:
-        """The structure that a fixed mesh shows, and which pieces are too coarse to be believed."""
+        """The structure that a fixed mesh shows, and which intervals are too coarse to be believed."""
         return ArcStructure.of(self.model, self.reading)
 
     @cached_property
@@ -77,7 +85,7 @@ class Attempt:
         if not structured or model.holds.any():
             seen = read_arcs(model, self.draft, self.reading)
             arcs = [arcs[j] if structured and not hold else seen[j] for j, hold in enumerate(model.holds)]
-        with self._budget.stage("certificate", self.mesh.pieces) as stage:
+        with self._budget.stage("certificate", self.mesh.intervals) as stage:
             measured = measure(model, replace(self.draft, structure=tuple(arcs)))
             stage.outcome = str(measured)
         return measured
@@ -115,22 +123,19 @@ class Attempt:
         """Which phases shrank to nothing."""
         lengths, moving = np.diff(self.phase_ends), self.mesh.moving[self.mesh.phase_ends]
         shrunk = lengths < _AT_SHORTEST * SHORTEST * np.diff(self._planned.edges[self.mesh.phase_ends])
-        return (shrunk | ((lengths < _NO_LENGTH * self.phase_ends[-1]) & (moving[1:] | moving[:-1]))) & (
-            len(lengths) > 1
-        )
+        vanished = (lengths < _NO_LENGTH * self.phase_ends[-1]) & (moving[1:] | moving[:-1])
+        return (shrunk | vanished) & (len(lengths) > 1)
 
     @cached_property
     def times_travelling(self) -> bool:
         """Whether a switch moved as far as it was allowed to, or is about to move far."""
         mesh, bounds = self.mesh, self.model.controls
         if slivers := mesh.slivers:
-            u = self.draft.curves.values[slivers.piece, 0, len(self.model.states) + slivers.control]
+            u = self.draft.curves.values[slivers.interval, 0, len(self.model.states) + slivers.control]
             return bool(((u < bounds.lower[slivers.control]) | (u > bounds.upper[slivers.control])).any())
-        travel = (
-            np.abs(mesh.edges - self._planned.edges)[mesh.phase_ends] / _AT_RADIUS
-            + _DRIFT_WEIGHT * self._drift
-        )
-        return bool((travel > self.program.transcription.trust_radius[mesh.phase_ends]).any())
+        moves = np.abs(mesh.edges - self._planned.edges)[mesh.phase_ends]
+        travel = moves / _AT_RADIUS + _DRIFT_WEIGHT * self._drift
+        return bool((travel > self._planned.trust_radius[mesh.phase_ends]).any())
 
     @cached_property
     def times_converged(self) -> bool:
@@ -140,21 +145,16 @@ class Attempt:
 
     def confirm(self, coarser: Attempt) -> None:
         """Drop the margin on the error estimate if that of the last mesh proves not to be optimistic."""
-        change = (
-            abs(self.draft.objective - coarser.draft.objective) / coarser.measured.sample.scales.objective
-        )
-        if change <= coarser.measured.error <= _NEARLY * self.draft.tol:
+        change, before = abs(self.draft.objective - coarser.draft.objective), coarser.measured
+        if change / before.sample.scales.objective <= before.error <= _NEARLY * self.draft.tol:
             self._margin = 1
 
     @cached_property
     def worst_ratio(self) -> float:
         """How far it is from being accepted."""
         ratios = [r.value / r.threshold for r in self.measured.certificate.residuals]
-        return (
-            np.inf
-            if np.isnan(sum(ratios))
-            else max(*ratios, self._margin * self.measured.error / self.draft.tol)
-        )
+        ratios.append(self._margin * self.measured.error / self.draft.tol)
+        return np.inf if np.isnan(sum(ratios[:-1])) else max(ratios)
 
     @cached_property
     def accepted(self) -> bool:
@@ -182,11 +182,8 @@ class Attempt:
     def is_worse_than(self, other: Attempt) -> bool:
         """Whether it is clearly so, in its objective or in its error."""
         loss = self.model.sense * (other.draft.objective - self.draft.objective)
-        lost = (
-            other.feasible
-            and loss / other.measured.sample.scales.objective
-            > _CLEAR_LOSS + _LOSS_MARGIN * other.measured.error
-        )
+        clear = _CLEAR_LOSS + _LOSS_MARGIN * other.measured.error
+        lost = other.feasible and loss / other.measured.sample.scales.objective > clear
         return lost or (self.measured.error > 1 and other.measured.error < _SMALL_ERROR)
 
     def residual(self, name: Condition) -> float:

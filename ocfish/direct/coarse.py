@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.ipopt import COLD, GUIDED, WARM
 from ocfish.direct.mesh import (
     COARSE_STAGES,
-    PIECES_PER_POLYNOMIAL,
+    INTERVALS_PER_POLYNOMIAL,
     STAGES,
     Mesh,
     graded,
@@ -21,53 +20,65 @@ from ocfish.direct.mesh import (
     spaced,
     with_points,
 )
+from ocfish.direct.path_rows import PathKinds
 from ocfish.direct.runner import Runner
 from ocfish.direct.scaling import Scaling, find_scaling
 from ocfish.direct.structure import has_structure
-from ocfish.direct.transcription import PathKinds
 from ocfish.direct.transfer import Trajectory
 from ocfish.errors import NotConverged
 from ocfish.model import Model
-from ocfish.numerics.grids import distinct, subdivide
+from ocfish.numerics.grids import carried, distance, distinct, subdivide
 from ocfish.starts.guess import Start
 from ocfish.starts.stepping import turning_points
 
-_LEAST_PIECES = 30
-"""An arc of a tenth of the horizon then covers three pieces, which is enough to recognise it."""
-_PIECES_PER_TURN = 6
+_LEAST_INTERVALS = 30
+"""An arc of a tenth of the horizon then covers three intervals, which is enough to recognise it."""
+_INTERVALS_PER_TURN = 6
 """For each half of a season."""
-_PIECES_PER_PHASE, _MOST_PHASE_PIECES = 4, 2000
-"""A break can start arcs of its own, which take a few pieces to show, as long as the total stays small."""
+_INTERVALS_PER_PHASE, _MOST_PHASE_INTERVALS = 4, 2000
+"""A break can start arcs of its own, which take a few intervals to show, as long as the total stays small."""
 _MOST_PERIODS = 500
 """Of a mesh that repeats with the lags. Each cut is made in all of them."""
 _LOG_CHANGE = 0.7
-"""The most that the logarithm of a state of the start may change over one piece."""
-_LARGE_DEFECT, _SMALL_DEFECT = 0.1, 0.03
-"""With a defect above the first, arcs cannot be read. Pieces with one above the second are then cut."""
-_MOST_BISECTIONS, _MOST_ZOOMS = 3, 2
-"""Further coarse solves, for large defects and for arcs that are too short for their pieces."""
+"""The most that the logarithm of a state of the start may change over one interval."""
+_LARGE_DEFECT = 0.1
+"""With a larger defect of the dynamics anywhere, the arcs cannot be read."""
+_SMALL_DEFECT = 0.03
+"""The intervals with a defect above this are then cut."""
+_MOST_BISECTIONS = 3
+"""The most further coarse solves for large defects."""
+_MOST_ZOOMS = 2
+"""The most further coarse solves for arcs that are too short for their intervals."""
 _DEFECT_PARTS = 4
-"""A piece with a large defect is cut into so many, and one with a small defect in two."""
+"""An interval with a large defect is cut into so many, and one with a small defect in two."""
 _ZOOM_PARTS = 3
-"""A piece with an unclear arc is cut into so many, which is enough to recognise an arc."""
+"""An interval with an unclear arc is cut into so many, which is enough to recognise an arc."""
 _MOST_DISCOUNT = 0.4
-"""The most that the discount rate times a piece's width may be, so that its weight is nearly even."""
-_FINEST_RATE, _FINEST_SHARE = 0.2, 1e-4
-"""The end pieces span this share of the dynamics' time scale, but at least this share of the horizon."""
+"""The most that the discount rate times an interval's width may be, so that its weight is nearly even."""
+_FINEST_RATE = 0.2
+"""The intervals at both ends span this share of the dynamics' time scale."""
+_FINEST_SHARE = 1e-4
+"""They span at least this share of the horizon, however fast the dynamics are."""
 _UNSEASONAL = 0.6
-"""Where no season sets the width, polynomials start with this share of the pieces, which saves work."""
-_KINK_DEPTH, _MANY_LAGS = 3, 4
-"""Kinks are followed through this many lags, but through one only if there are so many lags to combine."""
+"""Where no season sets the width, polynomials start with this share of the intervals, which saves work."""
+_KINK_DEPTH = 3
+"""Kinks are followed through this many lags. Each makes a kink one derivative smoother."""
+_MANY_LAGS = 4
+"""With so many different lags their sums are too many, and kinks are followed through one only."""
 _SAME_TIME = 1e-6
 """A kink this near a break, as a share of the horizon, shares its edge rather than leave a sliver."""
 _WHOLE = 1e-10
 """A ratio of lags this near a whole number is one, but for rounding."""
-_RECOVERY, _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 10, 1e-12, 0.3
-"""A state that will regrow by this factor is followed to the first share of its size, else the second."""
+_RECOVERY = 10
+"""A state that will regrow by this factor must be followed in relative terms."""
+_RELATIVE_FLOOR = 1e-12
+"""Such a state is followed down to this share of its size."""
+_ABSOLUTE_FLOOR = 0.3
+"""Any other state is followed down to this share of its size."""
 _FEW_GUARDED = 10
 """Each state with a bound adds to the barrier. With more than these it is weakened in proportion, or it would
 outweigh the objective and inflate the stock."""
-_FEW_EDGES = 2 * _LEAST_PIECES
+_FEW_EDGES = 2 * _LEAST_INTERVALS
 """A coarse mesh that is cut gets one more stage while it has no more edges than this, since that is cheap."""
 
 
@@ -90,10 +101,8 @@ def resolve_arcs(runner: Runner, current: Attempt) -> Attempt:
     while current.mesh.linear is None and has_structure(model, current.reading):
         defect = current.reading.defect
         if defect.max() > _LARGE_DEFECT and bisections < _MOST_BISECTIONS:
-            counts, bisections = (
-                np.where(defect > _LARGE_DEFECT, _DEFECT_PARTS, 1 + (defect > _SMALL_DEFECT)),
-                bisections + 1,
-            )
+            counts = np.where(defect > _LARGE_DEFECT, _DEFECT_PARTS, 1 + (defect > _SMALL_DEFECT))
+            bisections += 1
             runner.grading = subdivide(current.mesh.edges, counts)
         elif zooms < _MOST_ZOOMS and (unclear := current.arcs_seen[1]).any():
             counts, zooms = np.where(unclear, _ZOOM_PARTS, 1), zooms + 1
@@ -113,15 +122,14 @@ def first_edges(model: Model, scaling: Scaling, polynomial: bool = False) -> Arr
         return np.arange(model.horizon + 1)
     initial = scaling.best
     end = initial.end if model.free_time else model.horizon
-    season = end / (
-        _PIECES_PER_TURN * turning_points(model, initial.curves.values.mean(axis=(0, 1)), end) + 1
-    )
-    coarsest = min(end / _LEAST_PIECES, season, _MOST_DISCOUNT / (model.discount or NOT_ZERO))
+    turns = turning_points(model, initial.curves.values.mean(axis=(0, 1)), end)
+    season = end / (_INTERVALS_PER_TURN * turns + 1)
+    coarsest = min(end / _LEAST_INTERVALS, season, _MOST_DISCOUNT / (model.discount or NOT_ZERO))
     edges = graded(end, min(coarsest, max(_FINEST_RATE / scaling.rate, _FINEST_SHARE * end)), coarsest)
     swings = _swings(model, initial, edges)
     if polynomial:
-        least = (1 if coarsest == season else _UNSEASONAL) / PIECES_PER_POLYNOMIAL
-        edges = spaced(edges, np.maximum(least, swings / PIECES_PER_POLYNOMIAL), 0, end)
+        least = (1 if coarsest == season else _UNSEASONAL) / INTERVALS_PER_POLYNOMIAL
+        edges = spaced(edges, np.maximum(least, swings / INTERVALS_PER_POLYNOMIAL), 0, end)
     else:
         edges = subdivide(edges, np.maximum(np.round(swings), 1).astype(int))
     if period := constrained_lag(model):
@@ -144,7 +152,7 @@ def first_mesh(model: Model, scaling: Scaling) -> Mesh:
         return replace(mesh, linear=np.zeros(len(model.controls), dtype=bool))
     mesh = Mesh.fixed(model, first_edges(model, scaling), COARSE_STAGES, 1)
     phases = np.diff(np.flatnonzero(mesh.phase_ends))
-    wanted = min(_PIECES_PER_PHASE, _MOST_PHASE_PIECES / len(phases))
+    wanted = min(_INTERVALS_PER_PHASE, _MOST_PHASE_INTERVALS / len(phases))
     return mesh.split(np.repeat(np.ceil(wanted / phases).astype(int), phases))
 
 
@@ -152,18 +160,16 @@ def required(model: Model, end: float) -> Array:
     """The model's breaks, and where the lags carry the kinks at both ends of the horizon."""
     if not model.lags.any():
         return model.breaks
-    lags = np.unique(model.lags[model.lags > 0]).tolist()
-    depth = _KINK_DEPTH if len(lags) < _MANY_LAGS else 1  # each lag makes a kink one derivative smoother
-    sums = np.array([sum(c) for n in range(1, depth + 1) for c in combinations_with_replacement(lags, n)])
-    carried = distinct(np.append(sums, end - sums), end)
-    apart = np.abs(carried[:, None] - model.breaks).min(axis=1, initial=np.inf) > _SAME_TIME * end
-    return np.append(model.breaks, carried[apart])
+    lags = np.unique(model.lags[model.lags > 0])
+    delays = carried(np.zeros(1), lags, end, _KINK_DEPTH if len(lags) < _MANY_LAGS else 1)
+    kinks = distinct(np.append(delays, end - delays), end)
+    return np.append(model.breaks, kinks[distance(kinks, model.breaks) > _SAME_TIME * end])
 
 
 def constrained_lag(model: Model) -> float:
     """If a path constraint reads a delayed value, the period with which the mesh repeats; else 0.
 
-    The constraint holds at every instant only if each piece is delayed onto another. The period is the
+    The constraint holds at every instant only if each interval is delayed onto another. The period is the
     greatest common divisor of the lags, if that leaves a mesh of moderate size.
     """
     if model.discrete or not model.lags.any() or not model.graph.cached(PathKinds).delayed.any():
@@ -177,7 +183,7 @@ def constrained_lag(model: Model) -> float:
 
 
 def _swings(model: Model, initial: Trajectory, edges: Array) -> Array:
-    """How many pieces the start's states call for between each pair of edges.
+    """How many intervals the start's states call for between each pair of edges.
 
     A stock that falls by decades and recovers must be followed in relative terms. One that only decays, or
     that changes sign, need not.

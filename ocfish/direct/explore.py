@@ -19,21 +19,29 @@ from ocfish.conditions.hamiltonian import costate_drop
 from ocfish.direct.coarse import first_edges
 from ocfish.direct.lbfgs import Lbfgs
 from ocfish.direct.scaling import Scaling, find_scaling
-from ocfish.direct.shooting import Evaluation, Shooting, Step
+from ocfish.direct.shooting import Evaluation, Shooting, ShootingStep
 from ocfish.model import Model
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
 
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _REVIEW = 24, 320, 8
-"""With less work than the first, shooting is not begun. The runs are compared after every `_REVIEW`."""
+_FEWEST_ITERATIONS = 24
+"""Shooting is not begun without the work for so many iterations."""
+_MOST_ITERATIONS = 320
+"""No run takes more iterations than this."""
+_REVIEW = 8
+"""The runs are compared after every so many iterations."""
 _INSTRUCTIONS_PER_UNIT = 800
 """Of CasADi's virtual machine, in the time of one unit of work."""
 _STEP_RATE = 0.7
 """A step's length times the rate of the start's dynamics. A heavy control may triple that and stay stable."""
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 30, 16
 """The factor by which one segment may amplify a change of its first state."""
-_FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 4.0, 1e5
-"""Of the augmented Lagrangian. A small penalty is well conditioned; a run that needs the largest stops."""
+_FIRST_PENALTY = 10.0
+"""The augmented Lagrangian starts with a small penalty, which is well conditioned."""
+_PENALTY_GROWTH = 4.0
+"""The factor on the penalty of a run whose violation falls too slowly."""
+_LARGEST_PENALTY = 1e5
+"""A run that needs this penalty stops."""
 _SETTLED = 0.03
 """The multipliers are updated once the last iterations gained less than this share of the penalty."""
 _FEASIBLE, _STATIONARY = 1e-3, 3e-4
@@ -80,9 +88,8 @@ def shoot(
     scaling = scaling or find_scaling(model, from_known or (starts[0] if model.free_time else None))
     edges = _edges(model, scaling)
     stretch = min(model.horizon / edges[-1], _MOST_STRETCH) if len(starts) > 1 else 1
-    substeps = np.ceil(np.diff(edges) * stretch * (0 if model.discrete else scaling.rate) / _STEP_RATE).clip(
-        1
-    )
+    rate = 0 if model.discrete else scaling.rate
+    substeps = np.ceil(np.diff(edges) * stretch * rate / _STEP_RATE).clip(1)
     cost = substeps.sum() * step_cost(model)
     if cost * _FEWEST_ITERATIONS * (len(starts) + bool(known)) > work:
         return None
@@ -108,10 +115,9 @@ def shoot(
 
 def step_cost(model: Model) -> float:
     """The work of one step, forward and back."""
-    step = model.graph.cached(Step)
-    return (
-        step.forward.n_instructions() + step.backward.n_instructions() + _STEP_OVERHEAD
-    ) / _INSTRUCTIONS_PER_UNIT
+    step = model.graph.cached(ShootingStep)
+    instructions = step.forward.n_instructions() + step.backward.n_instructions() + _STEP_OVERHEAD
+    return instructions / _INSTRUCTIONS_PER_UNIT
 
 
 def _edges(model: Model, scaling: Scaling) -> Array:
@@ -123,12 +129,8 @@ def _edges(model: Model, scaling: Scaling) -> Array:
 def _segments(grid: Shooting, scaling: Scaling) -> int:
     """As many as the growth of the costates along the first start calls for. Mild growth needs none."""
     model, edges = grid.model, grid.edges
-    initial = scaling.best.curves
-    z = grid.unknowns(
-        initial(grid.middles)[:, len(model.states) :][:, : len(model.controls)],
-        initial(grid.times)[:, :0],
-        edges[-1],
-    )
+    u = scaling.best.curves(grid.middles)[:, len(model.states) :][:, : len(model.controls)]
+    z = grid.unknowns(u, np.empty(0), edges[-1])  # one segment has no unknown states
     costates = grid.evaluate(z[None], np.zeros((1, grid.constraints)), np.ones(1)).costates[0]
     growth = np.abs(costates * scaling.sizes.states).max() / scaling.sizes.objective
     segments = np.log(max(growth, 1)) / np.log(_SEGMENT_GROWTH) if np.isfinite(growth) else _MOST_SEGMENTS
@@ -161,9 +163,7 @@ class _Runs:
             ]
         )
         z = np.where(np.isnan(z), safe, z)
-        for _ in range(
-            _MOST_RETREATS
-        ):  # a start that leaves the model's domain moves towards one that does not
+        for _ in range(_MOST_RETREATS):
             if not (outside := np.isnan(self._evaluate(z, slice(None)).value)).any():
                 break
             z[outside] = (z[outside] + safe) / 2

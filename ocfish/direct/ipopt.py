@@ -26,8 +26,10 @@ _OPERATIONS_PER_NONZERO = 3.0
 """A rough count for assembling and factorising. It only sets the rate at which the budget is spent."""
 _COARSE_LOOSENESS = 1e3
 """The factor on the tolerances of a coarse solve, which only has to tell which bounds bind."""
-_FINAL_BARRIER, _LEAST_BARRIER = 1e-10, 1e-15
-"""The complementarity asked for in current value, and the least that rounding allows in present value."""
+_FINAL_BARRIER = 1e-10
+"""The complementarity that is asked for, in current value."""
+_LEAST_BARRIER = 1e-15
+"""The least complementarity that rounding allows, in present value."""
 _BARRIER_MARGIN = 11
 """IPOPT's own last barrier parameter is the tolerance over `barrier_tol_factor` + 1, which is this."""
 _TOL = 1e-9
@@ -44,7 +46,7 @@ residuals never reach their tolerances, and the last steps can cycle above IPOPT
 _DIVERGED = 1e12
 """A scaled unknown of this size has run away, since the usual size is 1."""
 _WARM_PUSH = 1e-9
-"""IPOPT must hardly move the start, which `_inside` has already taken off its bounds."""
+"""IPOPT must hardly move the start, which has already been taken off its bounds."""
 
 
 class Startup(NamedTuple):
@@ -55,6 +57,11 @@ class Startup(NamedTuple):
     iterations: int
     line_search: bool = True
     """Near the answer full steps are best: the line search crawls along the valleys of singular arcs."""
+
+    @property
+    def margin(self) -> float:
+        """How far the start is moved off its bounds, to suit the barrier."""
+        return min(_MOST_MARGIN, self.barrier or NEAR.barrier)
 
 
 COLD = Startup(1e-1, 400)
@@ -82,8 +89,10 @@ _STATES_PER_CONTROL = 8
 """With fewer, IPOPT's sparse factors are cheaper than the dense ones of condensing."""
 _COUPLED = 15
 """Nonzero derivatives for each state. Independent stocks, as in a robust policy, have about half as many."""
-_MOST_FREE, _MOST_RESPONSES = 600, 1e7
-"""Unknowns other than states, whose cube condensing costs; and the entries of the responses to them."""
+_MOST_FREE = 600
+"""Condensing takes at most so many unknowns other than states, since it costs their cube."""
+_MOST_RESPONSES = 1e7
+"""The responses to those unknowns are dense, and may have at most so many entries."""
 _MOST_CONDENSED, _CONDENSED_COST = 30, 0.3
 """The most iterations of condensing, and what each costs beside one of IPOPT."""
 
@@ -112,10 +121,12 @@ class Program:
     def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
         self.transcription = t = Transcription(model, mesh, sizes)
         self._program, self._derivatives = functions(
-            t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target
+            t.blocks, t.linear, t.rows.count, t.layout.size, t.penalty
         )
         self._solver: ca.Function | None = None
-        self.work = max(t.layout.size, operations(model, t.mesh.pieces, t.mesh.stages) / OPERATIONS_PER_UNIT)
+        self.work = max(
+            t.layout.size, operations(model, t.mesh.intervals, t.mesh.stages) / OPERATIONS_PER_UNIT
+        )
         """Of one iteration."""
         self._startup, self._reused = COLD, False
         free = t.layout.size - t.layout.all_states.size
@@ -123,7 +134,7 @@ class Program:
             self.work > _LEAST_CONDENSED_WORK
             and is_mostly_coupled_states(model, _STATES_PER_CONTROL)
             and free <= min(_MOST_FREE, _MOST_RESPONSES / t.layout.size)
-            and not t.penalty_target.size
+            and not t.penalty
         )
 
     def solve(
@@ -147,18 +158,16 @@ class Program:
                 options["iteration_callback"] = self._stop = _Stop(budget)  # it must outlive the call
             solver = ca.nlpsol("ipopt", "ipopt", self._program, self._derivatives | options)
             self._solver, self._startup = None if single_use else solver, startup
-        w, on_bounds = _inside(start, unknowns, startup.barrier) if not again else (start.w, start.on_bounds)
+        margin = startup.margin * np.minimum(unknowns[1] - unknowns[0], 1)
+        w = start.w if again else np.clip(start.w, unknowns[0] + margin, unknowns[1] - margin)
         stats: dict[str, Any] = {}
-        inputs = [w, transcription.given(model), *unknowns, *rows, on_bounds, start.on_rows]
+        inputs = [w, transcription.given(model), *unknowns, *rows, start.on_bounds, start.on_rows]
         with redirect_stdout(io.StringIO()) if verbose else nullcontext() as printed:
             w, objective, _, on_bounds, on_rows, _ = call(solver, inputs, stats)
         if printed:
             _log.debug("%s", printed.getvalue().strip())
-        misfit = (
-            transcription.penalty_matrix.dot(w, len(transcription.penalty_target))
-            - transcription.penalty_target
-        )
-        value = float((objective[0] - misfit @ misfit / 2) * transcription.factor) + 0.0  # no negative zero
+        penalty = transcription.penalty.at(w) if transcription.penalty else 0.0
+        value = float((objective[0] - penalty) * transcription.factor) + 0.0  # no negative zero
         log = stats.get("iterations", {})
         residual = max((log[name][-1] for name in ("inf_pr", "inf_du") if log.get(name)), default=np.inf)
         return Outcome(
@@ -177,15 +186,14 @@ class Program:
         sqp = ReducedSqp(self._derivatives | {"values": values}, t.given(model), limits, states, dynamics)
         try:
             with np.errstate(all="ignore"):
-                found = sqp.solve(start.w, start.on_bounds, start.on_rows, _MOST_CONDENSED, budget.check)
+                point, objective = sqp.solve(start, _MOST_CONDENSED, budget.check)
         except Unsuited as reason:
             _log.info("Condensing gives way to IPOPT after %d iterations: %s.", sqp.iterations, reason)
             self._condensable = False
             return None
         finally:
             budget.spend(self.work * _CONDENSED_COST, sqp.iterations)
-        point = Point(found.w, found.on_bounds, found.on_rows)
-        return Outcome(point, found.objective * t.factor + 0.0, CONDENSED, sqp.iterations, 0.0)
+        return Outcome(point, objective * t.factor + 0.0, CONDENSED, sqp.iterations, 0.0)
 
 
 def is_mostly_coupled_states(model: Model, per_control: int) -> bool:
@@ -194,9 +202,9 @@ def is_mostly_coupled_states(model: Model, per_control: int) -> bool:
     return count >= per_control * len(model.controls) and model.graph.cached(_nonzeros) >= _COUPLED * count
 
 
-def operations(model: Model, pieces: float, stages: int) -> float:
-    """Roughly the arithmetic of one iteration: each node's derivatives, spread over its piece's states."""
-    return _OPERATIONS_PER_NONZERO * pieces * stages**2 * len(model.states) * model.graph.cached(_nonzeros)
+def operations(model: Model, intervals: float, stages: int) -> float:
+    """Roughly the arithmetic of one iteration: each node's derivatives, spread over its interval's states."""
+    return _OPERATIONS_PER_NONZERO * intervals * stages**2 * len(model.states) * model.graph.cached(_nonzeros)
 
 
 def _nonzeros(graph: Graph) -> int:
@@ -208,20 +216,14 @@ def _nonzeros(graph: Graph) -> int:
     return ca.jacobian_sparsity(ca.vertcat(graph.instant, gradient), z).nnz()
 
 
-def iteration_work(model: Model, pieces: float, stages: int) -> float:
+def iteration_work(model: Model, intervals: float, stages: int) -> float:
     """In the budget's units. Where many states are coupled, the arithmetic outweighs the unknowns."""
-    unknowns = pieces * stages * (len(model.states) + len(model.controls))
-    return max(unknowns, operations(model, pieces, stages) / OPERATIONS_PER_UNIT)
-
-
-def _inside(start: Point, bounds: Array, barrier: float) -> tuple[Array, Array]:
-    """The start, moved off its bounds by as much as suits the barrier."""
-    margin = min(_MOST_MARGIN, barrier or NEAR.barrier) * np.minimum(bounds[1] - bounds[0], 1)
-    return np.clip(start.w, bounds[0] + margin, bounds[1] - margin), start.on_bounds
+    unknowns = intervals * stages * (len(model.states) + len(model.controls))
+    return max(unknowns, operations(model, intervals, stages) / OPERATIONS_PER_UNIT)
 
 
 def _options(transcription: Transcription, startup: Startup, discount: float) -> dict[str, Any]:
-    mesh, margin = transcription.mesh, min(_MOST_MARGIN, startup.barrier or NEAR.barrier)
+    mesh, margin = transcription.mesh, startup.margin
     looseness = _COARSE_LOOSENESS if mesh.stages == COARSE_STAGES else 1
     # The end of a discounted horizon weighs little, so the barrier must fall that much further.
     final = max(_FINAL_BARRIER * looseness * float(np.exp(-discount * mesh.edges[-1])), _LEAST_BARRIER)

@@ -1,10 +1,9 @@
-"""Where each state, control and switching time sits among the unknowns, and how they are scaled."""
+"""The polynomials that stand for states and controls, and where their coefficients sit among the unknowns."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ocfish.conditions.scales import Scales
 from ocfish.direct.mesh import Mesh
 from ocfish.model import Model
 from ocfish.numerics.grids import distinct
-from ocfish.numerics.polynomials import antiderivative, derivative, gauss, lagrange, lobatto
+from ocfish.numerics.polynomials import bernstein, derivative, gauss, lagrange, lobatto, radau
 from ocfish.numerics.sparse import Triplets
 
 _MOST_SHRINK = 1e-3
@@ -36,15 +35,11 @@ class Scheme(NamedTuple):
 
 
 @cache
-def radau(stages: int) -> Scheme:
-    """The scheme of order 2 * stages - 1."""
-    k = np.arange(1, stages)
-    jacobi = np.diag(k / np.sqrt(4.0 * k * k - 1), -1)
-    jacobi[-1, -1] = stages / (2 * stages - 1)  # Golub's change, which puts a node on the right end
-    nodes = (np.linalg.eigvalsh(jacobi) + 1) / 2
-    nodes[-1] = 1
+def radau_scheme(stages: int) -> Scheme:
+    """Radau IIA collocation on [0, 1], of order 2 * stages - 1."""
+    nodes, weights = radau(stages)
     support = np.append(0, nodes)
-    return Scheme(nodes, antiderivative(nodes, np.ones(1))[0], support, derivative(support)[1:])
+    return Scheme(nodes, weights, support, derivative(support)[1:])
 
 
 STEP = Scheme(np.zeros(1), np.ones(1), np.array([0.0, 1.0]), np.array([[0.0, 1.0]]))
@@ -60,33 +55,33 @@ def control_basis(stages: int, at: Array) -> Array:
     """
     basis = np.zeros((stages + 1, len(at), stages))
     for count in range(1, stages):
-        k = np.arange(count)
-        weights = [comb(count - 1, i) for i in range(count)]
-        basis[count, :, :count] = weights * at[:, None] ** k * (1 - at[:, None]) ** k[::-1]
-    basis[stages] = lagrange(radau(stages).nodes, at)
+        basis[count, :, :count] = bernstein(count - 1, at)
+    basis[stages] = lagrange(radau_scheme(stages).nodes, at)
     return basis
 
 
-@cache
-def to_lobatto(stages: int) -> tuple[Array, Array, Array, Array]:
-    """At the points where curves are stored: the bases of a state, a control and a costate.
+class StoredBases(NamedTuple):
+    """The bases at the points where curves are stored."""
 
-    The fourth array is the left Radau polynomial, which is 1 at the right end.
-    """
-    scheme, points = radau(stages), lobatto(stages + 1)
+    state: Array
+    control: Array
+    costate: Array
+    left_radau: Array
+    """The left Radau polynomial, which is 1 at the right end."""
+
+
+@cache
+def to_lobatto(stages: int) -> StoredBases:
+    scheme, points = radau_scheme(stages), lobatto(stages + 1)
     left = np.prod((points[:, None] - 1 + scheme.nodes) / scheme.nodes, axis=1)[:, None]
-    return (
-        lagrange(scheme.support, points),
-        control_basis(stages, points),
-        lagrange(scheme.nodes, points),
-        left,
-    )
+    state, costate = lagrange(scheme.support, points), lagrange(scheme.nodes, points)
+    return StoredBases(state, control_basis(stages, points), costate, left)
 
 
 @cache
 def node_basis(stages: int) -> tuple[Array, Array]:
     """`control_basis` at the nodes, and the least-squares fit from values there to the unknowns."""
-    basis = control_basis(stages, radau(stages).nodes)
+    basis = control_basis(stages, radau_scheme(stages).nodes)
     basis[stages] = np.eye(stages)
     return basis, np.linalg.pinv(basis)
 
@@ -99,7 +94,7 @@ def moment_weights(stages: int) -> tuple[Array, Array]:
     at every instant. The second gives the Bernstein coefficients of the projection on polynomials. Limits on
     them keep that projection within the limit at every instant.
     """
-    weights, (basis, _) = radau(stages).weights, node_basis(stages)
+    weights, (basis, _) = radau_scheme(stages).weights, node_basis(stages)
     means, coefficients = np.zeros((2, stages + 1, stages, stages))
     for count in range(1, stages + 1):
         moments = basis[count, :, :count].T * weights
@@ -139,16 +134,16 @@ class Layout:
 
     def __init__(self, model: Model, mesh: Mesh, sizes: Sizes) -> None:
         self.mesh, self.sizes = mesh, sizes
-        self.scheme = STEP if model.discrete else radau(mesh.stages)
-        count, stages, nx = mesh.pieces, mesh.stages, len(model.states)
+        self.scheme = STEP if model.discrete else radau_scheme(mesh.stages)
+        count, stages, nx = mesh.intervals, mesh.stages, len(model.states)
         self.all_states = np.arange((count * stages + 1) * nx).reshape(-1, nx)
         self.states = self.all_states[stages * np.arange(count)[:, None] + np.arange(stages + 1)]
-        """Shape (pieces, support points, states)."""
+        """Shape (intervals, support points, states)."""
 
         size = self.all_states.size
         self.controls = np.full((count, len(model.controls), stages), -1)
-        """Shape (pieces, controls, coefficients), with -1 for none."""
-        middle = (mesh.edges[:-1] + mesh.edges[1:]) / 2
+        """Shape (intervals, controls, coefficients), with -1 for none."""
+        middle = mesh.middles
         for j, orders in enumerate(mesh.orders.T):
             first = np.cumsum(orders if mesh.joined is None else orders * ~mesh.joined[:, j]) - orders
             if model.holds[j]:
@@ -157,7 +152,7 @@ class Layout:
             self.controls[:, j] = np.where(used, size + first[:, None] + np.arange(stages), -1)
             size += int(first[-1] + orders[-1])
         self.basis, self.fit = (matrix[mesh.orders] for matrix in node_basis(stages))
-        """Shape (pieces, controls, nodes, coefficients), and its inverse."""
+        """Shape (intervals, controls, nodes, coefficients), and its inverse."""
 
         self.time_unknowns = np.where(mesh.moving, size + np.cumsum(mesh.moving) - 1, -1)
         self.size = size + int(mesh.moving.sum())
@@ -181,7 +176,7 @@ class Layout:
         return edges[:-1, None] + np.diff(edges)[:, None] * self.scheme.nodes
 
     def levels(self, model: Model) -> Array:
-        """The value of each control that is fixed on a bound, else 0: shape (pieces, controls)."""
+        """The value of each control that is fixed on a bound, else 0: shape (intervals, controls)."""
         modes, bounds = self.mesh.modes, model.controls
         return np.where(modes == FREE, 0.0, np.where(modes == LOWER, bounds.lower, bounds.upper))
 
@@ -197,7 +192,13 @@ class Past:
 
 
 def gather_lag(model: Model, layout: Layout, lag: float, source: int, rows: Array, gather: Triplets) -> Past:
-    """Add one delayed value, whose inputs are `rows` (pieces, nodes), to the matrix S."""
+    """Add one delayed value, whose inputs are `rows` (intervals, nodes), to the matrix S.
+
+    The shifted polynomials are projected on each interval's own, rather than sampled at its nodes. With the
+    Lagrange polynomial l_i and the weight b_i of node i, the value there is the integral of l_i(t) z(t - lag)
+    over the interval, divided by h b_i. Every part of the past then counts with its true weight, on any mesh
+    and for any lag, and the multipliers obey the adjoint equation with its advanced terms.
+    """
     mesh, scheme, nx = layout.mesh, layout.scheme, len(model.states)
     edges, widths = mesh.edges, np.diff(mesh.edges)
     cuts = np.concatenate([[0], distinct(np.append(edges, edges + lag), edges[-1]), edges[-1:]])

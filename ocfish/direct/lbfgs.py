@@ -58,11 +58,8 @@ class Lbfgs:
         moved = rows[accepted]
         for memory, pair in ((self._s, trial - z), (self._y, following - gradient)):
             memory[moved, :-1], memory[moved, -1] = memory[moved, 1:], pair[accepted]
-        self.z[moved], self.value[moved], self.gradient[moved] = (
-            trial[accepted],
-            value[accepted],
-            following[accepted],
-        )
+        self.z[moved], self.value[moved] = trial[accepted], value[accepted]
+        self.gradient[moved] = following[accepted]
         length = np.where(
             accepted, np.where(informed, 1, np.minimum(_REGROWTH * length, 1)), _BACKTRACK * length
         )
@@ -80,10 +77,8 @@ class Lbfgs:
         for i in reversed(range(_MEMORY)):
             alphas[:, i] = rho[:, i] * np.einsum("bn,bn->b", s[:, i], q)
             q -= alphas[:, i, None] * y[:, i]
-        informed, newest = (
-            usable.any(axis=1),
-            (np.arange(len(q)), _MEMORY - 1 - usable[:, ::-1].argmax(axis=1)),
-        )
+        informed = usable.any(axis=1)
+        newest = np.arange(len(q)), _MEMORY - 1 - usable[:, ::-1].argmax(axis=1)
         q *= np.where(informed, sy[newest] / np.where(informed, yy[newest], 1), 1)[:, None]
         for i in range(_MEMORY):
             q += (alphas[:, i] - rho[:, i] * np.einsum("bn,bn->b", y[:, i], q))[:, None] * s[:, i]

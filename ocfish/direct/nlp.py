@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from itertools import accumulate
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -46,7 +46,7 @@ class Node:
 class Nodes:
     """The kinds of node. The constants are the parameters and then the discount rate.
 
-    `inner` takes time, the piece's width h, states, controls and delayed values. It gives h times the
+    `inner` takes time, the interval's width h, states, controls and delayed values. It gives h times the
     dynamics, the discounted payoff and the integrands, and then the path constraints.
     `final` takes time, states and delayed values. It gives the discounted terminal payoff, the terminal
     constraints and, in discrete time, the path constraints on states alone.
@@ -90,18 +90,23 @@ class Block:
     """B."""
 
 
+class Penalty(NamedTuple):
+    """A term |matrix w - target|^2 / 2 of the objective."""
+
+    matrix: Triplets
+    target: Array
+
+    def at(self, w: Array) -> float:
+        misfit = self.matrix.dot(w, len(self.target)) - self.target
+        return float(misfit @ misfit) / 2
+
+
 def functions(
-    blocks: list[Block],
-    linear: Triplets,
-    rows: int,
-    unknowns: int,
-    penalty_matrix: Triplets,
-    penalty_target: Array,
+    blocks: list[Block], linear: Triplets, rows: int, unknowns: int, penalty: Penalty | None
 ) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """The program and its derivatives, as `nlpsol` takes them.
 
-    The program's parameter holds the constants, then c and the data of each block. The objective
-    also has half the squared length of `penalty_matrix` w - `penalty_target`.
+    The program's parameter holds the constants, then c and the data of each block.
     """
     sizes = [blocks[0].node.value.numel_in(2)]
     for block in blocks:
@@ -113,14 +118,10 @@ def functions(
     # Each operation on MX costs as much as a good part of an iteration, so none is spent on zeros.
     fixed = ca.MX(linear.to_casadi(rows, unknowns))
     objective, constraints, gradient, jacobian, hessian = [], [fixed @ w], [], [fixed], []
-    if penalty_target.size:
-        penalty = penalty_matrix.to_casadi(len(penalty_target), unknowns)
-        misfit = penalty @ w - penalty_target
-        objective, gradient, hessian = (
-            [ca.sumsqr(misfit) / 2],
-            [penalty.T @ misfit],
-            [sigma * (penalty.T @ penalty)],
-        )
+    if penalty:
+        root = penalty.matrix.to_casadi(len(penalty.target), unknowns)
+        misfit = root @ w - penalty.target
+        objective, gradient, hessian = [ca.sumsqr(misfit) / 2], [root.T @ misfit], [sigma * (root.T @ root)]
     for block, offset, data in zip(blocks, parts[::2], parts[1::2], strict=True):
         node, count = block.node, block.count
         matrix = block.gather.to_casadi(node.width * count, unknowns)

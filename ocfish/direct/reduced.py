@@ -4,6 +4,10 @@ The Jacobian of the dynamics in the states is block triangular in time, and chea
 the states from each Newton step (condensing), which leaves a small dense quadratic program. Every iterate
 keeps to the dynamics, and a trust region with an l1 merit function globalises the steps. See Nocedal and
 Wright, "Numerical Optimization", chapter 18.
+
+With the dynamics G(x, v) = 0 in the states x and the free unknowns v, all unknowns respond to a step d in v
+by R d, where R = (-G_x^-1 G_v, I). The step minimises g' R d + d' R' W R d / 2, for the gradient g and the
+Hessian W of the Lagrangian, within the trust region and the other constraints' linearisations.
 """
 
 from __future__ import annotations
@@ -19,10 +23,13 @@ from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from ocfish.arrays import Array
+from ocfish.direct.nlp import Point
 from ocfish.model.batch import call
 
-_FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-4
-"""Of the trust region, in scaled unknowns of size 1. Below the second, the method gives up."""
+_FIRST_RADIUS = 1.0
+"""The first radius of the trust region, in scaled unknowns of size 1."""
+_LEAST_RADIUS = 1e-4
+"""Below this radius the method gives up."""
 _ACCEPT, _WIDEN = 0.05, 0.7
 """The shares of the predicted gain at which a step is taken, and at which the region doubles."""
 _LAST_STEP = 1e-5
@@ -56,20 +63,11 @@ _NO_LIMIT = 1e30
 _PIVOT_THRESHOLD = 0.01
 """A diagonal pivot of this share of the largest will do. That keeps the factors sparse."""
 _RELAXATION, _PANEL = 1, 4
-"""By default SuperLU pads small supernodes with zeros, which can double the factors of a piece."""
+"""By default SuperLU pads small supernodes with zeros, which can double the factors of an interval."""
 
 
 class Unsuited(Exception):
     """Condensing cannot go on, and says why. IPOPT then takes the program."""
-
-
-class Answer(NamedTuple):
-    """With the multipliers in CasADi's convention."""
-
-    w: Array
-    objective: float
-    on_bounds: Array
-    on_rows: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,7 @@ class ReducedSqp:
     ) -> None:
         """`limits` are those of the unknowns and the rows. The rows `dynamics` determine the `states`.
 
-        Those have the shape (pieces, stages, states).
+        Those have the shape (intervals, stages, states).
         """
         self._block = dynamics.shape[1:]
         self._functions, self._given = functions, given
@@ -111,12 +109,10 @@ class ReducedSqp:
         self._patterns = {name: _pattern(functions[name]) for name in ("jac_g", "hess_lag")}
         self.iterations = 0
 
-    def solve(
-        self, w: Array, on_bounds: Array, on_rows: Array, most: int, check: Callable[[], None]
-    ) -> Answer:
-        """From a start and its multipliers, in at most so many iterations. Calls `check` in each."""
-        w, objective, values = self._on_dynamics(np.clip(w, *self._bounds), None)
-        on_bounds, on_rows = on_bounds.copy(), on_rows.copy()
+    def solve(self, start: Point, most: int, check: Callable[[], None]) -> tuple[Point, float]:
+        """The solution and its objective, in at most so many iterations. Calls `check` in each."""
+        w, objective, values = self._on_dynamics(np.clip(start.w, *self._bounds), None)
+        on_bounds, on_rows = start.on_bounds.copy(), start.on_rows.copy()
         on_bounds[self._states] = 0
         radius, penalty, modified, last, converged = _FIRST_RADIUS, 0.0, 0, np.inf, False
         kept: _Quadratic | None = None
@@ -130,7 +126,7 @@ class ReducedSqp:
             if converged:
                 fixed = self._bounds[0] == self._bounds[1]
                 on_bounds[fixed] = -(gradient + jacobian.T @ on_rows)[fixed]
-                return Answer(w, objective, on_bounds, on_rows)
+                return Point(w, on_bounds, on_rows), objective
             if self.iterations >= most or modified > _MOST_MODIFIED:
                 raise Unsuited("it converges too slowly")
             self.iterations += 1
@@ -298,7 +294,7 @@ def _quadratic_program(
     return [step / unit, on_box * unit, on_rows]
 
 
-class _Piece(NamedTuple):
+class _Interval(NamedTuple):
     own: slice
     factors: SuperLU
     earlier: Array
@@ -308,10 +304,14 @@ class _Piece(NamedTuple):
 
 
 class PiecewiseLU:
-    """Block forward substitution, with the interface of `SuperLU`."""
+    """Factors of G_x by block forward substitution, with the interface of `SuperLU`.
+
+    No interval depends on a later one. It responds to all earlier controls through a few earlier states, so
+    its factors are applied to those and not to every control.
+    """
 
     def __init__(self, matrix: csr_array, block: int) -> None:
-        self._pieces: list[_Piece] = []
+        self._intervals: list[_Interval] = []
         for start in range(0, matrix.shape[0], block):
             first = matrix.indptr[start : start + block + 1]
             entries, first = slice(first[0], first[-1]), first - first[0]
@@ -321,7 +321,7 @@ class PiecewiseLU:
             factors = splu(diagonal.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, _RELAXATION, _PANEL)
             earlier, index = np.unique(columns[before] + start, return_inverse=True)
             coupling = csr_array((values[before], index, before.searchsorted(first)), (block, len(earlier)))
-            self._pieces.append(_Piece(slice(start, start + block), factors, earlier, coupling))
+            self._intervals.append(_Interval(slice(start, start + block), factors, earlier, coupling))
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
         """Only a vector may be solved for with the transpose."""
@@ -329,17 +329,17 @@ class PiecewiseLU:
             return self._responses(rhs)
         x = rhs.copy()
         if trans == "T":
-            for own, factors, earlier, coupling in reversed(self._pieces):
+            for own, factors, earlier, coupling in reversed(self._intervals):
                 x[own] = factors.solve(x[own], "T")
                 x[earlier] -= coupling.T @ x[own]
         else:
-            for own, factors, earlier, coupling in self._pieces:
+            for own, factors, earlier, coupling in self._intervals:
                 x[own] = factors.solve(x[own] - coupling @ x[earlier])
         return x
 
     def _responses(self, rhs: Array) -> Array:
         x = np.zeros(rhs.shape)
-        for own, factors, earlier, coupling in self._pieces:
+        for own, factors, earlier, coupling in self._intervals:
             before, forced = x[earlier], np.flatnonzero(rhs[own].any(axis=0))
             if (felt := np.flatnonzero(before.any(axis=0))).size > len(earlier):
                 np.matmul(factors.solve(coupling.toarray()), -before, x[own])

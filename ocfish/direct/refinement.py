@@ -11,50 +11,56 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.coarse import constrained_lag, required
 from ocfish.direct.ipopt import WARM
 from ocfish.direct.mesh import STAGES, Mesh, periodic, with_points
+from ocfish.direct.path_rows import PathKinds
 from ocfish.direct.runner import Runner
 from ocfish.direct.subdivision import fixed_mesh_parts
 from ocfish.direct.switch_correction import Switch, outside, sliver_edges, switches, with_slivers
-from ocfish.direct.transcription import PathKinds
 from ocfish.errors import LimitReached, NotConverged
 from ocfish.model import Model
-from ocfish.numerics.grids import distinct, subdivide
+from ocfish.numerics.grids import carried, distance, distinct, subdivide
+from ocfish.numerics.progress import Progress
 from ocfish.results.records import Condition
 
-_MOST_PIECES = 20_000
-"""Refinement may add this many pieces."""
-_PROGRESS, _PATIENCE = 0.7, 4
-"""Refinement has stalled after this many meshes in a row that leave this share of the worst residual."""
+_MOST_INTERVALS = 20_000
+"""Refinement may add this many intervals."""
+_PROGRESS = 0.7
+"""A mesh makes progress if it leaves less than this share of the worst residual."""
+_PATIENCE = 4
+"""Refinement has stalled after this many meshes in a row without progress."""
 _FUTILE_GROWTH = 12
-"""So has it once the mesh has grown by this factor without such progress."""
+"""It has also stalled once the mesh has grown by this factor without such progress."""
 _NEAR = 1e-3
 """A path constraint with less room than this, relative to its size, may bind on the next mesh."""
 _PRICED = 1e-5
 """Unless its multiplier is worth less than this share of the objective, as where a stock decays to 0."""
-_LINEAR_STAGES, _MIXED_STAGES, _BOUNDARY_ORDER = 3, 5, 3
-"""Constants follow a linear control to fourth order in the objective. To keep to a limit it needs parabolas,
-and two more stages than coefficients keep those from ringing on a singular arc."""
+_LINEAR_STAGES = 3
+"""The stages under constant controls, which follow a linear one to fourth order in the objective."""
+_MIXED_STAGES = 5
+"""Two more stages than coefficients keep a parabola from ringing on a singular arc."""
+_BOUNDARY_ORDER = 3
+"""To keep to a limit, a linear control needs the three coefficients of a parabola."""
 _ROUGH_PROGRESS = _PROGRESS**4
 """While the error exceeds 1, one mesh must make the progress of four."""
 _BROKEN = 0.1
 """A violation above this share of the tolerance is isolated, well before it would fail the certificate."""
 _AIMED_VIOLATION = 0.03
-"""The share of the tolerance that the short piece should leave, safely below `_BROKEN`."""
+"""The share of the tolerance that the short interval should leave, safely below `_BROKEN`."""
 _AT_END = 1e-9
 """A worst point this near an end of its cell, as a share of the cell, is at that end."""
-_SHORTEST_PIECE = 1e-7
-"""As a share of the cell. A shorter piece would make the program ill-conditioned."""
+_SHORTEST_INTERVAL = 1e-7
+"""As a share of the cell. A shorter interval would make the program ill-conditioned."""
 _SAME_EDGE = 1e-8
 """A step that arrives this near an edge, as a share of the horizon, needs no edge of its own."""
 _JUNCTION_PARTS = 12
-"""The violation beside a junction falls only in proportion to its piece, so that is cut into many."""
+"""The violation beside a junction falls only in proportion to its interval, so that is cut into many."""
 _AIMED_DEFECT, _MOST_PARTS = 3e-3, 4
-"""Before the order is raised, pieces are cut towards this defect, but into no more parts than this."""
+"""Before the order is raised, intervals are cut towards this defect, but into no more parts than this."""
 
 
 def refine(runner: Runner, current: Attempt) -> Attempt:
     """An accepted attempt. Raises `NotConverged` when finer meshes stop helping."""
     model, base = runner.model, current.mesh.edges
-    cap, least_ratio, pieces, idle = len(base) + _MOST_PIECES, np.inf, len(base), 0
+    cap, progress = len(base) + _MOST_INTERVALS, Progress()
     corrected = len(model.lags) and not model.discrete and not constrained_lag(model)
     while True:
         runner.budget.errors.append(current.measured.error)
@@ -64,14 +70,10 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
         found = switches(model, current, fixed) if corrected else []
         if current.accepted and (current.mesh.slivers or not found):
             return current
-        if current.worst_ratio < (_PROGRESS if current.measured.error < 1 else _ROUGH_PROGRESS) * least_ratio:
-            least_ratio, pieces, idle = current.worst_ratio, len(base), 0
-        elif not current.times_travelling:
-            idle += 1
-        if (
-            idle >= (1 if model.discrete or not current.measured.error < 1 else _PATIENCE)
-            or len(base) > _FUTILE_GROWTH * pieces
-        ):
+        rough = not current.measured.error < 1
+        share = _ROUGH_PROGRESS if rough else _PROGRESS
+        progress.record(current.worst_ratio, len(base), share, excused=current.times_travelling)
+        if progress.stalled(1 if model.discrete or rough else _PATIENCE, _FUTILE_GROWTH):
             raise NotConverged(
                 f"The direct method stalled, since finer meshes do not help: {current.faults}."
             )
@@ -92,11 +94,10 @@ def refine(runner: Runner, current: Attempt) -> Attempt:
 
 
 def _new_edges(current: Attempt, found: list[Switch]) -> Array:
-    """The edges of the pieces that are cut, with the cuts."""
+    """The edges of the intervals that are cut, with the cuts."""
     mesh = current.mesh
-    changes = (np.diff(np.column_stack([current.reading.modes, current.reading.active]), axis=0) != 0).any(
-        axis=1
-    )
+    labels = np.column_stack([current.reading.modes, current.reading.active])
+    changes = (labels[1:] != labels[:-1]).any(axis=1)
     switching = np.append(changes, False) | np.append(False, changes)
     if mesh.stages < min(_scheme(current, mesh.edges).stages, _MIXED_STAGES - 1) and not found:
         # The residuals of a scheme of low order say little about those of the next.
@@ -105,28 +106,26 @@ def _new_edges(current: Attempt, found: list[Switch]) -> Array:
         return np.union1d(subdivide(mesh.edges, counts), current.hints)
     counts = fixed_mesh_parts(current, switching)
     if mesh.near is not None and current.reading.linear.any():
-        # The error of a junction inside a piece rings undamped along the arc, and only cuts there reduce it.
-        excess, near = current.measured.excess[: mesh.pieces], mesh.near.any(axis=1)
+        # A junction inside an interval rings undamped along the arc, and only cuts there reduce that.
+        excess, near = current.measured.excess[: mesh.intervals], mesh.near.any(axis=1)
         along = current.reading.active.any(axis=1) & ~switching & near
         junctions = switching & near & (excess > max(1, excess[along].max(initial=0)))
         if junctions.any():
             counts[along], counts[junctions] = 1, _JUNCTION_PARTS
     counts[np.searchsorted(mesh.edges[1:-1], [s.time for s in found])] = 1
-    counts += not found and counts.max() == 1
+    if not found and counts.max() == 1:  # no interval stands out, so all are halved
+        counts += 1
     cuts = np.setdiff1d(subdivide(mesh.edges, counts), mesh.edges)
     kept = np.append(mesh.edges[:-1][counts > 1], mesh.edges[1:][counts > 1])
-    return np.concatenate(
-        [
-            with_points(np.union1d(np.append(kept, cuts), mesh.edges[[0, -1]]), current.hints),
-            _isolated(current),
-        ]
-    )
+    edges = np.union1d(np.append(kept, cuts), mesh.edges[[0, -1]])
+    return np.append(with_points(edges, current.hints), _isolated(current))
 
 
 def _isolated(current: Attempt) -> Array:
-    """Edges that put a short piece where a constraint on held controls is broken most.
+    """Edges that put a short interval where a constraint on held controls is broken most.
 
-    Such a constraint binds at instants, and its multiplier is a point mass, for which a short piece stands.
+    Such a constraint binds at instants, and its multiplier is a point mass, for which a short interval
+    stands.
     """
     model, sample = current.model, current.measured.sample
     kinds = model.graph.cached(PathKinds)
@@ -137,7 +136,10 @@ def _isolated(current: Attempt) -> Array:
     start, end = sample.edges[cells, None], sample.edges[cells + 1, None]
     # The violation falls with the width at the end of a period, and with its square at a smooth peak.
     at_end = np.minimum(t - start, end - t) < _AT_END * (end - start)
-    times = t + (end - start) * np.maximum(np.where(at_end, share, np.sqrt(share)), _SHORTEST_PIECE) * [-1, 1]
+    times = t + (end - start) * np.maximum(np.where(at_end, share, np.sqrt(share)), _SHORTEST_INTERVAL) * [
+        -1,
+        1,
+    ]
     return times[(times > start) & (times < end)]
 
 
@@ -147,24 +149,23 @@ def _next_mesh(current: Attempt, base: Array, fixed: Array, found: list[Switch])
         return _scheme(current, periodic(base, period))
     lags = np.unique(model.lags[model.sources < len(model.states)])
     # A switch is felt again through a delayed state: one lag later, and in the adjoint one lag earlier.
-    carried = np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
-    marks = np.concatenate([fixed, outside(found, carried), sliver_edges(found)])
+    echoes = np.add.outer([s.time for s in found], np.append(lags, -lags)).ravel()
+    marks = np.concatenate([fixed, outside(found, echoes), sliver_edges(found)])
     edges = np.concatenate([[0], distinct(outside(found, base), end), [end]])
     mesh = _scheme(current, with_points(edges, distinct(marks, end)))
     return with_slivers(_with_late_steps(model, mesh, found), found, current)
 
 
 def _scheme(current: Attempt, edges: Array) -> Mesh:
-    """Polynomial controls, except that a linear one is constant on each piece until a constraint binds."""
+    """Polynomial controls, except that a linear one is constant on each interval until a constraint binds."""
     model, sample = current.model, current.measured.sample
     if model.holds.all():
         return Mesh.fixed(model, edges, STAGES, 1)
     room = sample.least_room[0]
     priced = (sample.at["density"] != 0).any(axis=1) | (sample.duals.jumps != 0)[sample.piece + 1]
     priced &= np.abs(sample.duals.paths) * sample.scales.paths > _PRICED * sample.scales.objective
-    if (
-        current.residual(Condition.DYNAMICS) > _NEAR
-    ):  # a stock that is nearly gone then reaches 0 by its error alone
+    if current.residual(Condition.DYNAMICS) > _NEAR:
+        # A stock that is nearly gone then reaches 0 by its error alone.
         priced[:, model.graph.own_paths :] &= model.paths.lower[model.graph.own_paths :] != 0
     count = np.cumsum(np.vstack([0 * room[:1], (room < _NEAR) & priced]), axis=0)
     cell = np.searchsorted(sample.edges[1:-1], edges, side="right")
@@ -186,20 +187,13 @@ def _scheme(current: Attempt, edges: Array) -> Mesh:
 def _with_late_steps(model: Model, mesh: Mesh, found: list[Switch]) -> Mesh:
     """Add an edge wherever a step of a delayed control arrives, without giving the controls more steps.
 
-    A step that arrived inside a piece would be averaged out, and the program could hide noise in it.
+    A step that arrived inside an interval would be averaged out, and the program could hide noise in it.
     """
     nx, end = len(model.states), mesh.edges[-1]
     stepped = (mesh.orders == 1).any(axis=0) & (model.holds == 0)
-    lags = [
-        lag
-        for lag, source in zip(model.lags, model.sources, strict=True)
-        if source >= nx and stepped[source - nx]
-    ]
-    arrivals = outside(found, distinct(np.add.outer(mesh.edges, lags).ravel(), end))
-    after = np.searchsorted(mesh.edges, arrivals)
-    arrivals = arrivals[
-        np.minimum(mesh.edges[after] - arrivals, arrivals - mesh.edges[after - 1]) > _SAME_EDGE * end
-    ]
+    lags = model.lags[np.isin(model.sources, nx + np.flatnonzero(stepped))]
+    arrivals = outside(found, carried(mesh.edges, lags, end, 1))
+    arrivals = arrivals[distance(arrivals, mesh.edges) > _SAME_EDGE * end]
     if not arrivals.size:
         return mesh
     finer = mesh.cut(arrivals)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.budget import Budget
-from ocfish.direct.attempt import LEAST_ERROR, Attempt
+from ocfish.direct.attempt import Attempt, reported_error
 from ocfish.direct.ipopt import ACROSS, HOT, LAST, Program, Startup, iteration_work, operations
 from ocfish.direct.layout import Sizes
 from ocfish.direct.mesh import Mesh
@@ -95,13 +95,13 @@ class Runner:
     ) -> Attempt | None:
         """The solution on a mesh, or None if IPOPT finds none."""
         model = self.model
-        unknowns = mesh.pieces * mesh.stages * (len(model.states) + len(model.controls))
+        unknowns = mesh.intervals * mesh.stages * (len(model.states) + len(model.controls))
         if unknowns > MAX_UNKNOWNS:
             raise LimitReached(
                 f"The mesh would need {unknowns:,} unknowns, past the size limit of {MAX_UNKNOWNS:,}."
             )
         self.budget.check(
-            iteration_work(model, mesh.pieces, mesh.stages), operations(model, mesh.pieces, mesh.stages)
+            iteration_work(model, mesh.intervals, mesh.stages), operations(model, mesh.intervals, mesh.stages)
         )
         self.grading = self.grading if self.grading.size else mesh.edges
         mesh = replace(
@@ -124,7 +124,7 @@ class Runner:
             return None
         program = model.graph.cached(_kept).pop(restart.token, None)
         program = program or Program(model, restart.mesh, restart.sizes)
-        if program.transcription.rows != len(restart.point.on_rows):
+        if program.transcription.rows.count != len(restart.point.on_rows):
             return None  # another model that merely has the same names
         self._resumed = program, restart.token
         point = _damped(model, program.transcription, restart.point)
@@ -142,18 +142,18 @@ class Runner:
         with budget.stage(stage, size) as record:
             outcome = program.solve(self.model, point, startup, budget, again)
             record.iterations = outcome.iterations
-            record.outcome = f"{outcome.status} on {mesh.pieces} pieces, objective {outcome.objective:.10g}"
+            record.outcome = (
+                f"{outcome.status} on {mesh.intervals} pieces, objective {outcome.objective:.10g}"
+            )
         budget.spend(program.work, outcome.iterations)
         self.iterations, self.status = self.iterations + outcome.iterations, outcome.status
         self.history.append((outcome.objective, outcome.residual))
         budget.report(
-            f"direct: mesh {len(self.history)}, {mesh.pieces} pieces, objective {outcome.objective:.8g}"
+            f"direct: mesh {len(self.history)}, {mesh.intervals} pieces, objective {outcome.objective:.8g}"
         )
         if outcome.solved or (not self.recent and np.isfinite(outcome.point.w).all()):
-            self.recent = [
-                *self.recent[-_EARLIER_ATTEMPTS:],
-                Attempt(self.model, program, outcome, self.tol, budget),
-            ]
+            attempt = Attempt(self.model, program, outcome, self.tol, budget)
+            self.recent = [*self.recent[-_EARLIER_ATTEMPTS:], attempt]
         if not outcome.solved:
             budget.check(program.work)
         return self.recent[-1] if outcome.solved else None
@@ -167,16 +167,12 @@ class Runner:
             kept[token] = program
             for oldest in list(kept)[:-_KEPT]:
                 kept.pop(oldest, None)
-        # Rounding and IPOPT's tolerance leave an error that no residual shows.
-        error = max(
-            measured.error, LEAST_ERROR * measured.sample.scales.gross / measured.sample.scales.objective
-        )
         return replace(
             attempt.solution,
-            error_estimate=error,
+            error_estimate=reported_error(measured),
             certificate=measured.certificate,
             stats=Stats(
-                self.iterations, len(self.history), mesh.pieces * mesh.stages, size, tuple(self.history)
+                self.iterations, len(self.history), mesh.intervals * mesh.stages, size, tuple(self.history)
             ),
             restart=Restart(mesh, transcription.sizes, attempt.outcome.point, _frame(self.model), token),
         )

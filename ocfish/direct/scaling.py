@@ -30,8 +30,12 @@ _LEAST_SPREAD = 1e-3
 """Objectives that differ by less than this share count as alike, so that feasibility decides."""
 _MERIT_WIDTH = 4
 """The merit levels off this many spreads below the best objective, so that outliers do not dominate."""
-_VIOLATION_WEIGHT, _UNDEFINED_COST, _UNSOUND_COST = 5, 1e6, 100
-"""The objective spans 1 in merit. Violations outweigh it, leaving the domain outweighs those, and NaN all."""
+_VIOLATION_WEIGHT = 5
+"""The objective spans 1 in merit, so violations outweigh it."""
+_UNDEFINED_COST = 1e6
+"""A trial that is NaN ranks below all others."""
+_UNSOUND_COST = 100
+"""Leaving the model's domain outweighs any violation."""
 _DYING = 0.05
 """A stock below this share of its peak so far is near extinction."""
 _MOST_MISSED = 2

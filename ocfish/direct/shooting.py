@@ -1,7 +1,12 @@
 """Direct single and multiple shooting: the unknowns are the controls on a coarse grid, not the states.
 
 Where the dynamics are unstable the horizon is cut into segments, whose first states are unknowns too.
-Constraints, and the gaps between segments, enter through an augmented Lagrangian.
+Constraints, and the gaps between segments, enter through an augmented Lagrangian. For constraints c,
+multipliers y and a penalty p, and with e the excess of c + y / p over the limits of c, it is
+
+    objective + (p |e|^2 - |y|^2 / p) / 2,
+
+and p e estimates the multipliers. Classical Runge-Kutta steps give its value, and their adjoint its gradient.
 """
 
 from __future__ import annotations
@@ -19,6 +24,7 @@ from ocfish.direct.layout import Sizes
 from ocfish.model import Graph, Model
 from ocfish.model.batch import check_return, dense
 from ocfish.numerics.grids import subdivide
+from ocfish.numerics.runge_kutta import runge_kutta
 from ocfish.results.solution import Duals
 
 _REACH = 0.3
@@ -37,7 +43,7 @@ _PATH_WEIGHT = 10
 """Of a path constraint's mean squared violation against another's square. A brief one hardly moves a mean."""
 
 
-class Step:
+class ShootingStep:
     """One step, from `x` and `given` = (time, width, controls, active, series, parameters, discount).
 
     `forward` gives the next state and the outputs: the discounted payoff, the integrals, the path constraints
@@ -56,10 +62,8 @@ class Step:
         if graph.spec.discrete:
             following, gains, error = ca.if_else(active, flows[:nx], x), active * flows[nx:], ca.SX(0, 1)
         else:
-            rate, k = ca.Function("rate", [t, x, rest], [flows]), [flows]
-            for share in (0.5, 0.5, 1):
-                k.append(rate(t + share * h, x + share * h * k[-1][:nx], rest))
-            change = h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3])
+            rate = ca.Function("rate", [t, x, rest], [flows])
+            change, k, _ = runge_kutta(lambda node, state: rate(t + node * h, state, rest), x, h, flows)
             following, gains, error = x + change[:nx], change[nx:], h * (k[2] - k[1])[:nx]
         # A limit on states alone is imposed after the step, and one on controls too before it.
         now = graph.undelayed(graph.paths)
@@ -126,7 +130,7 @@ class _Simulation(NamedTuple):
 
     end: Array
     given: Array
-    """The data of each step, as `Step` takes it."""
+    """The data of each step, as `ShootingStep` takes it."""
     before: Array
     """The state before each step: shape (points * segments, steps of a segment, states)."""
     x: Array
@@ -146,7 +150,7 @@ class Shooting:
     """
 
     def __init__(self, model: Model, edges: Array, substeps: Array, sizes: Sizes, segments: int = 1) -> None:
-        self.model, self.edges, self.sizes, self._step = model, edges, sizes, model.graph.cached(Step)
+        self.model, self.edges, self.sizes, self._step = model, edges, sizes, model.graph.cached(ShootingStep)
         self.times, self.steps = subdivide(edges, substeps), int(substeps.sum())
         self._length = -(-self.steps // segments)
         self.segments = -(-self.steps // self._length)
@@ -178,7 +182,7 @@ class Shooting:
         self._rows = model.integrals.rows(middle)
 
     def _number_controls(self, middle: Array) -> Array:
-        """Give each control an unknown for each piece or period. Returns how many each has."""
+        """Give each control an unknown for each interval or period. Returns how many each has."""
         labels = [
             np.searchsorted((self.model.periods(j) if hold else self.edges)[1:-1], middle, side="right")
             for j, hold in enumerate(self.model.holds)
@@ -230,20 +234,15 @@ class Shooting:
     def unknowns(self, u: Array, x: Array, end: float) -> Array:
         """From controls at `middles`, states at `times` and the final time."""
         weight = np.repeat(self._given[:, 1], u.shape[1])
-        means = np.bincount(self._index.ravel(), u.ravel() * weight) / np.bincount(
-            self._index.ravel(), weight
-        )
+        index = self._index.ravel()
+        means = np.bincount(index, u.ravel() * weight) / np.bincount(index, weight)
         return np.concatenate([means, x[self._length : self.steps : self._length].ravel(), [end]]) / self.unit
 
     def multipliers(self, duals: Duals | None) -> Array:
         """First estimates, from the prices of a solution's integral and terminal constraints."""
         prices = np.append(duals.integrals, duals.terminals) if duals else np.empty(0)
-        return (
-            np.pad(prices, (0, self.constraints - len(prices)))
-            * self._size
-            * self.model.sense
-            / self.sizes.objective
-        )
+        prices = np.pad(prices, (0, self.constraints - len(prices)))
+        return prices * self._size * self.model.sense / self.sizes.objective
 
     def evaluate(self, z: Array, multipliers: Array, penalty: Array) -> Evaluation:
         """One forward pass for the augmented Lagrangian, and one adjoint pass for its gradient."""

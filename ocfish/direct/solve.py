@@ -9,14 +9,14 @@ import numpy as np
 from ocfish.budget import Budget
 from ocfish.conditions.arcs import read, read_arcs
 from ocfish.conditions.measure import measure
-from ocfish.direct.attempt import ERROR_MARGIN, LEAST_ERROR, Attempt
+from ocfish.direct.attempt import ERROR_MARGIN, Attempt, reported_error
 from ocfish.direct.coarse import coarse_solve, resolve_arcs
 from ocfish.direct.explore import shoot
 from ocfish.direct.ipopt import is_mostly_coupled_states, iteration_work
-from ocfish.direct.junctions import linear_controls
 from ocfish.direct.mesh import STAGES
 from ocfish.direct.refinement import refine
 from ocfish.direct.runner import Restart, Runner
+from ocfish.direct.structure import linear_controls
 from ocfish.direct.subdivision import goal
 from ocfish.direct.switching_times import optimise_switching_times
 from ocfish.errors import NotConverged
@@ -30,7 +30,7 @@ _MANY_STATES = 16
 _SAVED_ITERATIONS, _ALL_ITERATIONS = 10, 20
 """Of IPOPT, by a start at the optimum and by not running it. Shooting may cost as much as those."""
 _USUAL_MESH = (10, STAGES)
-"""The pieces and stages of a typical mesh, by which the work of IPOPT is estimated."""
+"""The intervals and stages of a typical mesh, by which the work of IPOPT is estimated."""
 _MARGIN = 30
 """Shooting measures root mean squares and the certificate the worst step, so it aims this much lower."""
 
@@ -44,7 +44,7 @@ def solve_direct(model: Model, tol: float, start: Start | None, budget: Budget) 
     try:
         attempt = _warm_start(runner, start)
         if attempt is None:
-            if shot := condensed_solve(runner, start):
+            if shot := _shot(runner, start):
                 if shot.certificate:
                     return shot
                 start = Start(model, shot, {})
@@ -79,8 +79,12 @@ def _warm_start(runner: Runner, start: Start | None) -> Attempt | None:
     return found if found and found.accepted else None
 
 
-def condensed_solve(runner: Runner, start: Start | None) -> Solution | None:
-    """What shooting reaches, with a certificate only if that accepts it. None where it would not pay."""
+def _shot(runner: Runner, start: Start | None) -> Solution | None:
+    """What shooting reaches, with a certificate only if that accepts it. None where it would not pay.
+
+    It pays where the states far outnumber the controls. In discrete time shooting makes no error, so an
+    accepted answer is final. In continuous time it is the start of collocation.
+    """
     model, tol, budget = runner.model, runner.tol, runner.budget
     if not is_mostly_coupled_states(model, _MANY_STATES):
         return None
@@ -105,7 +109,7 @@ def _certified(model: Model, draft: Solution, budget: Budget) -> Solution:
             model, replace(draft, structure=tuple(read_arcs(model, draft, read(model, draft))))
         )
         stage.outcome = str(measured)
-    stationarity, scales = float(measured.stationarity.max()), measured.sample.scales
+    stationarity = float(measured.stationarity.max())
     if not (
         measured.certificate.passed
         and ERROR_MARGIN * measured.error <= draft.tol
@@ -115,7 +119,7 @@ def _certified(model: Model, draft: Solution, budget: Budget) -> Solution:
     return replace(
         measured.sample.solution,
         method="direct",
-        error_estimate=max(measured.error, LEAST_ERROR * scales.gross / scales.objective),
+        error_estimate=reported_error(measured),
         certificate=measured.certificate,
         stats=Stats(iterations, 1, steps, steps * len(model.controls), ((draft.objective, stationarity),)),
     )

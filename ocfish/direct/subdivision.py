@@ -1,4 +1,4 @@
-"""Decide how many parts each piece is cut into."""
+"""Decide how many parts each interval is cut into."""
 
 from __future__ import annotations
 
@@ -20,19 +20,21 @@ _GOAL_POWER, _LEAST_GOAL = 0.75, 1e-8
 _EXCESS_MARGIN, _MULTIPLIER_MARGIN = 3, 2
 """The next mesh aims this many times below a threshold and a goal, so that one more is seldom needed."""
 _SWITCH_ORDER, _POLYNOMIAL_ORDER, _CONSTANT_ORDER = 1.5, 3, 2
-"""The orders assumed for residuals on a fixed mesh. Too low a one wastes pieces, too high a one meshes."""
-_NAN_RATIO, _WORTH_CUTTING = 1e3, 1.5
-"""A NaN residual counts as large. Ratios include a margin, so one below the second is left alone."""
+"""The orders assumed for residuals on a fixed mesh. Too low a one wastes intervals, too high a one meshes."""
+_NAN_RATIO = 1e3
+"""A residual that is NaN counts as this many times its threshold."""
+_WORTH_CUTTING = 1.5
+"""Ratios include a margin, so an interval with a smaller one is left alone."""
 _ERROR_SHARE = 0.5
 """Above this share of the tolerance the error estimate is not accepted, so it asks for cuts too."""
 _PRICES = np.geomspace(1, 1e-5, 40)
-"""Trial values of the error that a new piece must save, over the aim. The first to suffice is taken."""
+"""Trial values of the error that a new interval must save, over the aim. The first to suffice is taken."""
 _ROUND_DOWN = 0.05
 """A count this little above a whole number is rounded down, since the estimate is not that exact."""
 
 
 def multiplier_errors(attempt: Attempt) -> Array:
-    """For each piece, how far the multipliers and switching times are from the accuracy that tol suggests.
+    """For each interval, how far the multipliers and switching times are from the accuracy that tol suggests.
 
     The objective hardly feels these errors, so they are pursued while that works, and never required.
     """
@@ -41,10 +43,10 @@ def multiplier_errors(attempt: Attempt) -> Array:
     kinked = any(
         len(arcs) > 1 and any(a.kind == "interior" for a in arcs) for arcs in attempt.solution.structure
     )
-    ratio = measured.stationarity[: attempt.mesh.pieces] / max(goal(tol), _KINK_FLOOR * kinked)
+    ratio = measured.stationarity[: attempt.mesh.intervals] / max(goal(tol), _KINK_FLOOR * kinked)
     beside = moving[:-1] | moving[1:]
     return np.maximum(
-        ratio, beside * measured.timing_error[: attempt.mesh.pieces] / (_TIMING_GOAL * np.sqrt(tol))
+        ratio, beside * measured.timing_error[: attempt.mesh.intervals] / (_TIMING_GOAL * np.sqrt(tol))
     )
 
 
@@ -55,17 +57,16 @@ def goal(tol: float) -> float:
 
 def arc_parts(attempt: Attempt) -> Array:
     """On an arc structure all is smooth, so every residual falls with the degree of the controls."""
-    order = np.full(attempt.mesh.pieces, attempt.mesh.stages - 1)
-    return _parts(
-        attempt,
-        np.maximum(_EXCESS_MARGIN * attempt.measured.excess, _MULTIPLIER_MARGIN * multiplier_errors(attempt)),
-        order,
-        2 * order,
+    order = np.full(attempt.mesh.intervals, attempt.mesh.stages - 1)
+    ratio = np.maximum(
+        _EXCESS_MARGIN * attempt.measured.excess, _MULTIPLIER_MARGIN * multiplier_errors(attempt)
     )
+    return _parts(attempt, ratio, order, 2 * order)
 
 
 def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
-    """On a fixed mesh, errors fall slowly on the pieces beside a switch, and at the scheme's order elsewhere.
+    """On a fixed mesh, errors fall slowly on the intervals beside a switch, and at the scheme's order
+    elsewhere.
 
     Even constants follow a singular arc to fourth order in the objective.
     """
@@ -74,29 +75,21 @@ def fixed_mesh_parts(attempt: Attempt, switching: Array) -> Array:
         switching, _SWITCH_ORDER, np.where(mesh.orders.max(axis=1) > 1, _POLYNOMIAL_ORDER, _CONSTANT_ORDER)
     )
     power = np.where(switching, 2, 2 * order)
-    return _parts(
-        attempt,
-        _EXCESS_MARGIN * measured.excess,
-        np.where(measured.defects < measured.excess, order, mesh.stages),
-        power,
-    )
+    order = np.where(measured.defects < measured.excess, order, mesh.stages)
+    return _parts(attempt, _EXCESS_MARGIN * measured.excess, order, power)
 
 
 def _parts(attempt: Attempt, ratio: Array, order: Array, power: Array) -> Array:
     """Enough to bring `ratio` to 1 and the error within the tolerance.
 
     They fall as the width to `order` and to `power`. The error is cut where that does most for each new
-    piece.
+    interval.
     """
     measured, tol, count = attempt.measured, attempt.draft.tol, len(order)
-    wanted = np.where(np.nan_to_num(ratio[:count], nan=_NAN_RATIO) > _WORTH_CUTTING, ratio[:count], 1) ** (
-        1 / order
-    )
+    worthwhile = np.nan_to_num(ratio[:count], nan=_NAN_RATIO) > _WORTH_CUTTING
+    wanted = np.where(worthwhile, ratio[:count], 1) ** (1 / order)
     if measured.error > _ERROR_SHARE * tol:
-        shares, prices = (
-            np.nan_to_num(measured.shares[:count]),
-            _AIM * tol * _PRICES[:, None],
-        )
+        shares, prices = np.nan_to_num(measured.shares[:count]), _AIM * tol * _PRICES[:, None]
         options = np.maximum(power * shares / prices, 1) ** (1 / (power + 1))
         enough = (shares / options**power).sum(axis=1) <= _AIM * tol
         wanted = np.maximum(wanted, options[enough.argmax() if enough.any() else -1])

@@ -21,18 +21,28 @@ from ocfish.model import Model
 
 _FINEST = 0.1
 """The narrowest sliver, in units of sqrt(tol) times the time scale. Such an error costs well below tol."""
-_PER_UNCERTAINTY, _PER_ARC, _PER_MOVE, _PER_ARC_SETTLED = 3, 8, 10, 20
-"""A sliver is narrow beside its switch's uncertainty and arc, but widens while other switches move far."""
+_PER_UNCERTAINTY = 3
+"""A sliver is this many times narrower than its switch's uncertainty."""
+_PER_ARC = 8
+"""It is at least this many times narrower than the arcs beside it."""
+_PER_MOVE = 10
+"""While other switches move far, it widens to their largest move over this."""
+_PER_ARC_SETTLED = 20
+"""That widening leaves it this many times narrower than the arcs beside it."""
 _SLOPE_STEPS = 20
 """The slope of the switching function is a central difference over one part in so many of the arc."""
 _CLEARANCE = 0.6
 """Other edges keep this many widths from the centre of a sliver, which is just outside it."""
-_REACH_IN_MOVES, _REACH_IN_SLIVERS, _REACHES_PER_ARC = 4, 30, 3
-"""The trust region: some recent moves or narrowest slivers, but too little for two switches to cross."""
+_REACH_IN_MOVES = 4
+"""In one solve a switch may move this many times as far as any last did."""
+_REACH_IN_SLIVERS = 30
+"""It may always move by this many of the narrowest slivers."""
+_REACHES_PER_ARC = 3
+"""It moves by at most one part in so many of an arc, so that two switches cannot cross."""
 _WITHIN = 0.51
 """A time this many widths from the centre of a sliver is on it: a half, and rounding."""
-_FREE_PIECES = 2
-"""On each side of a junction that has no sliver, so many pieces stay free, so that it can move too."""
+_FREE_INTERVALS = 2
+"""On each side of a junction that has no sliver, so many intervals stay free, so that it can move too."""
 
 
 @dataclass(frozen=True)
@@ -64,40 +74,24 @@ def switches(model: Model, current: Attempt, fixed: Array) -> list[Switch]:
     # Switches move together, so the one that is furthest from converged sets the widths of all.
     largest_move, found = max((uncertainty for *_, uncertainty in clean), default=0.0), list[Switch]()
     for j, index, sign, room, time, uncertainty in clean:
-        width, step = (
-            max(
-                min(uncertainty / _PER_UNCERTAINTY, room / _PER_ARC),
-                min(largest_move / _PER_MOVE, room / _PER_ARC_SETTLED),
-                finest,
-            ),
-            room / _SLOPE_STEPS,
-        )
+        own = min(uncertainty / _PER_UNCERTAINTY, room / _PER_ARC)
+        shared = min(largest_move / _PER_MOVE, room / _PER_ARC_SETTLED)
+        width, step = max(own, shared, finest), room / _SLOPE_STEPS
         sides = solution.duals.curves(np.clip([time - step, time + step], 0, mesh.edges[-1]))[:, nx + j]
         slope = sign * model.sense * (sides[0] - sides[1]) / (2 * step)
         crowded = any(abs(s.time - time) < s.width + width for s in found)
         if slope > 0 and not crowded and np.abs(fixed - time).min() > _CLEARANCE * width:
             jump = model.controls.upper[j] - model.controls.lower[j]
             curvature = slope * np.exp(-model.discount * time) * width**2 / jump
-            found.append(
-                Switch(
-                    j,
-                    index,
-                    time,
-                    width,
-                    min(
-                        max(_REACH_IN_MOVES * largest_move, _REACH_IN_SLIVERS * finest),
-                        room / _REACHES_PER_ARC,
-                    ),
-                    curvature,
-                )
-            )
+            reach = max(_REACH_IN_MOVES * largest_move, _REACH_IN_SLIVERS * finest)
+            found.append(Switch(j, index, time, width, min(reach, room / _REACHES_PER_ARC), curvature))
     return found
 
 
 def _corrected_time(model: Model, current: Attempt, j: int, time: float, sign: int) -> tuple[float, float]:
     """Where a switch belongs by its impulse, if it had one, and how far off that may be."""
     mesh, bounds = current.mesh, model.controls
-    for k in mesh.slivers.piece[mesh.slivers.control == j].tolist() if mesh.slivers else ():
+    for k in mesh.slivers.interval[mesh.slivers.control == j].tolist() if mesh.slivers else ():
         start, width = mesh.edges[k], mesh.edges[k + 1] - mesh.edges[k]
         if abs(start + width / 2 - time) <= _WITHIN * width:
             value = current.solution.curves.values[k, 0, len(model.states) + j]
@@ -124,9 +118,9 @@ def with_slivers(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
     """
     if not found:
         return mesh
-    piece = np.searchsorted(mesh.edges[1:-1], [s.time for s in found])
+    interval = np.searchsorted(mesh.edges[1:-1], [s.time for s in found])
     control = np.array([s.control for s in found])
-    pinned, middle = np.zeros_like(mesh.orders), (mesh.edges[:-1] + mesh.edges[1:]) / 2
+    pinned, middle = np.zeros_like(mesh.orders), mesh.middles
     for j in set(control.tolist()) if current.times_travelling or current.mesh.slivers is None else ():
         arcs = current.solution.structure[j]
         ends = np.array([arc.end for arc in arcs[:-1]])
@@ -136,9 +130,8 @@ def with_slivers(mesh: Mesh, found: list[Switch], current: Attempt) -> Mesh:
             ends[switch.index], has_sliver[switch.index] = switch.time, True
         pinned[:, j] = sides[np.searchsorted(np.sort(ends), middle)]
         loose = np.searchsorted(mesh.edges[1:-1], ends[~has_sliver])
-        pinned[
-            np.clip(loose[:, None] + np.arange(-_FREE_PIECES, _FREE_PIECES + 1), 0, mesh.pieces - 1), j
-        ] = FREE
-    pinned[piece, control] = FREE
+        beside = loose[:, None] + np.arange(-_FREE_INTERVALS, _FREE_INTERVALS + 1)
+        pinned[beside.clip(0, mesh.intervals - 1), j] = FREE
+    pinned[interval, control] = FREE
     curvature, overshoot = np.array([(s.curvature, s.reach / s.width) for s in found]).T
-    return replace(mesh, slivers=Slivers(piece, control, curvature, overshoot, pinned))
+    return replace(mesh, slivers=Slivers(interval, control, curvature, overshoot, pinned))

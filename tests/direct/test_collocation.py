@@ -9,7 +9,7 @@ from known import KNOWN, bryson_denham
 import ocfish as oc
 from ocfish.budget import Budget
 from ocfish.direct.ipopt import COLD
-from ocfish.direct.layout import radau
+from ocfish.direct.layout import radau_scheme
 from ocfish.direct.mesh import Mesh
 from ocfish.direct.nlp import functions
 from ocfish.direct.runner import Runner
@@ -20,7 +20,7 @@ from ocfish.model import freeze
 
 @pytest.mark.parametrize("stages", [1, 2, 3, 6])
 def test_radau_quadrature_is_exact_to_its_degree_and_no_further(stages):
-    scheme = radau(stages)
+    scheme = radau_scheme(stages)
     errors = [abs(scheme.weights @ scheme.nodes**k - 1 / (k + 1)) for k in range(2 * stages)]
     assert max(errors[:-1]) < 1e-14 < errors[-1]
 
@@ -45,9 +45,9 @@ def test_assembled_derivatives_match_automatic_ones(build):
     model = freeze(build())
     restart = oc.solve(build(), tol=1e-3).restart
     t = Transcription(model, restart.mesh, restart.sizes)
-    program, ours = functions(t.blocks, t.linear, t.rows, t.layout.size, t.penalty_matrix, t.penalty_target)
+    program, ours = functions(t.blocks, t.linear, t.rows.count, t.layout.size, t.penalty)
     w, rng = program["x"], np.random.default_rng(0)
-    weights = rng.normal(size=t.rows)
+    weights = rng.normal(size=t.rows.count)
     lagrangian = 0.7 * program["f"] + ca.dot(weights, program["g"])
     derivatives = [
         ca.gradient(program["f"], w),
