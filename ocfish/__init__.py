@@ -29,8 +29,7 @@ if TYPE_CHECKING:
     from ocfish.stability.equilibria import equilibria
     from ocfish.stability.reference import reference_points
     from ocfish.study.evaluate import evaluate
-    from ocfish.study.robust import robust
-    from ocfish.study.robustness import robustness
+    from ocfish.study.robust import robust, robustness
     from ocfish.study.scan import scan
     from ocfish.study.sensitivities import sensitivities
 
@@ -97,7 +96,7 @@ _ON_DEMAND = {
     "read_series": "inputs.series",
     "reference_points": "stability.reference",
     "robust": "study.robust",
-    "robustness": "study.robustness",
+    "robustness": "study.robust",
     "scan": "study.scan",
     "schaefer": "fisheries.production",
     "sensitivities": "study.sensitivities",

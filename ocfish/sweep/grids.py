@@ -74,11 +74,14 @@ def motion_of(model: Model, grid: Grid) -> Motion:
     if not model.free_time:
         return switches
     # Shrinking further would let two shifted edges cross.
-    least, every = (
-        max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end),
-        np.arange(len(edges)),
-    )
-    final = every, np.full_like(every, len(movable)), edges / end, 0, least - end, model.horizon - end
+    least = max(model.shortest, (2.05 * _TRAVEL if len(movable) else 1e-9) * end)
+    every = np.arange(len(edges))
+    final = [
+        every,
+        np.full_like(every, len(movable)),
+        edges / end,
+        *np.array([[0], [least - end], [model.horizon - end]]),
+    ]
     return Motion(*(np.append(own, more) for own, more in zip(switches, final, strict=True)))
 
 
