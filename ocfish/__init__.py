@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from ocfish.driver.feedback import feedback
     from ocfish.driver.multistart import multistart
     from ocfish.driver.solve import solve
-    from ocfish.driver.turnpike import turnpike
     from ocfish.driver.verify import verify
     from ocfish.fisheries.ages import age_structured
     from ocfish.fisheries.production import fox, pella_tomlinson, schaefer
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from ocfish.stability.bifurcations import bifurcations
     from ocfish.stability.equilibria import equilibria
     from ocfish.stability.reference import reference_points
+    from ocfish.stability.turnpikes import turnpike, turnpikes
     from ocfish.study.evaluate import evaluate
     from ocfish.study.robust import robust, robustness
     from ocfish.study.scan import scan
@@ -72,6 +72,7 @@ __all__ = [
     "simulate",
     "solve",
     "turnpike",
+    "turnpikes",
     "verify",
 ]
 
@@ -102,7 +103,8 @@ _ON_DEMAND = {
     "sensitivities": "study.sensitivities",
     "simulate": "simulation.simulate",
     "solve": "driver.solve",
-    "turnpike": "driver.turnpike",
+    "turnpike": "stability.turnpikes",
+    "turnpikes": "stability.turnpikes",
     "verify": "driver.verify",
 }
 

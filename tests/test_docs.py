@@ -45,6 +45,12 @@ def tutorial(tmp_path_factory):
     return run(TUTORIAL, folder)
 
 
+@pytest.mark.slow
+def test_the_lake_has_the_steady_states_that_are_printed(tmp_path):
+    page = DOCS / "steady-states.md"
+    assert [run(page, tmp_path).printed] == blocks(page, "text")
+
+
 def test_readme_model(tmp_path):
     found = run(README, tmp_path)
     best, text = found.best, README.read_text(encoding="utf-8")

@@ -1,23 +1,54 @@
-"""Equilibria, bifurcations and reference points as text."""
+"""Equilibria, optimal steady states, bifurcations and reference points as text."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
+from ocfish.arrays import Array
 from ocfish.present.text import listing, number, table
-from ocfish.results.stability import Bifurcation, Equilibrium, ReferencePoint, ReferencePoints
+from ocfish.results.stability import (
+    Bifurcation,
+    ClassifiedTurnpike,
+    Equilibrium,
+    ReferencePoint,
+    ReferencePoints,
+    Turnpike,
+)
 
 _DIGITS = 7
+_REACHED = {
+    True: "reached from the initial state",
+    False: "not reached from the initial state",
+    None: "no long path from the initial state was found",
+}
 
 
 def equilibrium_text(found: Equilibrium) -> str:
     verdict = "stable" if found.stable else "not stable" if found.isolated else "one of a continuum"
+    return f"{_state(found.state)}: {verdict}; eigenvalues {_roots(found.eigenvalues, 3)}"
+
+
+def turnpike_text(found: Turnpike) -> str:
+    parts = [_REACHED[found.reached]]
+    if found.undetermined:
+        parts.append(f"one of a continuum, which leaves {listing(found.undetermined, 6)} undetermined")
+    if isinstance(found, ClassifiedTurnpike):
+        if found.eigenvalues is None:
+            parts.append(found.note)
+        else:
+            roots = _roots(found.eigenvalues, 5)
+            parts.insert(0, "a saddle" if found.saddle else "not a saddle")
+            parts.append(f"eigenvalues {roots}" if roots else "no finite eigenvalues")
+    return f"{_state(found.state)}, {_state(found.control)}: {'; '.join(parts)}"
+
+
+def _roots(eigenvalues: Array, most: int) -> str:
     roots = [
         number(root.real, 4) + (f" +/- {number(root.imag, 4)}i" if root.imag > 0 else "")
-        for root in found.eigenvalues
+        for root in eigenvalues
         if not root.imag < 0
     ]
-    return f"{_state(found.state)}: {verdict}; eigenvalues {listing(roots, 3)}"
+    return listing(roots, most)
 
 
 def bifurcation_text(found: Bifurcation) -> str:

@@ -1,8 +1,8 @@
-"""Equilibria, bifurcations and reference points, as plain data."""
+"""Equilibria, optimal steady states, bifurcations and reference points, as plain data."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ocfish.arrays import Array
 
@@ -24,6 +24,40 @@ class Equilibrium:
         from ocfish.present.stability import equilibrium_text
 
         return equilibrium_text(self)
+
+
+@dataclass(frozen=True)
+class Turnpike:
+    """A steady state that meets Pontryagin's conditions. Costates are in current value."""
+
+    state: dict[str, float]
+    control: dict[str, float]
+    costate: dict[str, float]
+    reached: bool | None
+    """Whether the optimal path from the initial state comes to rest there. None if no such path was found."""
+    undetermined: tuple[str, ...] = ()
+    """The states and controls that change along a continuum of such steady states, for which this one
+    stands."""
+
+    @property
+    def isolated(self) -> bool:
+        return not self.undetermined
+
+    def __str__(self) -> str:
+        from ocfish.present.stability import turnpike_text
+
+        return turnpike_text(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassifiedTurnpike(Turnpike):
+    """With what the canonical system does near it. If that is not defined, `note` says why."""
+
+    eigenvalues: Array | None = field(compare=False)
+    """The finite ones: complex, the least stable first."""
+    saddle: bool | None
+    """Whether paths that meet the conditions, and are locally optimal, lead here from the states nearby."""
+    note: str = ""
 
 
 @dataclass(frozen=True)

@@ -93,8 +93,8 @@ def _faces(steady: Steady) -> Array:
     if (count := math.prod(map(len, choices))) <= _MAX_FACES:
         return np.array(list(itertools.product(*choices)))
     warnings.warn(
-        f"The states of {steady.model.name!r} can be absent in {count:.3g} combinations, and only some were "
-        "searched. Equilibria with several states absent may be missing.",
+        f"The states of {steady.model.name!r} can be absent, or on a limit, in {count:.3g} combinations, "
+        "and only some were searched. Equilibria with several states absent may be missing.",
         stacklevel=2,
     )
     single, first = np.eye(steady.n, dtype=bool), np.tri(steady.n + 1, steady.n, -1, dtype=bool)
@@ -172,12 +172,13 @@ def isolated(steady: Steady, points: Array) -> Array:
     for i in np.flatnonzero(singular(steady, points)):
         key = _face(steady, points[i])
         if key not in verdicts:
-            verdicts[key] = not _slides(steady, points[i])
+            verdicts[key] = not len(neighbours(steady, points[i]))
         alone[i] = verdicts[key]
     return alone
 
 
-def _slides(steady: Steady, point: Array) -> bool:
+def neighbours(steady: Steady, point: Array) -> Array:
+    """Other equilibria close by, along the null space of the Jacobian. An isolated one has none."""
     (matrix,), (size,) = _scaled(steady, point[None])
     _, strengths, vectors = np.linalg.svd(matrix)
     null = vectors[strengths < 1e-10]
@@ -191,7 +192,7 @@ def _slides(steady: Steady, point: Array) -> bool:
         moved = settle(steady, moved, fixed=np.abs(ways).argmax(axis=1))
         distance = np.abs((moved - point)[:, :-1] / size).max(axis=1)
         works &= (distance > 0.6 * length) & (distance < 1.6 * length)
-    return bool(works.any())
+    return moved[works]
 
 
 def settle(steady: Steady, starts: Array, *, loose: bool = False, fixed: Array | None = None) -> Array:
@@ -224,7 +225,7 @@ def settle(steady: Steady, starts: Array, *, loose: bool = False, fixed: Array |
 
     found = np.full_like(points, np.nan)
     for closeness in (0, 1e-20, 1e-12, 1e-7):
-        tidy = _snap(steady, points, closeness)
+        tidy = snapped(steady, points, closeness)
         # An equilibrium near an anchor moves onto it only if the two cannot be told apart.
         good = at_rest(steady, tidy) & (np.isnan(found[:, 0]) | at_rest(steady, (found + tidy) / 2))
         found[good] = tidy[good]
@@ -253,7 +254,7 @@ def _advance(steady: Steady, points: Array, change: Array, slopes: Array) -> Arr
     most = _FACTOR * (np.abs(x) + steady.scale)
     down, up = (np.minimum(most, gap * (1 - 1 / _FACTOR)) for gap in (x - steady.lower, steady.upper - x))
     new[:, :-1] += np.clip(step[:, : steady.n], -down, up)
-    return _snap(steady, new, ON_ANCHOR)
+    return snapped(steady, new, ON_ANCHOR)
 
 
 def solved(matrices: Array, sides: Array) -> Array:
@@ -278,7 +279,8 @@ def _largest(matrices: Array, axis: int) -> Array:
     return np.where(largest > 0, largest, 1.0)
 
 
-def _snap(steady: Steady, points: Array, closeness: float) -> Array:
+def snapped(steady: Steady, points: Array, closeness: float) -> Array:
+    """With each state moved onto any anchor that is within this share of its scale."""
     points = points.copy()
     for anchor in steady.anchors:
         near = np.abs(points[:, :-1] - anchor) <= closeness * steady.scale + 4 * EPSILON * np.abs(anchor)
