@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ocfish.inputs.series import read_series
     from ocfish.present.convergence import plot_convergence
     from ocfish.present.diagrams import plot_bifurcations, plot_phase, plot_yield
+    from ocfish.present.overlay import plot
     from ocfish.present.status import plot_kobe, plot_status
     from ocfish.results.crosscheck import Crosscheck
     from ocfish.results.storage import load
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "multistart",
     "pella_tomlinson",
+    "plot",
     "plot_bifurcations",
     "plot_convergence",
     "plot_kobe",
@@ -88,6 +90,7 @@ _ON_DEMAND = {
     "load": "results.storage",
     "multistart": "driver.multistart",
     "pella_tomlinson": "fisheries.production",
+    "plot": "present.overlay",
     "plot_bifurcations": "present.diagrams",
     "plot_convergence": "present.convergence",
     "plot_kobe": "present.status",

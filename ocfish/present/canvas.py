@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ocfish.files import PathLike, as_path, replacing
@@ -26,6 +28,16 @@ THRESHOLD: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (5
 def plain(text: str) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def typeset(label: str) -> str:
+    """A label with its mathematics between dollar signs or, if Matplotlib cannot read that, `plain`."""
+    try:
+        for line in filter(is_math_text, label.split("\n")):
+            MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return plain(label)
+    return label
 
 
 def blank(size: tuple[float, float], pyplot: bool, layout: Any = "constrained") -> Figure:

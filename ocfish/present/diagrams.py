@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import groupby, pairwise
+from collections.abc import Mapping, Sequence
+from itertools import groupby, pairwise, zip_longest
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model, Problem, freeze
-from ocfish.present.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, add_key, canvas, dress
+from ocfish.present.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, add_key, canvas, dress, plain, typeset
+from ocfish.present.overlay import Labels, draw_captions, named_runs
 from ocfish.present.stability import labelled
 from ocfish.present.text import with_unit
 from ocfish.results.solution import Solution
@@ -29,6 +31,12 @@ _NULLCLINES: tuple[dict[str, Any], ...] = (
     {"color": BLUE, "linestyle": "-"},
     {"color": ORANGE, "linestyle": "--"},
 )
+_QUIET_NULLCLINES: tuple[dict[str, Any], ...] = (
+    {"color": "0.6", "linestyle": "-"},
+    {"color": "0.6", "linestyle": "--"},
+)
+"""They leave the colours to named trajectories."""
+_TRAJECTORY: dict[str, Any] = {"color": GREEN, "linewidth": 0.9, "label": "trajectory"}
 _CURVES: dict[bool, dict[str, Any]] = {
     True: {"color": BLUE, "linewidth": 1.7, "label": "stable"},
     False: {"color": "0.45", "linewidth": 1.1, "linestyle": (0, (3, 2.5)), "label": "not stable"},
@@ -51,7 +59,8 @@ def plot_phase(
     controls: Controls = None,
     *,
     states: Sequence[str] | None = None,
-    trajectories: Sequence[Solution] = (),
+    trajectories: Sequence[Solution] | Mapping[str, Solution] = (),
+    labels: Labels = None,
     pyplot: bool = True,
 ) -> Figure:
     """The plane of two states, with the equilibria and the given trajectories.
@@ -68,7 +77,9 @@ def plot_phase(
     states
         The names of the two to show. By default the first two.
     trajectories
-        Results of `simulate` or `solve`.
+        Results of `simulate` or `solve`. In a dict, each has a line of its own and its name in the legend.
+    labels
+        What to write in place of the name of a state or a trajectory, as in `plot`.
     pyplot
         Whether pyplot manages the figure, so that it shows in scripts and notebooks. Otherwise it is only
         for saving.
@@ -77,9 +88,12 @@ def plot_phase(
     model, shown = steady.model, _chosen(steady.model, states, 2)
     if len(set(shown)) != min(steady.n, 2) or len(shown) > 2:
         raise ModelError(f"A phase portrait needs two different states, not {states!r}. Name a pair.")
-    paths = [trajectories] if isinstance(trajectories, Solution) else list(trajectories)
+    runs = named_runs(trajectories if isinstance(trajectories, Mapping) else {}, labels, steady.names)
+    if isinstance(trajectories, Mapping):
+        trajectories = list(trajectories.values())
+    paths, labels = [trajectories] if isinstance(trajectories, Solution) else list(trajectories), labels or {}
     if not all(isinstance(path, Solution) for path in paths):
-        raise ModelError("trajectories must be a list of results of simulate or solve.")
+        raise ModelError("trajectories must be a list or a dict of results of simulate or solve.")
     names, found = [steady.names[i] for i in shown], equilibria(problem, controls)
     limits = [
         _limits(steady, i, np.concatenate([[e.state[name] for e in found], *(path[name] for path in paths)]))
@@ -87,18 +101,19 @@ def plot_phase(
     ]
 
     made, (ax,) = canvas(1, pyplot, height=3.8)
-    labels = [_title(model, name) for name in names]
+    titles = [_title(model, name) for name in names]
     if steady.n == 1:
         x = np.linspace(*limits[0], _GRID)
         ax.axhline(0, color="0.8", linewidth=0.6, gid="guide")
         ax.plot(x, _change(steady, shown, [x])[0], color=BLUE, gid="guide")
-        labels.append(f"change of {names[0]} per {'step' if model.discrete else 'unit of time'}")
+        titles.append(f"change of {names[0]} per {'step' if model.discrete else 'unit of time'}")
     elif steady.n == 2:
-        _field(ax, steady, shown, limits)
-    for path in paths:
+        _field(ax, steady, shown, limits, _QUIET_NULLCLINES if runs else _NULLCLINES)
+    for path, run in zip_longest(paths, runs):
         x, y = path[names[0]], path[names[1]] if steady.n > 1 else np.zeros(len(path.t))
-        ax.plot(x, y, ".-" if model.discrete else "-", color=GREEN, linewidth=0.9, label="trajectory")
-        ax.plot(x[:1], y[:1], "s", color=GREEN, markersize=4, label="start")
+        style = run.style | {"gid": "guide", "label": run.caption} if run else _TRAJECTORY
+        ax.plot(x, y, marker="." if model.discrete else "", **style)
+        ax.plot(x[:1], y[:1], "s", color="black" if run else GREEN, markersize=4, label="start")
     for each in found:
         label = "stable" if each.stable else "not stable" if each.isolated else "one of a continuum"
         place = [each.state[names[0]]], [each.state[names[1]] if steady.n > 1 else 0.0]
@@ -106,8 +121,16 @@ def plot_phase(
         ax.plot(*place, "o", color=fill, markeredgecolor="black", label=label, zorder=5, clip_on=False)
     for key, (low, high) in zip(("xlim", "ylim"), limits, strict=False):
         ax.set(**{key: (low - 0.03 * (high - low), high)})
-    dress(ax, *labels)
-    return add_key(made)
+    dress(ax, *titles)
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=False):
+        if name in labels:
+            axis.set_label_text(typeset(labels[name]))
+    if not runs:
+        return add_key(made)
+    marks = {plain(str(line.get_label())): line for line in ax.lines if line.get_gid() != "guide"}
+    own = [(Line2D([], [], **run.style), run.caption) for run in runs]
+    draw_captions(made, own + [(line, caption) for caption, line in marks.items()])
+    return made
 
 
 def _limits(steady: Steady, state: int, values: Array) -> tuple[float, float]:
@@ -126,7 +149,13 @@ def _change(steady: Steady, shown: list[int], grids: Sequence[Array]) -> list[Ar
     return [np.ma.masked_invalid(change[:, i].reshape(grids[0].shape)) for i in shown]
 
 
-def _field(ax: Axes, steady: Steady, shown: list[int], limits: list[tuple[float, float]]) -> None:
+def _field(
+    ax: Axes,
+    steady: Steady,
+    shown: list[int],
+    limits: list[tuple[float, float]],
+    styles: Sequence[dict[str, Any]],
+) -> None:
     # Just inside the limits: a change that is zero all along an edge would make contours of rounding error.
     inside = np.linspace(1e-6, 1 - 1e-6, _GRID)
     x, y = (low + inside * (high - low) for low, high in limits)
@@ -135,7 +164,7 @@ def _field(ax: Axes, steady: Steady, shown: list[int], limits: list[tuple[float,
         ax.streamplot(
             x, y, changes[0], changes[1], color="0.8", linewidth=0.6, density=0.9, arrowsize=0.7, zorder=0
         )
-    for axis, (i, change, style) in enumerate(zip(shown, changes, _NULLCLINES, strict=True)):
+    for axis, (i, change, style) in enumerate(zip(shown, changes, styles, strict=True)):
         ax.plot([], [], label=f"{steady.names[i]} at rest", linewidth=1.4, **style)
         if change.min() < 0 < change.max():
             ax.contour(

@@ -30,6 +30,7 @@ from ocfish.present.canvas import (
     plain,
     ramp,
     time_ticks,
+    typeset,
 )
 from ocfish.present.panels import Panel, layout
 from ocfish.present.summary import solved
@@ -65,36 +66,64 @@ def figure(
 ) -> Figure:
     """With `pyplot`, the figure shows in scripts and notebooks. Without, it is only for saving."""
     panels = layout(solutions, names)
-    columns = min(columns, len(panels))
-    rows = math.ceil(len(panels) / columns)
+    made, axes = time_panels(len(panels), solutions, pyplot, columns)
+    key: dict[str, Any] = {}
+    for solution, style in zip(solutions, _LINES, strict=False):
+        if unverified(solution):
+            key[f"{solution.method} (not verified)"] = Line2D([], [], **style)
+        elif len(solutions) > 1:
+            key[solution.method] = Line2D([], [], **style)
+    for ax, panel in zip(axes, panels, strict=True):
+        _draw(ax, panel, solutions, key)
+    draw_key(made, key, 3 * min(columns, len(panels)) - 1)
+    return made
+
+
+def unverified(solution: Solution) -> bool:
+    return solution.duals is not None and not solved(solution)
+
+
+def time_panels(
+    count: int,
+    solutions: Sequence[Solution],
+    pyplot: bool,
+    columns: int = 2,
+    label: str | None = None,
+    finite: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """Empty panels that share the time axis. If `finite`, that ends with the last finite horizon, if any."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
     size = (3.6 * columns, 0.8 + rows * (1.7 if rows < 4 else 1.4))
     engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # room for the last label of a hanging axis
     made = blank(size, pyplot, engine)
 
-    key: dict[str, Any] = {}
-    for solution, style in zip(solutions, _LINES, strict=False):
-        doubtful = solution.duals is not None and not solved(solution)
-        if doubtful or len(solutions) > 1:
-            key[f"{solution.method} (not verified)" if doubtful else solution.method] = Line2D(
-                [], [], **style
-            )
+    spanned = [s for s in solutions if not finite or s.problem.longest < math.inf] or solutions
+    about = min((s.problem for s in spanned), key=lambda about: about.discrete)
+    start = min(s.problem.origin or 0 for s in solutions)
+    end = max((s.problem.origin or 0) + s.final_time for s in spanned)
+    endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
+    label = time_label(about) + endless if label is None else typeset(label)
     axes: list[Axes] = []
-    for i, panel in enumerate(panels):
+    for i in range(count):
         ax = made.add_subplot(rows, columns, i + 1, sharex=axes[0] if axes else None)
-        _draw(ax, panel, solutions, key)
-        _time_axis(ax, solutions, labelled=i // columns == rows - 1)
+        # A short first or last arc must not hide behind the frame.
+        ax.set_xlim(start - 0.015 * (end - start), end + 0.015 * (end - start))
+        time_ticks(ax.xaxis, about, _TIME_BINS)
+        ax.tick_params(labelbottom=i // columns == rows - 1)
+        if i // columns == rows - 1:
+            ax.set_xlabel(label, fontsize=FONT)
         axes.append(ax)
-    if len(panels) % columns:
+    if count % columns:
         # The labels above the empty corner hang into it, rather than push the last row down.
         hanging = axes[-2].secondary_xaxis("bottom")
         hanging.set_in_layout(False)
-        time_ticks(hanging.xaxis, solutions[0].problem, _TIME_BINS)
-        hanging.set_xlabel(axes[-1].get_xlabel(), fontsize=FONT)
+        time_ticks(hanging.xaxis, about, _TIME_BINS)
+        hanging.set_xlabel(label, fontsize=FONT)
         hanging.tick_params(labelsize=FONT - 1)
     for column in range(columns):
         made.align_ylabels(axes[column::columns])
-    draw_key(made, key, 3 * columns - 1)
-    return made
+    return made, axes
 
 
 def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, Any]) -> None:
@@ -105,7 +134,7 @@ def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, 
         return
     colours = _colour_bar(ax, panel) if count > 1 else None
     for solution, columns, line in zip(solutions, values, _LINES, strict=False):
-        style = {**line, **_marks(solution, panel, first=line is _LINES[0])}
+        style = {**line, **marks(solution, panel, dots=line is _LINES[0])}
         for j in range(count):
             own = {} if colours is None else {"color": colours[j], "linewidth": 0.9, "marker": ""}
             if colours is not None and line is not _LINES[0]:
@@ -133,19 +162,22 @@ def _draw(ax: Axes, panel: Panel, solutions: Sequence[Solution], key: dict[str, 
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=1)
     if panel.kind in ("control", "switching") and count == 1:
         _shade(ax, solutions[0], panel.quantities[0].name, key)
+    dress_panel(ax, panel)
 
+
+def dress_panel(ax: Axes, panel: Panel) -> None:
     label = "\n".join(textwrap.fill(line, 26, max_lines=3) for line in panel.label.split("\n"))
     ax.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-4, 5))
     dress_axis(ax.yaxis, label)
     dress_frame(ax)
 
 
-def _marks(solution: Solution, panel: Panel, first: bool) -> dict[str, Any]:
+def marks(solution: Solution, panel: Panel, dots: bool) -> dict[str, Any]:
     """In discrete time, a flow lasts for its step, and a stock is counted at the step's start."""
     if not solution.problem.discrete:
         return {}
     if panel.kind in ("state", "costate"):
-        return {"marker": "o", "markersize": 2.8} if first and len(solution.t) <= 61 else {}
+        return {"marker": "o", "markersize": 2.8} if dots and len(solution.t) <= 61 else {}
     return {"drawstyle": "steps-post"}
 
 
@@ -167,18 +199,6 @@ def _shade(ax: Axes, solution: Solution, name: str, key: dict[str, Any]) -> None
             origin, end = solution.problem.origin or 0, min(arc.end, solution.final_time)
             ax.axvspan(origin + arc.start, origin + end, color=colour, linewidth=0, zorder=0)
             key[label] = Patch(color=colour)
-
-
-def _time_axis(ax: Axes, solutions: Sequence[Solution], labelled: bool) -> None:
-    about, end = solutions[0].problem, max(s.final_time for s in solutions)
-    origin = about.origin or 0
-    # A short first or last arc must not hide behind the frame.
-    ax.set_xlim(origin - 0.015 * end, origin + 1.015 * end)
-    time_ticks(ax.xaxis, about, _TIME_BINS)
-    ax.tick_params(labelbottom=labelled)
-    if labelled:
-        endless = " (start of an infinite horizon)" if about.longest == math.inf else ""
-        ax.set_xlabel(time_label(about) + endless, fontsize=FONT)
 
 
 def _heat_map(ax: Axes, t: Array, values: Array, label: str, stock: bool) -> None:
