@@ -18,7 +18,7 @@ from ocfish.results.stability import ClassifiedTurnpike, Turnpike
 from ocfish.stability.canonical import Canonical
 from ocfish.stability.long_path import LongPath, long_path
 from ocfish.stability.saddle import classified
-from ocfish.stability.search import neighbours, search, settle, singular, snapped
+from ocfish.stability.search import at_rest, neighbours, search, settle, singular, snapped
 
 _ANY_TOL = 1e-6
 """Only passes the check of the call, since no tolerance is taken."""
@@ -153,7 +153,8 @@ def _polished(canonical: Canonical, point: Array) -> Array:
     """
     starts = np.vstack([snapped(canonical.steady, point[None], _ON_BOUND)] * 2 + [point])
     starts[1, canonical.costates] = point[canonical.costates]
-    for root in settle(canonical.steady, starts):
+    exact = at_rest(canonical.steady, starts[:1])[0]  # which spares a large model the search for its walls
+    for root in starts if exact else settle(canonical.steady, starts):
         if (np.abs(canonical.unknowns(root - point).x) <= _CLOSE * np.abs(canonical.sizes.x)).all():
             return np.asarray(root)
     return point

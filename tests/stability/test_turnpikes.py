@@ -66,6 +66,18 @@ def test_the_initial_state_decides_which_is_reached():
 
 
 @slow
+def test_two_separate_lakes_have_every_pair_of_steady_states():
+    problem = oc.Problem("lakes", horizon=math.inf, discount=0.03)
+    x, u = problem.state("x", initial=[0.2, 0.2], lower=0), problem.control("u", size=2, lower=0)
+    problem.dynamics(x=u - 0.65 * x + x**2 / (1 + x**2))
+    problem.maximize(np.sum(np.log(u) - 0.5 * x**2))
+    found, levels = oc.turnpikes(problem), [x for x, _, _ in lake_at_rest()]
+    pairs = np.array([[a, b] for a in levels for b in levels])
+    assert np.array([list(each.state.values()) for each in found]) == pytest.approx(pairs)
+    assert [each.saddle for each in found] == [levels[1] not in pair for pair in pairs]
+
+
+@slow
 def test_clarks_golden_rule_is_reached_in_finite_time_so_it_has_no_eigenvalues():
     (found,) = oc.turnpikes(get("clark"))
     a = (bionomic := 195 / (600 * 1.8e-6) / 1e6) + 1 - 0.15 / 1.42
