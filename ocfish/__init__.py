@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from ocfish.study.robust import robust, robustness
     from ocfish.study.scan import scan
     from ocfish.study.sensitivities import sensitivities
+    from ocfish.symbolic.conditions import pontryagin
 
 __version__ = "0.2.0"
 
@@ -64,6 +65,7 @@ __all__ = [
     "plot_phase",
     "plot_status",
     "plot_yield",
+    "pontryagin",
     "read_series",
     "reference_points",
     "robust",
@@ -97,6 +99,7 @@ _ON_DEMAND = {
     "plot_phase": "present.diagrams",
     "plot_status": "present.status",
     "plot_yield": "present.diagrams",
+    "pontryagin": "symbolic.conditions",
     "read_series": "inputs.series",
     "reference_points": "stability.reference",
     "robust": "study.robust",

@@ -177,6 +177,14 @@ def test_what_simple_rules_lose(tutorial):
 
 
 @pytest.mark.slow
+def test_the_page_on_formulas(tmp_path):
+    page = DOCS / "formulas.md"
+    found = run(page, tmp_path)
+    assert [block for block in blocks(page, "text") if block not in found.printed] == []
+    assert r"\frac{d\lambda_{x}}{dt}" in (tmp_path / "conditions.tex").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
 def test_the_page_on_rules(tmp_path):
     found = run(DOCS / "rules.md", tmp_path)
     assert "hockey stick" in found.printed and (tmp_path / "rules.html").exists()

@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import NoReturn
 
 import ocfish
-from ocfish.cli import analyze, catalogue, rules, scan, solutions
+from ocfish.cli import analyze, catalogue, conditions, rules, scan, solutions
 from ocfish.cli.console import INTERRUPTED, interruptible, logged, progress, stdout_to_stderr
 from ocfish.cli.outcome import Folder, Outcome, failure, show
 from ocfish.errors import ModelError, OcfishError
@@ -29,6 +29,7 @@ _COMMANDS = {
     "feedback": (rules.configure_feedback, rules.run_feedback),
     "evaluate": (rules.configure_evaluate, rules.run_evaluate),
     "analyze": (analyze.configure_analyze, analyze.run_analyze),
+    "conditions": (conditions.configure_conditions, conditions.run_conditions),
     "scan": (scan.configure_scan, scan.run_scan),
     "reproduce": (catalogue.configure_reproduce, catalogue.run_reproduce),
 }

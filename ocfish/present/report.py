@@ -27,6 +27,8 @@ from ocfish.results.evaluation import Evaluation
 from ocfish.results.policy import Policy
 from ocfish.results.records import Description
 from ocfish.results.solution import Solution
+from ocfish.symbolic.page import STYLE as EQUATIONS
+from ocfish.symbolic.recorded import recorded_conditions
 
 _MOST_ROWS = 1000
 _CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -88,6 +90,13 @@ _FORMULAS = (
     "Numbers written into a formula are shown to six digits. The data of time series, and values before "
     "time 0, are not part of a saved result."
 )
+_CONDITIONS = (
+    "These are in current value. They are derived from the formulas above, so bounds appear as numbers. "
+    "ocfish.pontryagin(problem) gives them from the model itself, also as LaTeX."
+)
+_NO_CONDITIONS = (
+    "They cannot be shown here for this model. ocfish.pontryagin(problem) gives what can be read."
+)
 _POLICY_CAPTION = (
     "The optimal controls, and the value: the best expected objective from each state on. They are shown "
     "around the usual range, where the states spend nearly all their time. The solved range is wider."
@@ -141,8 +150,15 @@ def _solution_parts(solutions: Sequence[Solution], checks: Sequence[Section]) ->
     return {
         "Plots": _plots(solutions),
         "Model": _model(about, [start[q.name] for q in about.states]),
+        **({} if simulated(solutions[0]) else {"Pontryagin's conditions": _conditions(about)}),
         "Evidence": as_html(checks, _MOST_ROWS),
     }
+
+
+def _conditions(about: Description) -> str:
+    page = recorded_conditions(about)
+    note = Section("", notes=[_CONDITIONS if page else _NO_CONDITIONS])
+    return as_html([note], _MOST_ROWS) + (page.html() if page else "")
 
 
 def _model(about: Description, initial: Sequence[float]) -> str:
@@ -162,7 +178,7 @@ def _page(
 <meta http-equiv="Content-Security-Policy" content="{_CONTENT_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{html.escape(found.headline)}</title>
-<style>{STYLE}{_STYLE}{heading}</style>
+<style>{STYLE}{EQUATIONS}{_STYLE}{heading}</style>
 </head>
 <body>
 <main class="ocfish">

@@ -12,10 +12,11 @@ from ocfish.model.expressions import Number, formula
 from ocfish.model.spec import UNBOUNDED, Range, Spec
 from ocfish.names import stem
 from ocfish.present.document import Document, Section
-from ocfish.present.formulas import Formulas
 from ocfish.present.text import FULL_DIGITS, counted, discounting, extent, limits, listing, number
 from ocfish.results.records import Description, Quantity
 from ocfish.roles import Role
+from ocfish.symbolic.printing import quoted
+from ocfish.symbolic.recorded import Formulas
 
 _MOST_LIMITS = 30
 Values = Mapping[str, float]
@@ -37,7 +38,7 @@ def statement(
         if q.name not in about.decisions
     ]
     decisions = [[q.name, limits(q), q.unit] for q in about.controls if q.name in about.decisions]
-    outputs = [[f"{formulas.name(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
+    outputs = [[f"{quoted(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
     parameters = [[name, number(value, FULL_DIGITS)] for name, value in about.parameters]
     return [
         Section("Objective", _objective(about, formulas), columns="<="),
@@ -76,7 +77,7 @@ def _objective(about: Description, formulas: Formulas) -> list[list[str]]:
 
 
 def _equation(about: Description, state: Quantity, formulas: Formulas) -> str:
-    name = formulas.name(state.name)
+    name = quoted(state.name)
     if state.formula and (noise := dict(about.diffusion).get(state.name)):
         return f"d{name} = ({formulas.tidy(state.formula)}) dt + ({formulas.tidy(noise)}) dW"
     left = f"{name}(t + 1)" if about.discrete else f"d{name}/dt"
