@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ocfish import Crosscheck
+    from ocfish.symbolic.check import Comparison
 
 Values = Sequence[float | str]
 
@@ -86,6 +87,15 @@ def crosschecked(check: Crosscheck, reference: str) -> Claim:
     subject = f"{check.direct.problem.name}: objective by the direct method, the sweep and the textbook sweep"
     reason = "All three are verified, and their policies, costates and switching functions agree."
     return Claim(subject, "", [s.objective for s in solutions], [reference], "cross-checked", reason, holds)
+
+
+def checked(subject: str, comparison: Comparison, wrong: bool = False) -> Claim:
+    """Printed formulas against the derived ones. All are expected to be right, or else all `wrong`."""
+    verdicts = [finding.verdict for finding in comparison.findings]
+    expected = ["wrong" if wrong else "right"] * len(verdicts)
+    reason = " ".join(comparison.findings[0].explanation.split())
+    verdict = "corrected" if wrong else "reproduced"
+    return Claim(subject, "formulas", verdicts, expected, verdict, reason, verdicts == expected)
 
 
 def stability(equilibrium: Any) -> str:

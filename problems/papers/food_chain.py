@@ -12,6 +12,7 @@ from ocfish.problems.papers.claims import (
     Claim,
     Panel,
     Paper,
+    checked,
     corrected,
     crosschecked,
     interior,
@@ -62,6 +63,7 @@ def reproduce() -> Paper:
         crosschecked(
             oc.crosscheck(problems["Figure 1"], search="local", textbook=True), _CASES["Figure 1"][2]
         ),
+        *_formulas(problems["Figure 1"], problems["Figures 4 and 5"]),
         *_fixed_points(),
         *_stability_tests(),
     ]
@@ -109,6 +111,33 @@ def gershgorin(M: Array, eigenvalues: Array) -> bool:
     apart, off = np.abs(eigenvalues[:, None] - np.diag(M)), np.abs(M - np.diag(np.diag(M)))
     in_disks = all((apart <= off.sum(axis=axis)).any(axis=1).all() for axis in (0, 1))
     return in_disks and bool(np.abs(eigenvalues).max() <= radius)
+
+
+def _formulas(weighted: oc.Problem, profit: oc.Problem) -> list[Claim]:
+    """The paper prints psi[k+1] - psi[k], so its psi[k] is the next step's costate less that."""
+    changes = {
+        "v": "lambda_v*(-1 + r*(2/K*v - 1) + gamma*x + m) - lambda_x*delta*x",
+        "x": "-a0*q1*e1 + lambda_v*gamma*v - lambda_x*(1 + delta*v - alpha*y - m1 - q1*e1) - lambda_y*beta*y",
+        "y": "-b1*q2*e2 + lambda_x*alpha*x - lambda_y*(beta*x + 1 - m2 - q2*e2)",
+    }
+    laws = {
+        "e1": "min(max(0, q1*x/(2*A)*(a0 - lambda_x)), 1)",
+        "e2": "min(max(0, q2*y/(2*B)*(b1 - lambda_y)), 1)",
+    }
+    switching = {
+        "e1": "exp(-discount*t)*(p1*q1*x - c1) - lambda_x*q1*x",
+        "e2": "exp(-discount*t)*(p2*q2*y - c2) - lambda_y*q2*y",
+    }
+    bang_bang = {name: f"if_else({sigma} > 0, 1, 0)" for name, sigma in switching.items()}
+    conditions, discounted = oc.pontryagin(weighted), oc.pontryagin(profit, present=True)
+    recursion = conditions.check(adjoint={n: f"lambda_{n} - ({change})" for n, change in changes.items()})
+    return [
+        checked("Theorem 3.1.2: the adjoint recursion", recursion, wrong=True),
+        checked("(12) and (13): the optimal efforts", conditions.check(control=laws)),
+        checked(
+            "(23): switching functions and efforts", discounted.check(switching=switching, control=bang_bang)
+        ),
+    ]
 
 
 def _costate(problem: oc.Problem, best: oc.Solution) -> Claim:

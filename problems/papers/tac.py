@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from ocfish.problems import get
-from ocfish.problems.papers.claims import Claim, Panel, Paper, corrected, crosschecked, reproduced
+from ocfish.problems.papers.claims import Claim, Panel, Paper, checked, corrected, crosschecked, reproduced
 
 import ocfish as oc
 from ocfish.arrays import Array
@@ -44,7 +44,19 @@ def reproduce() -> Paper:
         subject = f"Figure {figure - 1}: lambda1(0), lambda2(0)"
         claims.append(reproduced(subject, printed, prices, reference, 1e-3))
     claims.append(crosschecked(oc.crosscheck(get("tac"), search="local", textbook=True), _REVENUE[2][1]))
-    return Paper(CITATION, claims + _corrections(best[3]), _panels(best))
+    return Paper(CITATION, [*claims, _formulas(), *_corrections(best[3])], _panels(best))
+
+
+def _formulas() -> Claim:
+    """The paper's lambda2, which grows at the discount rate by (3.2), is -mu_quota exp(discount t)."""
+    margin = "(p - lambda_x - mu_quota*exp(discount*t))"
+    comparison = oc.pontryagin(get("tac")).check(
+        adjoint={"x": f"(discount - r + 2*r*x/K)*lambda_x - {margin}*q*E"},
+        transversality={"x": "0"},
+        switching={"E": f"{margin}*q*x - c1 - c2*E"},
+        control={"E": f"min(E_max, max(0, ({margin}*q*x - c1)/c2))"},
+    )
+    return checked("Theorem 3.2: adjoint equation, transversality, dH/dE and the optimal effort", comparison)
 
 
 def _corrections(low_stock: oc.Solution) -> list[Claim]:

@@ -10,6 +10,7 @@ from ocfish.problems.papers.claims import (
     Claim,
     Panel,
     Paper,
+    checked,
     corrected,
     crosschecked,
     interior,
@@ -50,7 +51,7 @@ def reproduce() -> Paper:
         "bifurcations": lambda: oc.plot_bifurcations(problem, "p", (0.3, 0.9), _TABLE, pyplot=False),
         "yield": lambda: oc.plot_yield(cheap, "catch", "v", _TABLE, stocks=["u"], pyplot=False),
     }
-    claims = _at_rest(problem, cheap) + _optimum(problem, best, steady) + _temperature()
+    claims = _at_rest(problem, cheap) + _optimum(problem, best, steady) + _temperature() + [_formulas()]
     return Paper(CITATION, [*claims, crosschecked(check, "-0.01257974233")], panels, figures)
 
 
@@ -63,6 +64,23 @@ def _convergence(problem: oc.Problem, check: oc.Crosscheck) -> Figure:
         fixed = failure.solution
     sweeps = {"Newton sweep": check.sweep, "automatic relaxation": check.textbook, "relaxation 0.5": fixed}
     return oc.plot_convergence({label: s for label, s in sweeps.items() if s is not None}, pyplot=False)
+
+
+def _formulas() -> Claim:
+    """They are in present value, with gamma1 and gamma2 for the costates."""
+    slope, rate = "m1*K*v/(u + K)^2", "m1*u/(u + K)"
+    growth = f"1 - 2*u - {slope} - d*exp(-A/b*(1/T - 1/T_ref))"
+    margin = f"(p*{rate} - 1)"
+    phi = "(a*p*exp(-discount*t) - lambda_u + alpha*a*p*lambda_v)"
+    comparison = oc.pontryagin(get("warming-free"), present=True).check(
+        adjoint={
+            "u": f"-(a*exp(-discount*t)*p*{slope} + lambda_u*({growth}) + lambda_v*alpha*a*p*{slope})",
+            "v": f"-(a*exp(-discount*t)*{margin} - lambda_u*{rate} + lambda_v*a*alpha*{margin})",
+        },
+        switching={"m1": f"{phi}*u*v/(u + K)"},
+        control={"m1": f"if_else({phi} > 0, 5, 1)"},
+    )
+    return checked("Proposition 7.4: both adjoint equations, dH/dm1 and the bang-bang control", comparison)
 
 
 def _at_rest(problem: oc.Problem, cheap: oc.Problem) -> list[Claim]:
