@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shutil
+import subprocess
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
@@ -182,6 +183,33 @@ def test_the_page_on_formulas(tmp_path):
     found = run(page, tmp_path)
     assert [block for block in blocks(page, "text") if block not in found.printed] == []
     assert r"\frac{d\lambda_{x}}{dt}" in (tmp_path / "conditions.tex").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    page = DOCS / "writing-a-paper.md"
+    found = run(page, tmp_path_factory.mktemp("paper"))
+    (found.folder / "paper.tex").write_text(blocks(page, "latex")[0], encoding="utf-8")
+    return found
+
+
+@pytest.mark.slow
+def test_the_page_on_a_paper_writes_all_that_the_paper_reads(paper):
+    read = re.findall(
+        r"\\(?:input|includegraphics\[.*?\])\{(\w+)\}", (paper.folder / "paper.tex").read_text()
+    )
+    assert {*read, "paper"} <= {path.stem for path in paper.folder.iterdir()} and len(read) == 9
+    assert paper.golden.saddle and paper.best.at(15)["x"] == pytest.approx(paper.golden.state["x"], rel=2e-3)
+    assert "$3$ & $2.333$ & $-0.150 \\pm 0.433i$ & yes" in (paper.folder / "equilibria.tex").read_text()
+    assert max(paper.runs, key=lambda name: paper.runs[name].objective) == "optimal"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_the_paper_compiles(paper):
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper"]
+    done = subprocess.run(command, cwd=paper.folder, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout
 
 
 @pytest.mark.slow
