@@ -20,6 +20,7 @@ from ocfish.direct.runner import Runner
 from ocfish.direct.structure import ArcStructure, Track, has_structure, touches, with_held_orders
 from ocfish.direct.subdivision import arc_parts, goal, multiplier_errors
 from ocfish.model import Model
+from ocfish.numerics.polynomials import lobatto
 from ocfish.results.records import Condition
 
 _MOST_ROUNDS = 14
@@ -59,6 +60,8 @@ _DENSITY_MARGIN = 10
 """A path multiplier is less accurate than a switching function, so its floor is this many times higher."""
 _NEAR_LIMIT = 1e-3
 """A constraint with a multiplier binds only if it is this near its limit, relative to its size."""
+_SMOOTH_TERMS = 4
+"""A singular control that a polynomial of so many terms, a cubic, cannot follow over an interval rings."""
 _STRETCH_FLOOR = 0.01
 """A significant stretch extends as far as its excess stays above this share of the floor."""
 
@@ -208,6 +211,8 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
     interval = np.repeat(sample.piece, len(shares))
     now = np.column_stack([mesh.modes, mesh.active])[interval]
     wanted = np.column_stack(_indicated_modes(model, found)) if found.times_converged else now.copy()
+    if found.times_converged:
+        _move_imitated_jumps(model, found, interval, wanted)
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.phase_ends)))[interval]
     wanted[:, np.flatnonzero(leaping)] = FREE
     if not gone.any() and (wanted == now).all() and not leaping.any():
@@ -273,6 +278,25 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
     active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
+
+
+def _move_imitated_jumps(model: Model, found: Attempt, interval: Array, wanted: Array) -> None:
+    """Move a junction to the jump that the singular interval beside it is imitating.
+
+    Such a polynomial starts on the bound and rings. It costs almost nothing, so the switching time stays put.
+    """
+    mesh, sample, nx = found.mesh, found.measured.sample, len(model.states)
+    values = found.draft.curves.values
+    cubic = np.vander(lobatto(values.shape[1]), _SMOOTH_TERMS)
+    for edge, j in np.argwhere(mesh.moving[1:-1, None] & (np.abs(np.diff(mesh.modes, axis=0)) == 1)).tolist():
+        singular, on_bound = (edge + 1, edge) if mesh.modes[edge, j] else (edge, edge + 1)
+        side, away = mesh.modes[on_bound, j], singular - on_bound
+        bound = (model.controls.lower if side == LOWER else model.controls.upper)[j]
+        u, size = values[singular, ::away, nx + j] - bound, _NEAR_BOUND * sample.scales.controls[j]
+        if abs(u[0]) < size and np.abs(u - cubic @ np.linalg.lstsq(cubic, u)[0]).max() > size / 2:
+            points = np.flatnonzero(interval == singular)[::away]
+            near = np.abs(sample.at["u"][:, 1:-1, j].ravel()[points] - bound) < np.abs(u[-1]) / 2
+            wanted[points[np.logical_and.accumulate(near)], j] = side
 
 
 def _significant(excess: Array, floor: float) -> Array:
