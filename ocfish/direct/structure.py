@@ -49,7 +49,7 @@ _SAME_TIME = 1e-3
 _NEARBY = 2
 """Intervals on each side that count as nearby, so that a neighbouring sliver does not hide the usual
 width."""
-_SLIVER = 1e-2
+SLIVER = 1e-2
 """An arc shorter than this share of the model's time scale must earn something to be kept."""
 _FAR = 0.5
 """A Newton step for a junction that is longer than this share of its trust region is not to be trusted."""
@@ -258,7 +258,7 @@ def without_slivers(sample: Sample, j: int, arcs: tuple[Arc, ...]) -> tuple[Arc,
             and after
             and (arc.kind not in ("lower", "upper") or kept[-1].kind == after.kind == "singular")
         )
-        if blur and faint and arc.end - arc.start < _SLIVER * sample.scales.time:
+        if blur and faint and arc.end - arc.start < SLIVER * sample.scales.time:
             kept[-1] = kept[-1]._replace(end=(arc.start + arc.end) / 2)
         elif kept and kept[-1].kind == arc.kind:
             kept[-1] = kept[-1]._replace(end=arc.end)

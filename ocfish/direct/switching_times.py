@@ -17,7 +17,7 @@ from ocfish.direct.attempt import Attempt
 from ocfish.direct.ipopt import HOT, NEAR
 from ocfish.direct.mesh import INTERVALS_PER_POLYNOMIAL, STAGES, Mesh
 from ocfish.direct.runner import Runner
-from ocfish.direct.structure import ArcStructure, Track, has_structure, touches, with_held_orders
+from ocfish.direct.structure import SLIVER, ArcStructure, Track, has_structure, touches, with_held_orders
 from ocfish.direct.subdivision import arc_parts, goal, multiplier_errors
 from ocfish.model import Model
 from ocfish.numerics.polynomials import lobatto
@@ -60,6 +60,8 @@ _DENSITY_MARGIN = 10
 """A path multiplier is less accurate than a switching function, so its floor is this many times higher."""
 _NEAR_LIMIT = 1e-3
 """A constraint with a multiplier binds only if it is this near its limit, relative to its size."""
+_FAINT = 0.1
+"""A switching function below this share of the stationarity aimed for does not justify a short arc."""
 _SMOOTH_TERMS = 4
 """A singular control that a polynomial of so many terms, a cubic, cannot follow over an interval rings."""
 _STRETCH_FLOOR = 0.01
@@ -212,6 +214,7 @@ def updated_structure(model: Model, found: Attempt) -> ArcStructure | None:
     now = np.column_stack([mesh.modes, mesh.active])[interval]
     wanted = np.column_stack(_indicated_modes(model, found)) if found.times_converged else now.copy()
     if found.times_converged:
+        _drop_slivers(model, found, edges, wanted)
         _move_imitated_jumps(model, found, interval, wanted)
     gone = np.repeat(found.collapsed, np.diff(np.flatnonzero(mesh.phase_ends)))[interval]
     wanted[:, np.flatnonzero(leaping)] = FREE
@@ -278,6 +281,21 @@ def _indicated_modes(model: Model, found: Attempt) -> tuple[Array, Array]:
     nearer = np.where(model.paths.upper - at["paths"] < at["paths"] - model.paths.lower, UPPER, LOWER)
     active = np.where(wrong_sign, FREE, np.where((binds | resting) & (active == FREE), nearer, active))
     return modes.reshape(-1, modes.shape[2]), active.reshape(modes[:, :, 0].size, -1)
+
+
+def _drop_slivers(model: Model, found: Attempt, edges: Array, wanted: Array) -> None:
+    """Give a neighbour any very short arc on which the switching function is too small to justify it."""
+    mesh, sample = found.mesh, found.measured.sample
+    assert mesh.linear is not None
+    for j in np.flatnonzero(mesh.linear).tolist():
+        arcs = found.solution.structure[j]
+        H_u = sample.at["gradient"][:, 1:-1, len(model.states) + j].ravel() / sample.scales.switching[j]
+        for arc in arcs if len(arcs) > 1 else ():
+            if arc.end - arc.start < SLIVER * sample.scales.time and arc.kind != "boundary":
+                first, stop = np.searchsorted((edges[:-1] + edges[1:]) / 2, [arc.start, arc.end])
+                if np.abs(H_u[first:stop]).max(initial=0) < _FAINT * goal(found.draft.tol):
+                    sides = [wanted[i, j] for i in (first - 1, stop) if 0 <= i < len(wanted)]
+                    wanted[first:stop, j] = min(sides, key=abs)
 
 
 def _move_imitated_jumps(model: Model, found: Attempt, interval: Array, wanted: Array) -> None:
