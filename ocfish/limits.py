@@ -11,6 +11,8 @@ MAX_STATES = 2_000
 MAX_CONTROLS = 500
 MAX_STEPS = 200_000
 """Steps in discrete time; also periods of a held control or a quota, and points of a series."""
+MAX_WHOLE_NUMBERS = 1_000
+"""Periods of integer controls, and integer decisions: eighty years of months."""
 MAX_UNKNOWNS = 2_000_000
 """Values of states and controls on one grid."""
 

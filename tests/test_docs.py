@@ -230,3 +230,9 @@ def test_the_table_of_layers_is_the_order_that_is_enforced():
     enforced = [re.findall(r"\w+", row) for row in settings["tool"]["importlinter"]["contracts"][0]["layers"]]
     section = (DOCS / "architecture.md").read_text(encoding="utf-8").split("## Layers")[1].split("##")[0]
     assert [re.findall(r"\w+", row) for row in re.findall(r"^\| (`.*?) \|", section, re.M)] == enforced
+
+
+def test_whole_numbers_page(tmp_path):
+    found = run(DOCS / "whole-numbers.md", tmp_path)
+    assert found.best.optimality == "global"
+    assert "closed in July and August of 2027, and open (1) otherwise" in " ".join(found.printed.split())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -36,11 +36,11 @@ class Extremal:
     objective: float
 
 
-def assemble(model: Model, found: Extremal, method: str, tol: float) -> Solution:
+def assemble(model: Model, found: Extremal, method: str, tol: float, spare: int = 2) -> Solution:
     """Add outputs, switching functions and path prices. Arcs, error and stats are left to the caller."""
     edges, nx = found.edges, len(model.states)
-    # Two more points than the method used, since outputs are nonlinear in what it found.
-    count = 1 if model.discrete else max(found.states.shape[1], found.controls.shape[1]) + 2
+    # `spare` more points than the method used, since outputs are nonlinear in what it found.
+    count = 1 if model.discrete else max(found.states.shape[1], found.controls.shape[1]) + spare
     x, u, costate, density = (
         resample(part, count) for part in (found.states, found.controls, found.costates, found.densities)
     )
@@ -62,6 +62,19 @@ def assemble(model: Model, found: Extremal, method: str, tol: float) -> Solution
     )
     curves = Curves(edges, np.concatenate([x, u, outputs], axis=2))
     return Solution(describe(model), method, float(found.objective), math.inf, tol, curves, duals)
+
+
+def reassembled(model: Model, solution: Solution) -> Solution:
+    """With its outputs and switching functions computed anew, after a change of its states or controls."""
+    duals, nx, nu = solution.duals, len(model.states), len(model.controls)
+    assert duals is not None
+    x, u, _ = np.split(solution.curves.values, [nx, nx + nu], axis=2)
+    costates, _, densities = np.split(duals.curves.values, [nx, nx + nu], axis=2)
+    prices = duals.jumps, duals.integrals, duals.terminals
+    extremal = Extremal(solution.curves.edges, x, u, costates, densities, *prices, solution.objective)
+    found = assemble(model.until(solution.final_time), extremal, solution.method, solution.tol, spare=0)
+    assert found.duals is not None
+    return replace(solution, curves=found.curves, duals=replace(found.duals, paths=duals.paths))
 
 
 def path_prices(density: Curves, jumps: Array, discount: float) -> Array:

@@ -213,6 +213,8 @@ def _differences(
         found.append(
             Residual("switching times", _largest(stretch), max(root, _STEPS_APART / end * model.discrete))
         )
+    if first.bound is not None and second.bound is not None:
+        found.append(Residual("relaxation", abs(first.bound - second.bound) / scales.objective, 2 * tol))
     if model.free_time:
         found.append(Residual("final time", abs(first.final_time - second.final_time) / end, root))
     return found

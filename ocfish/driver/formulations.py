@@ -13,6 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ocfish.budget import Budget
+from ocfish.driver.calendars import solve_whole_numbers
 from ocfish.driver.diagnose import check_start, explained
 from ocfish.driver.horizons import solve_over_horizon
 from ocfish.driver.jumps import solve_between_jumps
@@ -22,6 +23,7 @@ from ocfish.errors import ModelError, NotConverged
 from ocfish.model import Model
 from ocfish.model.decisions import pins
 from ocfish.model.features import Feature
+from ocfish.model.whole_numbers import Choices
 from ocfish.reductions.chain import Chain
 from ocfish.reductions.kinks import Kinks, advice, pressed
 from ocfish.results.solution import Solution
@@ -41,11 +43,14 @@ class Solver:
     budget: Budget
     wide: bool
     """Whether to search for other optima."""
+    diagnose: bool = True
+    """Whether to look for the cause of a failure."""
 
     def solve(self, chain: Chain, tol: float, start: Start | None) -> Solution:
         """The certified optimum in the user's terms. A failure holds its best attempt in those terms too."""
         run = partial(optimise, self.method, self.wide, self.budget)
-        if chain.relaxation is None:  # what is wrong with a relaxation need not be wrong with the model
+        # What is wrong with a relaxation need not be wrong with the model.
+        if self.diagnose and chain.relaxation is None:
             run = partial(explained, run, partial(optimise, self.witness), self.budget)
         smooth, look = partial(solve_over_horizon, run), self._look if self.wide else None
         try:
@@ -67,6 +72,17 @@ class _Formulation(NamedTuple):
 
 
 def solve_model(solver: Solver, model: Model, tol: float, start: Start | None) -> Solution:
+    def solve(real: Model, start: Start | None, thorough: bool) -> Solution:
+        return _solve_real(
+            solver if thorough else replace(solver, wide=False, diagnose=False), real, tol, start
+        )
+
+    if choices := Choices.of(model):
+        return solve_whole_numbers(solve, choices, tol, start, solver.budget)
+    return solve(model, start, True)
+
+
+def _solve_real(solver: Solver, model: Model, tol: float, start: Start | None) -> Solution:
     """By the first formulation that succeeds. The work of one that fails is not counted against the next."""
     failures: list[NotConverged | _Stalled] = []
     for formulation in _formulations(solver, model, start, failures):

@@ -16,6 +16,7 @@ from ocfish.model.frozen import Model
 class Feature(StrEnum):
     """Each reads as part of a sentence."""
 
+    WHOLE_NUMBERS = "whole numbers"
     DECISIONS = "decisions"
     HELD_CONTROLS = "held controls"
     DELAYS = "delays"
@@ -36,6 +37,7 @@ def features(model: Model) -> dict[Feature, Sequence[str]]:
     held = [c for c, hold in zip(spec.controls, model.holds, strict=True) if hold > model.discrete]
     periodic = [r.name for r in spec.constraints("integral") if r.per is not None]
     named = {
+        Feature.WHOLE_NUMBERS: [c.name for c in spec.controls if c.integer],
         Feature.DECISIONS: [c.name for c in spec.controls if c.decision],
         Feature.HELD_CONTROLS: [c.name for c in held if not c.decision],
         Feature.DELAYS: [d.source for d in spec.delays],

@@ -64,6 +64,9 @@ class Declared:
     """Whether `initial` depends on a decision, whose stand-in value need not keep the state within bounds."""
     role: Role = Role.DECLARED
     owner: str = ""
+    integer: bool = False
+    min_up: Number | None = None
+    max_switches: Number | None = None
 
     @property
     def decision(self) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocfish.errors import ModelError
 from ocfish.limits import MAX_CONTROLS, MAX_STATES
@@ -84,6 +85,10 @@ class Variables(Declarations):
         history: Limits = None,
         hold: Limits = None,
         size: int | None = None,
+        *,
+        integer: bool = False,
+        min_up: Limits = None,
+        max_switches: Limits = None,
     ) -> ca.SX:
         """Declare a control, and return its symbol.
 
@@ -100,13 +105,26 @@ class Variables(Declarations):
         size
             The length of a vector, whose other arguments are one value for all entries or one each.
             By default that of a bound which is a vector.
+        integer
+            Whether it takes whole numbers only. In continuous time that needs a `hold`.
+        min_up, max_switches
+            For an integer control from 0 to 1: the least time for which it stays at 1, in its last run too,
+            and the most times that it changes. It is 0 before time 0, so starting at 1 is a change.
         """
         given = {**_sides(lower, upper), "unit": unit, "history": history, "hold": hold}
+        given |= {"integer": integer, "min_up": min_up, "max_switches": max_switches}
         count = _length(lower, upper) if size is None else as_size(size, name)
         return self._declare("control", self._control, name, count, given)
 
     def decision(
-        self, name: str, lower: Limits = None, upper: Limits = None, unit: str = "", size: int | None = None
+        self,
+        name: str,
+        lower: Limits = None,
+        upper: Limits = None,
+        unit: str = "",
+        size: int | None = None,
+        *,
+        integer: bool = False,
     ) -> ca.SX:
         """Declare a number that is chosen once, with the policy, and return its symbol.
 
@@ -120,9 +138,17 @@ class Variables(Declarations):
             Numbers or expressions of parameters. None means no bound.
         size
             The length of a vector of decisions. By default that of a bound which is a vector.
+        integer
+            Whether it must be a whole number.
         """
         count = _length(lower, upper) if size is None else as_size(size, name)
-        return self._declare("decision", self._decision, name, count, {**_sides(lower, upper), "unit": unit})
+        return self._declare(
+            "decision",
+            self._decision,
+            name,
+            count,
+            {**_sides(lower, upper), "unit": unit, "integer": integer},
+        )
 
     def output(self, name: str, expr: Any, unit: str = "", history: Limits = None) -> ca.SX:
         """A derived series to report. Returns `expr`.
@@ -197,7 +223,16 @@ class Variables(Declarations):
         return state.symbol
 
     def _control(
-        self, name: str, lower: Limit, upper: Limit, unit: str, history: Limit, hold: Limit
+        self,
+        name: str,
+        lower: Limit,
+        upper: Limit,
+        unit: str,
+        history: Limit,
+        hold: Limit,
+        integer: bool,
+        min_up: Limit,
+        max_switches: Limit,
     ) -> ca.SX:
         bounds = self._range(f"control {name!r}", *map(self._if_fixed, (lower, upper)))
         if history is None:
@@ -211,14 +246,37 @@ class Variables(Declarations):
             name, ca.SX(), bounds, as_unit(unit), past, hold=period, history_given=history is not None
         )
         control.period(self._values, self._spec.discrete)
+        control = self._in_whole_numbers(control, integer, min_up, max_switches)
         control = self._add_control(control, "control")
         self._moving_bounds(control, lower, upper)
         return control.symbol
 
-    def _decision(self, name: str, lower: Limit, upper: Limit, unit: str) -> ca.SX:
+    def _decision(self, name: str, lower: Limit, upper: Limit, unit: str, integer: bool) -> ca.SX:
         bounds, throughout = self._range(f"decision {name!r}", lower, upper), Number("", math.inf)
         decision = Declared(name, ca.SX(), bounds, as_unit(unit), ca.SX(0), hold=throughout)
-        return self._add_control(decision, "decision").symbol
+        return self._add_control(self._in_whole_numbers(decision, integer), "decision").symbol
+
+    def _in_whole_numbers(
+        self, control: Declared, integer: bool, min_up: Limit = None, max_switches: Limit = None
+    ) -> Declared:
+        name = control.name
+        if not isinstance(integer, bool | np.bool_):
+            raise ModelError(f"integer= of {name!r} must be True or False, not {integer!r}.")
+        if integer and control.hold is None and not self._spec.discrete:
+            raise ModelError(
+                f"In continuous time the integer control {name!r} needs hold=, the length of the periods for "
+                "which it is chosen. Without one it could switch infinitely fast."
+            )
+        rules = {}
+        for rule, value in (("min_up", min_up), ("max_switches", max_switches)):
+            if value is not None:
+                if not integer or control.bounds.at(self._values) != (0, 1):
+                    raise ModelError(f"{rule}= of control {name!r} needs integer=True, lower=0 and upper=1.")
+                rules[rule] = self._number(value, f"{rule}= of control {name!r}")
+                duration(rules[rule], self._values, discrete=False, zero=True)
+        return replace(
+            control, integer=bool(integer), min_up=rules.get("min_up"), max_switches=rules.get("max_switches")
+        )
 
     def _add_control(self, control: Declared, kind: str) -> Declared:
         if len(self._spec.controls) >= MAX_CONTROLS:

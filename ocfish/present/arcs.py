@@ -8,6 +8,7 @@ import numpy as np
 
 from ocfish.arrays import Array
 from ocfish.limits import MAX_STEPS
+from ocfish.present.calendar import calendar_in_words
 from ocfish.present.document import Section
 from ocfish.present.text import amount, date, listing, moment, number, with_unit
 from ocfish.results.records import Arc, Quantity
@@ -36,6 +37,8 @@ def policy(solution: Solution, column: int) -> list[str]:
     """One sentence about a control, with a line for each arc. The middle of a long one is left out."""
     control = solution.problem.controls[column]
     arcs = solution.structure[column] if solution.structure else ()
+    if control.whole and (control.lower, control.upper) == (0, 1) and len(arcs) > 1:
+        return calendar_in_words(solution, column)
     if listed := _by_period(solution, column, arcs):
         return listed
     if not arcs:

@@ -38,6 +38,7 @@ def solution_data(solution: Solution, accepted: bool = True) -> dict[str, Any]:
         "optimality": solution.optimality if claimed else None,
         "evidence": solution.evidence if claimed else None,
         "rivals": [number(value) for value in solution.rivals] if claimed else [],
+        "bound": number(solution.bound) if claimed and solution.bound is not None else None,
         "parameters": dict(about.parameters),
         "final_time": solution.final_time,
         "final_state": {q.name: number(end[q.name]) for q in about.states},

@@ -13,6 +13,7 @@ from ocfish.model.spec import UNBOUNDED, Range, Spec
 from ocfish.names import stem
 from ocfish.present.document import Document, Section
 from ocfish.present.text import FULL_DIGITS, counted, discounting, extent, limits, listing, number
+from ocfish.results.describe import whole
 from ocfish.results.records import Description, Quantity
 from ocfish.roles import Role
 from ocfish.symbolic.printing import quoted
@@ -33,11 +34,11 @@ def statement(
     formulas = Formulas([*(q.name for q in variables), *dict(about.parameters), *series])
     states = [[q.name, _initial(x), limits(q), q.unit] for q, x in zip(about.states, initial, strict=True)]
     controls = [
-        [q.name, limits(q), q.unit, f"periods of {number(hold)}" if hold else ""]
+        [q.name, _allowed(q), q.unit, f"periods of {number(hold)}" if hold else ""]
         for q, hold in zip(about.controls, about.holds, strict=True)
         if q.name not in about.decisions
     ]
-    decisions = [[q.name, limits(q), q.unit] for q in about.controls if q.name in about.decisions]
+    decisions = [[q.name, _allowed(q), q.unit] for q in about.controls if q.name in about.decisions]
     outputs = [[f"{quoted(q.name)} = {formulas.tidy(q.formula)}", q.unit] for q in about.outputs]
     parameters = [[name, number(value, FULL_DIGITS)] for name, value in about.parameters]
     return [
@@ -51,6 +52,17 @@ def statement(
         Section("Constraints", _constraints(about, formulas, periods or {}), ["Name", "On", "Limit"], "<=<"),
         Section("Parameters", parameters, ["Name", "Value"], "<>"),
     ]
+
+
+def _allowed(control: Quantity) -> str:
+    if control.whole is None:
+        return limits(control)
+    parts = ["whole numbers"] if limits(control) == "none" else [limits(control), "whole numbers"]
+    if control.whole.min_up:
+        parts.append(f"at 1 for at least {number(control.whole.min_up)} at a time")
+    if control.whole.max_switches < math.inf:
+        parts.append(f"at most {number(control.whole.max_switches)} switches")
+    return ", ".join(parts)
 
 
 def _initial(value: float) -> str:
@@ -169,7 +181,9 @@ def _description(
         longest=span[1],
         parameters=tuple(values.items()),
         states=tuple(quantity(s.name, s.unit, s.bounds, rates.get(s.name, "")) for s in spec.states),
-        controls=tuple(quantity(c.name, c.unit, c.bounds) for c in spec.controls),
+        controls=tuple(
+            replace(quantity(c.name, c.unit, c.bounds), whole=whole(c, values)) for c in spec.controls
+        ),
         outputs=tuple(Quantity(o.name, o.unit, formula=formula(o.expr)) for o in spec.outputs),
         integrals=constraints("integral"),
         terminals=constraints("terminal"),

@@ -84,6 +84,10 @@ def _facts(solution: Solution, prices: bool = True) -> list[tuple[str, str]]:
         rows.append(("Optimality", optimality(solution)))
         if solution.rivals:
             rows.append(("Rival optima", _rivals(solution)))
+        if solution.bound is not None:
+            rows.append(
+                ("Relaxed", f"{number(solution.bound, 10)}, with real numbers in place of whole ones")
+            )
     if about.decisions:
         chosen = [q for q in about.controls if q.name in about.decisions]
         rows.append(("Decisions", _values(chosen, solution.decisions)))

@@ -11,6 +11,7 @@ from ocfish.errors import NotConverged
 from ocfish.model import Model
 from ocfish.reductions import kinks
 from ocfish.reductions.branches import BranchesAsKinks
+from ocfish.reductions.calendar import FixedCalendar
 from ocfish.reductions.decisions import FreeDecisions, pinned_at
 from ocfish.reductions.kinks import RelaxedKinks, relaxed_in
 from ocfish.reductions.lags import ShiftStates
@@ -18,6 +19,8 @@ from ocfish.reductions.reduction import Reduction
 from ocfish.results.records import PRIMAL, Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 from ocfish.starts.guess import Start
+
+_REPLAYED = PRIMAL | {Condition.INITIAL_STATE, Condition.HELD_CONTROLS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,8 @@ class Chain:
         `relaxed` lists the kinks to relax, by default those that were relaxed to find `near`. `lags` says
         whether the method takes delays itself.
         """
-        chain = cls(model).then(FreeDecisions.of(model, near))
+        chain = cls(model).then(FixedCalendar.along(model, near))
+        chain = chain.then(FreeDecisions.of(chain.model, near))
         chain = chain.then(None if lags else ShiftStates.of(chain.model))
         chain = chain.then(BranchesAsKinks.of(chain.model))
         relaxed = relaxed_in(chain.model, near) if relaxed is None else relaxed
@@ -91,9 +95,11 @@ class Chain:
         if not self.steps:
             return certificate
         measured = measure(pinned_at(self.original, solution), solution)
-        own = {r.name: r for r in measured.certificate if r.name in PRIMAL | {Condition.INITIAL_STATE}}
+        own = {r.name: r for r in measured.certificate if r.name in _REPLAYED}
         residuals = [max(r, own.pop(r.name, r), key=_severity) for r in certificate]
         found = Certificate((*residuals, *own.values()), certificate.notes)
+        if isinstance(calendar := self.steps[0], FixedCalendar):
+            found = replace(found, residuals=(*found.residuals, calendar.residual(solution)))
         if self.relaxation is None:
             return found
         gap = float(self.relaxation.gaps(reduced).max())

@@ -168,10 +168,20 @@ class _Copies:
 
         lower, upper = tightest(control.bounds.lower, ca.fmax), tightest(control.bounds.upper, ca.fmin)
         if control.decision:
-            return self.whole.decision(control.name, lower, upper, control.unit)
+            return self.whole.decision(control.name, lower, upper, control.unit, integer=control.integer)
+        min_up = control.min_up and tightest(control.min_up, ca.fmax)
+        max_switches = control.max_switches and tightest(control.max_switches, ca.fmin)
         hold = self.each(control.hold.value)[0] if control.hold else None
         return self.whole.control(
-            control.name, lower, upper, control.unit, self.each(control.history)[0], hold
+            control.name,
+            lower,
+            upper,
+            control.unit,
+            self.each(control.history)[0],
+            hold,
+            integer=control.integer,
+            min_up=min_up,
+            max_switches=max_switches,
         )
 
     def _varies(self, *parts: ca.SX | float) -> bool:

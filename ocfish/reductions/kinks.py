@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from ocfish.arrays import Array
-from ocfish.conditions.assemble import Extremal, assemble
+from ocfish.conditions.assemble import reassembled
 from ocfish.conditions.guards import NOT_ZERO
 from ocfish.conditions.hamiltonian import Path
 from ocfish.conditions.sample import VISIBLE, Sample
@@ -84,7 +84,7 @@ class RelaxedKinks(Reduction):
         Their multipliers are zero there, so the same multipliers should still fit. The result has no
         certificate if it has changed, since that has yet to be checked.
         """
-        model, columns, duals = self.model, self._columns, solution.duals
+        model, columns = self.model, self._columns
         loose = self.gaps(solution) > (solution.tol if model.discrete else np.sqrt(solution.tol))
         if not loose.any():
             return solution
@@ -96,16 +96,7 @@ class RelaxedKinks(Reduction):
             values[:, :, columns] = np.where(
                 loose[:, None, None], self._exact(solution)[0], values[:, :, columns]
             )
-        assert duals is not None
-        costates, _, densities = np.split(duals.curves.values, [nx, nx + nu], axis=2)
-        x, u = np.split(values, [nx], axis=2)
-        prices = duals.jumps, duals.integrals, duals.terminals
-        extremal = Extremal(solution.curves.edges, x, u, costates, densities, *prices, solution.objective)
-        found = assemble(model.until(solution.final_time), extremal, solution.method, solution.tol)
-        assert found.duals is not None
-        return replace(
-            solution, curves=found.curves, duals=replace(found.duals, paths=duals.paths), certificate=None
-        )
+        return replace(reassembled(model, with_values(solution, slice(nx + nu), values)), certificate=None)
 
     @property
     def _columns(self) -> list[int]:

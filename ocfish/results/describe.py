@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ocfish.model import Graph, Model
 from ocfish.model.expressions import formula
 from ocfish.model.frozen import Bounds
 from ocfish.model.spec import Declared
-from ocfish.results.records import Description, Quantity
+from ocfish.results.records import Description, Quantity, Whole
 
 
 def describe(model: Model) -> Description:
@@ -22,8 +22,8 @@ def describe(model: Model) -> Description:
         shortest=model.shortest,
         longest=model.horizon,
         parameters=tuple(item for item in model.values.items() if item[0] not in decisions),
-        states=_variables(model.states, spec.states, text["dynamics"]),
-        controls=_variables(model.controls, spec.controls, [""] * len(spec.controls)),
+        states=_variables(model, model.states, spec.states, text["dynamics"]),
+        controls=_variables(model, model.controls, spec.controls, [""] * len(spec.controls)),
         outputs=tuple(
             Quantity(o.name, o.unit, formula=f) for o, f in zip(spec.outputs, text["outputs"], strict=True)
         ),
@@ -40,10 +40,19 @@ def describe(model: Model) -> Description:
     )
 
 
-def _variables(bounds: Bounds, declared: Sequence[Declared], formulas: Sequence[str]) -> tuple[Quantity, ...]:
+def whole(variable: Declared, values: Mapping[str, float]) -> Whole | None:
+    rules = {"min_up": variable.min_up, "max_switches": variable.max_switches}
+    given = {name: rule.at(values) for name, rule in rules.items() if rule is not None}
+    return Whole(**given) if variable.integer else None
+
+
+def _variables(
+    model: Model, bounds: Bounds, declared: Sequence[Declared], formulas: Sequence[str]
+) -> tuple[Quantity, ...]:
     rows = zip(declared, bounds.lower.tolist(), bounds.upper.tolist(), formulas, strict=True)
     return tuple(
-        Quantity(v.name, v.unit, lower, upper, text, v.role, v.owner) for v, lower, upper, text in rows
+        Quantity(v.name, v.unit, lower, upper, text, v.role, v.owner, whole=whole(v, model.values))
+        for v, lower, upper, text in rows
     )
 
 

@@ -24,6 +24,13 @@ class Arc(NamedTuple):
     end: float
 
 
+class Whole(NamedTuple):
+    """What `min_up` and `max_switches` ask of a calendar."""
+
+    min_up: float = 0.0
+    max_switches: float = float("inf")
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A state, control, output or constraint, with its limits (infinite where absent)."""
@@ -39,6 +46,8 @@ class Quantity:
     """The name of what it serves in that role."""
     window: tuple[float, float] | None = None
     """The first and last time at which a path constraint applies, unless it always does."""
+    whole: Whole | None = None
+    """For a control or a decision that takes whole numbers only."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +106,7 @@ class Condition(StrEnum):
     LEGENDRE_CLEBSCH = "Legendre-Clebsch"
     SECOND_VARIATION = "second variation"
     KINKS = "kinks"
+    WHOLE_NUMBERS = "whole numbers"
     JUMPS = "jumps"
     REPORTED_SERIES = "reported series"
     OBJECTIVE = "objective"

@@ -77,6 +77,8 @@ class Solution:
     """The objectives of the other local optima that were met, best first."""
     auxiliary: Solution | None = None
     """For `verify`, if the model was rewritten to be solved: the answer with the added unknowns."""
+    bound: float | None = None
+    """If the problem has whole numbers, the optimum with those relaxed to real ones."""
 
     @property
     def decisions(self) -> dict[str, Any]:

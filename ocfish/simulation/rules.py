@@ -58,6 +58,7 @@ class Rule:
     """Whether a feedback law is known not to read the time."""
     policy: Policy | None = None
     """The policy that the law reads, if any."""
+    integer: bool = False
 
     def __call__(self, t: float, x: Array, late: Array) -> float:
         """The control's value. One that passes a bound by rounding alone is put back on it."""
@@ -69,6 +70,8 @@ class Rule:
             return self(t, x[0], late[0])
         if (values := self.together(t, x, late) if self.together else None) is None:
             return np.array([self(t, *row) for row in zip(x, late, strict=True)])
+        if self.integer:
+            self._checked(float(values[np.abs(values - values.round()).argmax()]), t)
         least, most = float(values.min()), float(values.max())
         if (self._checked(least, t), self._checked(most, t)) == (least, most):
             return values
@@ -81,6 +84,8 @@ class Rule:
             if isinstance(value, float) and np.isnan(value):
                 raise ModelError(f"Control {self.name!r} is NaN at t = {t:g}. Check its rule.")
             value = real(value, f"Control {self.name!r} at t = {t:g}")
+        if self.integer and abs(value - round(value)) > _SLACK:
+            raise ModelError(f"Control {self.name!r} takes whole numbers, but is {value:.12g} at t = {t:g}.")
         if self.lower <= value <= self.upper:
             return value
         size = max(abs(bound) for bound in (self.lower, self.upper, 0) if np.isfinite(bound))
@@ -160,8 +165,10 @@ def rules(model: Model, controls: Controls) -> list[Rule]:
     given = {name: lookups[value] if isinstance(value, Policy) else value for name, value in given.items()}
     bounds = zip(names, model.controls.lower.tolist(), model.controls.upper.tolist(), strict=True)
     return [
-        Rule(name, lower, upper, **_read(model, name, given[name], hold))
-        for (name, lower, upper), hold in zip(bounds, model.holds.tolist(), strict=True)
+        Rule(name, lower, upper, integer=declared.integer, **_read(model, name, given[name], hold))
+        for (name, lower, upper), hold, declared in zip(
+            bounds, model.holds.tolist(), model.graph.spec.controls, strict=True
+        )
     ]
 
 

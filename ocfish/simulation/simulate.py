@@ -12,7 +12,10 @@ from ocfish.errors import ModelError, NotConverged, OcfishError
 from ocfish.limits import Clock
 from ocfish.model import Model, Problem, freeze
 from ocfish.model.expressions import real
+from ocfish.model.whole_numbers import Choices
 from ocfish.numerics.horizon import length_name, longer_horizons
+from ocfish.reductions.calendar import values_in
+from ocfish.results.records import Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 from ocfish.simulation.adaptive import integrate
 from ocfish.simulation.ensemble import Ensemble, as_seed, new_seed, usual_period
@@ -80,7 +83,7 @@ def simulate(
         solution = _endless(problem, model, controls, tol, seed)
     else:
         path, error = _run(model, controls, tol, seed, usual_period(model))
-        solution = path.solution(error, tol)
+        solution = _with_calendar_checked(model, path.solution(error, tol))
     if solution.error_estimate > tol and not model.discrete:
         raise NotConverged(
             f"The simulation's estimated error is {solution.error_estimate:.1e}, above tol = {tol:g}. The "
@@ -88,6 +91,16 @@ def simulate(
             solution,
         )
     return solution
+
+
+def _with_calendar_checked(model: Model, run: Solution) -> Solution:
+    """With a failed residual and a note, if the run breaks `min_up` or `max_switches`."""
+    choices = Choices.of(model)
+    if choices is None or choices.allowed(values_in(choices, run).round()[None])[0]:
+        return run
+    before, note = run.certificate or Certificate(()), "The calendar breaks min_up or max_switches."
+    broken = Residual(Condition.WHOLE_NUMBERS.value, 1.0, 0.0)
+    return replace(run, certificate=Certificate((*before.residuals, broken), (*before.notes, note)))
 
 
 def for_controls(problem: Problem, controls: Controls) -> Model:

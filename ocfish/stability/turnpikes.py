@@ -66,7 +66,9 @@ def turnpike(problem: Problem) -> Turnpike:
     Turnpike
         With `.state`, `.control` and `.costate`. If `.isolated` is false, it is one of a continuum.
     """
-    model = _without_ends(checked(problem, "direct", _ANY_TOL, None))
+    model = checked(problem, "direct", _ANY_TOL, None)
+    Scope("turnpike", set(Feature) - {Feature.WHOLE_NUMBERS}).check(model)
+    model = _without_ends(model)
     path = long_path(model)
     if path.rest is None:
         raise NotConverged(

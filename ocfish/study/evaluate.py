@@ -16,7 +16,7 @@ from ocfish.errors import ModelError, OcfishError, unknown_name
 from ocfish.inputs.cases import CaseSource, ColumnChoice, read_cases
 from ocfish.limits import MAX_STEPS
 from ocfish.model import Model, Problem, freeze
-from ocfish.model.declarations import as_name
+from ocfish.model.declarations import as_name, warn
 from ocfish.model.expressions import real
 from ocfish.model.symbols import spread
 from ocfish.numerics.horizon import length_name, longer_horizons
@@ -88,6 +88,8 @@ def evaluate(
     """
     model = freeze(problem, noisy=True)
     _check_rules(rules, model)
+    if limited := [c.name for c in problem._spec.controls if c.min_up or c.max_switches]:
+        warn(f"evaluate does not check min_up or max_switches of {limited[0]!r}. simulate does.")
     problem = remembering(problem, rules.values())
     reading: dict[str, Any] = {"columns": columns, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     cases, errors = _drawn(problem, draws, reading), _observation_error(model, observation_error)

@@ -13,6 +13,7 @@ import sympy as sp
 from sympy import Basic, Expr, Symbol
 
 from ocfish.errors import ModelError, UnknownName, unknown_name
+from ocfish.model.features import Feature, Scope
 from ocfish.model.problem import Problem, freeze
 from ocfish.names import entries, grouped
 from ocfish.symbolic.algebra import ZERO, canonical, difference, size
@@ -28,6 +29,8 @@ _LONGEST = 20_000
 """Symbols and numbers in a formula that is written out. SymPy takes minutes to print or substitute in
 more."""
 
+_SCOPE = Scope("pontryagin", set(Feature) - {Feature.WHOLE_NUMBERS}, "Leave out integer= for its relaxation.")
+
 
 def pontryagin(problem: Problem, present: bool = False) -> Conditions:
     """Pontryagin's necessary conditions as formulas, in the problem's own names. Nothing is solved.
@@ -39,7 +42,7 @@ def pontryagin(problem: Problem, present: bool = False) -> Conditions:
     present
         Whether H and the costates are in present value. By default they are in current value.
     """
-    freeze(problem)
+    _SCOPE.check(freeze(problem))
     if problem._spec.objective is None:
         raise ModelError(
             f"Problem {problem.name!r} has no objective, and so no Hamiltonian. Give one with maximize() or "

@@ -163,7 +163,12 @@ class Formulas:
 @lru_cache(4)
 def recorded_conditions(about: Description) -> Page | None:
     """In current value. None if the model is large, or if its formulas were too long to be kept."""
-    if len(about.states) > _MOST_STATES or about.shocks or about.diffusion:
+    if (
+        len(about.states) > _MOST_STATES
+        or about.shocks
+        or about.diffusion
+        or any(q.whole for q in about.controls)
+    ):
         return None
     try:
         with warnings.catch_warnings():
