@@ -28,6 +28,7 @@ def test_the_mesh_breaks_where_a_series_jumps(crowding):
     assert (before, after) == pytest.approx((0, 8e5), abs=1)  # the fleet waits for the high price
 
 
+@pytest.mark.slow
 def test_a_series_equals_the_same_function_written_out():
     written = fishery(price=lambda p: 500 + 50 * ca.fmin(p.t, 4), crowding=2e-4).problem
     listed = fishery(price=lambda p: p.series("price", [0, 4, 10], [500, 700, 700]), crowding=2e-4).problem
@@ -65,6 +66,7 @@ def test_yearly_effort_against_the_logistic_solution_in_closed_form():
     assert solution.at(np.arange(4) + 0.5)["E"] == pytest.approx(8e5 * best.x, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"horizon": 3}, {"horizon": 3, "effort": {"hold": 0.25}}, {"steps": 3}], ids=str
 )
@@ -86,6 +88,7 @@ def test_a_floor_that_steps_up_holds_from_that_moment(options):
     assert passes(f.problem).at(4)["x"] == pytest.approx(7e5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_each_opening_under_a_yearly_quota_is_a_clean_jump(tmp_path):
     (tmp_path / "price.csv").write_text(
         "year,price\n2025,1250.5\n2026,1310\n2027,1190.25\n2028,1400\n2029,1450.75\n"

@@ -77,6 +77,7 @@ def test_incommensurate_lags_with_a_history_and_a_floor():
     assert passes(problem).shadow_price("floor") == pytest.approx(slope(problem, "least", tol=1e-7), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_recruits_that_arrive_three_steps_later():
     problem = oc.Problem("recruits", steps=40, discount=0.05)
     x = problem.state("x", initial=problem.parameter("x0", 0.5), lower=0, history=0.5)

@@ -232,6 +232,7 @@ def test_the_table_of_layers_is_the_order_that_is_enforced():
     assert [re.findall(r"\w+", row) for row in re.findall(r"^\| (`.*?) \|", section, re.M)] == enforced
 
 
+@pytest.mark.slow
 def test_whole_numbers_page(tmp_path):
     found = run(DOCS / "whole-numbers.md", tmp_path)
     assert found.best.optimality == "global"

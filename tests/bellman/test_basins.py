@@ -70,6 +70,7 @@ def test_the_lake_is_kept_clear_below_its_skiba_point(x0, clear, load):
         assert basins.supports(solution, polished) == ((solution.at(100)["P"] < 0.8) == clear)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["allee_low", "lab_bioreactor_trap", "conjugate_point"])
 def test_a_lesser_optimum_is_refused_and_the_reference_is_reached(name):
     model = finite(CASES[name].build())
@@ -170,12 +171,14 @@ def test_what_the_method_does_not_treat_is_declined_without_work(feature):
     assert budget.spent == 0
 
 
+@pytest.mark.slow
 def test_too_much_work_is_declined_before_it_is_done():
     short, budget = freeze(seasonal_linear(2)), Budget()
     assert find_basins(freeze(seasonal_linear(340)), local(short), budget) is None
     assert "too much work" in budget.trace[-1].outcome and budget.spent == 0
 
 
+@pytest.mark.slow
 def test_a_time_limit_stops_it():
     model = freeze(get("clark"))
     with pytest.raises(LimitReached):

@@ -114,6 +114,7 @@ def test_the_estimate_bounds_the_error_of_random_diffusions(seed):
     assert error_of(policy, policy.value(x=x), model.value(x)) <= policy.error_estimate
 
 
+@pytest.mark.slow
 def test_a_stock_that_falls_for_ever_is_followed():
     problem, _, _ = escapement(lambda s: s, lambda x, h: ca.sqrt(h), sigma=0)
     policy, share = oc.feedback(problem), 1 - 0.95**2
@@ -197,6 +198,7 @@ def test_without_noise_the_value_and_its_slope_are_the_direct_objective_and_cost
         assert value == pytest.approx(best.at(0)[name], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_threshold_of_a_linear_fishery_is_clarks_golden_rule():
     stock = brentq(lambda x: 1 - 2 * x + 0.2 * (1 - x) / (x - 0.2) - 0.1, 0.3, 1)
     policy = oc.feedback(clark(), 1e-5)
@@ -229,6 +231,7 @@ def test_depensation_has_the_global_optimum_of_brute_force():
     assert "then no catch up to" in str(policy)
 
 
+@pytest.mark.slow
 def test_states_from_which_a_constraint_cannot_be_met_are_not_covered():
     problem, x, h = escapement(beverton_holt, sigma=0, initial=0.7)
     problem.path("escapement", x - h, lower=0.5)
@@ -352,6 +355,7 @@ def test_a_double_integrator_which_leaves_every_box():
     assert policy.value(x=x) == pytest.approx(model.value(x), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_payoff_that_is_infinite_only_where_an_empty_stock_forces_it():
     """With -1 / h the stock appears in no payoff, but at 0 its limit allows no catch."""
     problem = oc.Problem("no cost", horizon=math.inf, discount=0.05)
@@ -363,6 +367,7 @@ def test_a_payoff_that_is_infinite_only_where_an_empty_stock_forces_it():
     assert oc.feedback(problem, 1e-4).objective == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_manager_who_overestimates_the_stock_can_empty_it():
     policy = oc.feedback(noisy.reed(), 1e-4)
     assert policy.at(x=[0, 1e-9, 1e-3])["h"] == pytest.approx(0, abs=1e-12)

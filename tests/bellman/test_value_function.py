@@ -42,6 +42,7 @@ def regulator(x0=1.0, horizon=1.0, bound=math.inf):
     return problem, x, u
 
 
+@pytest.mark.slow
 @settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(decades=st.floats(-3, 6), sign=st.sampled_from([-1, 1]), horizon=st.floats(0.5, 3))
 def test_a_regulator_has_riccatis_value(decades, sign, horizon):
@@ -49,6 +50,7 @@ def test_a_regulator_has_riccatis_value(decades, sign, horizon):
     check(regulator(x0, horizon, 1.5 * abs(x0))[0], x0**2 * math.tanh(horizon), 0.06)
 
 
+@pytest.mark.slow
 def test_the_value_converges_at_least_at_first_order_in_the_cell():
     model, solution = local(regulator(bound=1.0)[0])
     sizes = Sizes.of(model, solution)
@@ -69,6 +71,7 @@ def test_ripples_from_the_grid_of_controls_raise_no_false_alarm():
     assert basins.supports(solution) and not basins.starts
 
 
+@pytest.mark.slow
 def test_brock_mirman_in_discrete_time():
     saved = 0.96 * 0.4
     model, solution = local(brock_mirman(250))

@@ -113,6 +113,7 @@ def test_a_draw_depends_on_its_seed_alone(kind, seed):
     assert first.form == other.form
 
 
+@pytest.mark.slow
 def test_a_model_in_raw_units_earns_what_its_plain_statement_does():
     assert judge(0, "fixed", ["direct"])["direct"].verdict == "right"
 

@@ -21,6 +21,7 @@ def test_everything_as_json_and_files(capfd, tmp_path):
     assert len(data["files"]) == len(written)
 
 
+@pytest.mark.slow
 def test_a_varied_control_needs_no_value(capfd):
     assert main(["analyze", "two-zone", "--vary", "u=0.6:1"]) == 0
     assert capfd.readouterr().out == "Bifurcations for u from 0.6 to 1\n  fold at u = 0.625: n = 10, E = 18\n"

@@ -41,6 +41,7 @@ def test_a_reader_that_has_left():
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_solver_that_carries_on():
     code = """
 import signal, time

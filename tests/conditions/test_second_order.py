@@ -48,6 +48,7 @@ def oscillator(horizon, fixed_end=False, lower=-1, **control):
     return problem
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(margin=st.floats(0.02, 0.5), past=st.booleans(), fixed_end=st.booleans())
 def test_the_conjugate_point_is_where_jacobi_puts_it(margin, past, fixed_end):

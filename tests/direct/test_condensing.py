@@ -82,6 +82,7 @@ def test_condensing_agrees_with_ipopt_where_a_constraint_binds(limit, discrete, 
     assert found.shadow_price(name) == pytest.approx(expected.shadow_price(name), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_program_that_condensing_cannot_solve_goes_to_ipopt(monkeypatch):
     expected = by_ipopt(stock("floor"), monkeypatch)
     monkeypatch.setattr(ipopt, "_LEAST_CONDENSED_WORK", 0)

@@ -41,6 +41,7 @@ def test_effort_follows_a_fleet_that_grows_from_nothing():
     assert solution.at(0.2)["E"] == pytest.approx(50_000 / 0.15 * (1 - np.exp(-0.15 * 0.2)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_is_stated_twice_changes_nothing():
     found = []
     for twice in (False, True):
@@ -115,6 +116,7 @@ def test_the_stiff_fishery_approaches_its_aggregate():
     assert gaps[-1] < 2e-6
 
 
+@pytest.mark.slow
 def test_a_boundary_arc_on_a_fixed_mesh_has_a_density_and_no_row_of_point_masses(monkeypatch):
     problem, x, E = stock()
     problem.dynamics(x=x * (1 - x) - E * x)

@@ -41,6 +41,7 @@ def test_a_slack_constraint_has_no_price():
     )
 
 
+@pytest.mark.slow
 def test_a_bound_on_a_state_is_priced_like_a_path_constraint():
     as_bound, as_path = (oc.solve(clark_with_floor(as_path=flag)) for flag in (False, True))
     assert as_bound.shadow_price("bounds on x") == pytest.approx(as_path.shadow_price("floor"), rel=1e-6)
@@ -57,6 +58,7 @@ def test_bryson_denham_has_its_closed_form_price_and_costate_jumps(limit):
     assert costate * 9 * limit**2 / 2 == pytest.approx([1, 0, -1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_later_costate_is_the_marginal_value_from_then_on_in_current_value():
     solution = oc.solve(fishery(crowding=2e-4).problem, tol=1e-8)
     rest = fishery(crowding=2e-4, x0=solution.at(4)["x"], horizon=6).problem

@@ -43,6 +43,7 @@ def test_two_stocks_share_a_fleet():
     assert check.direct["a"] + check.direct["b"] == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_seasonal_prices_give_a_pulse_each_year():
     problem = fishery(price=lambda p: 600 + 150 * ca.sin(2 * np.pi * p.t), x0=6e5, horizon=6).problem
     check = oc.crosscheck(problem)
@@ -50,6 +51,7 @@ def test_seasonal_prices_give_a_pulse_each_year():
     assert kinds(check.direct).count("upper") >= 6
 
 
+@pytest.mark.slow
 def test_fuller_chattering_is_solved_with_an_honest_estimate():
     # The switching curve is x = -g v |v|, and each switch scales the speed by k (Fuller, 1960).
     g = math.sqrt((math.sqrt(33) - 1) / 24)
@@ -75,6 +77,7 @@ def test_hotelling_exhausts_the_stock_and_then_waits(horizon):
     assert solution.arcs("h")[0].end == pytest.approx(end, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_goddards_rocket_has_a_singular_arc_and_a_free_final_time():
     problem = oc.Problem("goddard", horizon=(0.01, 1))
     h, v, m = (problem.state(name, initial=start) for name, start in (("h", 1), ("v", 0), ("m", 1)))
@@ -95,6 +98,7 @@ def test_switches_under_a_delay_do_not_stick_to_the_mesh():
     assert abs(loose.objective / tight.objective - 1) <= loose.error_estimate + tight.error_estimate
 
 
+@pytest.mark.slow
 def test_limits_on_a_delayed_stock_and_on_a_written_step():
     def stock(**span):
         problem = oc.Problem("stock", discount=0.14, **span)

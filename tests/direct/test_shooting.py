@@ -53,6 +53,7 @@ def test_the_gradient_matches_central_differences(span, segments):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(initial=st.integers(0, 10_000))
 def test_every_run_reaches_the_bounded_least_squares_solution(initial):

@@ -58,6 +58,7 @@ def test_a_program_whose_iteration_cannot_fit_is_not_started(monkeypatch):
     assert "coarse solve" not in [stage.name for stage in caught.value.trace]
 
 
+@pytest.mark.slow
 def test_the_caller_does_not_wait_for_a_step_that_overruns():
     clock, release = budget.Budget(1e-3), threading.Event()
     with pytest.raises(oc.NotConverged, match="time limit"):

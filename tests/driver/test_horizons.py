@@ -33,6 +33,7 @@ def test_clark_settles_on_the_golden_rule(method):
     assert solution.objective == pytest.approx(profit * math.exp(-0.15 * switch) / 0.15, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_food_chain_for_ever():
     assert oc.solve(get("food-chain-profit", steps=math.inf)).objective == pytest.approx(61.251, abs=3e-3)
 

@@ -104,6 +104,7 @@ def test_the_crosscheck_does_not_blame_local_optima_for_a_wrong_answer(monkeypat
     assert "sweep answer is wrong" in " ".join(check.notes) and "local optima" not in str(check)
 
 
+@pytest.mark.slow
 def test_the_library_is_silent(capfd):
     oc.crosscheck(get("clark"))
     assert capfd.readouterr() == ("", "")

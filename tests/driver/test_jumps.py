@@ -16,6 +16,7 @@ def plain():
     return oc.solve(logistic())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_chosen_date_is_refused_by_name(method):
     with pytest.raises(oc.ModelError, match=r"jump in \(start<=t\)"):
@@ -42,6 +43,7 @@ def test_each_kind_of_jump_is_found(term, named, plain):
         oc.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "terms",
@@ -60,6 +62,7 @@ def test_a_jump_that_is_not_worth_meeting_is_named_in_the_evidence(terms, method
     assert best.certificate["jumps"].passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("discrete", [False, True])
 def test_a_bonus_beyond_the_path_is_not_overlooked(method, discrete):
@@ -85,6 +88,7 @@ def test_a_fixed_cost_is_refused(method):
         oc.solve(logistic(lambda _, x, E: -ca.if_else(E > 0, 0.09, 0), discrete=True), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_branches_that_meet_are_solved(method):
     branched = oc.solve(logistic(lambda _, x, E: ca.if_else(x < 0.6, -((x - 0.6) ** 2), 0)), method)

@@ -33,6 +33,7 @@ def test_a_boundary_arc_without_a_density_stays_whole(limit):
         assert verdict(bryson_denham(limit + shift))[1] == [["interior", "boundary", "interior"]]
 
 
+@pytest.mark.slow
 def test_a_touch_point_is_not_an_arc():
     for shift in (0, 1e-13, -1e-13):
         assert verdict(bryson_denham(0.2 + shift))[1] == [["interior"]]

@@ -27,6 +27,7 @@ def test_one_stock_is_shown_to_be_global_on_a_grid(name, method):
     assert "whole range of x" in solution.evidence
 
 
+@pytest.mark.slow
 def test_concavity_ends_the_search_at_once():
     solution = oc.solve(CASES["gompertz_log"].build())
     assert solution.optimality == "global" and "concave" in solution.evidence
@@ -50,6 +51,7 @@ def test_the_lake_turns_at_its_skiba_point(offset, method):
     assert (solution.at(100)[state] > SKIBA) == (offset > 0)
 
 
+@pytest.mark.slow
 def test_a_lesser_optimum_is_a_rival_and_is_never_called_global():
     problem = CASES["lab_bioreactor_trap"].build()
     control = oc.solve(problem).problem.controls[0].name
@@ -95,6 +97,7 @@ def test_a_narrow_peak_of_the_hamiltonian_is_found(method):
     assert solution.at(0.5)["u"] == pytest.approx(0.8137, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_singular_arc_under_a_short_lag_is_only_stationary():
     solution = oc.solve(fishery(lag=0.005).problem, search="local")
     assert "singular" in [arc.kind for arc in solution.arcs("E")]

@@ -37,6 +37,7 @@ def failed(check):
     return [d.name for d in check.differences if not d.passed]
 
 
+@pytest.mark.slow
 def test_three_witnesses_each_at_its_own_tolerance():
     check = clark()
     assert check.passed and check.textbook_certificate.passed
@@ -78,6 +79,7 @@ def test_a_third_witness_that_does_not_converge_fails_the_check(monkeypatch, att
     assert (check.textbook is not None) == attempted
 
 
+@pytest.mark.slow
 def test_a_feature_that_it_lacks_gives_a_note():
     check = oc.crosscheck(bryson_denham(), search="local", textbook=True)
     assert check.passed and check.textbook is None
@@ -91,6 +93,7 @@ def test_it_runs_only_when_asked():
         oc.crosscheck(get("tac"), textbook="auto")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["solve"], ["scan", "--grid", "p=600,601", "--workers", "1"]])
 def test_the_command_line_chooses_the_relaxation(command, capfd):
     line = [*command, "clark", "--search", "local", "--tol", "1e-4", "--relaxation"]
@@ -108,6 +111,7 @@ def test_the_plot_has_a_third_curve():
     np.testing.assert_array_equal(figure.axes[0].lines[2].get_ydata(), clark().textbook["x"])
 
 
+@pytest.mark.slow
 def test_the_picture_of_convergence_draws_the_histories():
     with pytest.raises(oc.NotConverged) as caught:
         oc.solve(get("clark"), "textbook", search="local", grid=50)

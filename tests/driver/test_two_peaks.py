@@ -22,6 +22,7 @@ def test_the_leap_is_solved_for(build, objective, time, level, method):
     assert best.at(time + 2e-3)["E"] == pytest.approx(level, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_no_control_beats_the_answer_on_an_adjoint_integrated_by_scipy():
     best = oc.solve(start_up_cost())
 

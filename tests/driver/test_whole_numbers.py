@@ -160,6 +160,7 @@ def test_a_fixed_cost_with_an_effort_and_a_lag():
     assert oc.verify(build(), best).passed
 
 
+@pytest.mark.slow
 def test_a_step_in_an_integer_control_is_no_jump():
     problem = oc.Problem("boats", steps=4)
     x, n = problem.state("x", initial=1), problem.control("n", lower=0, upper=3, integer=True)

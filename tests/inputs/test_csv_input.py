@@ -97,6 +97,7 @@ def test_grids_and_lists():
         read_cases(TAC, dict.fromkeys(("r", "K", "q"), range(1000)))
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(
     rows=st.lists(

@@ -118,6 +118,7 @@ def test_a_wrong_stated_size_loses_no_rows(book):
     assert read_cases(TAC, edited(book(a=DRAWS), b'"A1:C3"', b'"A1:A2"'), columns=["B"]).size == 2
 
 
+@pytest.mark.slow
 def test_limits_hold_after_unpacking(book, monkeypatch):
     with pytest.raises(oc.ModelError, match="more rows than the limit of 1"):
         read_cases(TAC, book(a=DRAWS), most=1)

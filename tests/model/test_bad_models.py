@@ -138,6 +138,7 @@ def test_a_refused_declaration_leaves_its_name_free():
     assert f.frozen().controls.names == ("effort", "boats")
 
 
+@pytest.mark.slow
 def test_too_many_states():
     problem = oc.Problem("large", horizon=1)
     for i in range(limits.MAX_STATES):

@@ -42,6 +42,7 @@ def one_state(horizon=10):
     return problem, problem.state("x", initial=1)
 
 
+@pytest.mark.slow
 @quick
 @given(r=positive, K=positive, rate=positive)
 def test_with_values_reaches_every_number_made_of_parameters(r, K, rate):
@@ -172,6 +173,7 @@ def test_breaks_written_into_an_expression(written, expected):
     assert freeze(problem).breaks.tolist() == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_an_expression_too_deep_to_print_is_still_checked():
     problem, x = one_state()
     deep = ca.if_else(problem.t < 3, x, 0)

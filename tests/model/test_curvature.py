@@ -189,6 +189,7 @@ def test_whatever_is_proved_concave_lies_above_its_chords():
     assert breaches(x * h, [UNIT] * 5, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_hundreds_of_stocks_with_a_shared_price_are_proved():
     stocks, catches = ca.SX.sym("x", 200), ca.SX.sym("h", 200)
     landed = ca.sum1(catches)

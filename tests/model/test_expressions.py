@@ -31,6 +31,7 @@ def test_a_large_graph_is_read_exactly():
     assert operations(deep(ca.fmax(x, 1))) & NONSMOOTH == {ca.OP_FMAX}
 
 
+@pytest.mark.slow
 def test_a_nan_is_found_at_the_bottom_of_a_large_graph():
     problem = oc.Problem("deep", horizon=1)
     x = problem.state("x", initial=1)

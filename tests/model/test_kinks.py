@@ -57,6 +57,7 @@ def test_a_cost_of_change_is_that_of_two_controls(method):
     assert slopes == pytest.approx(oc.sensitivities(adjustment(True), truth), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_answer_on_a_kink_passes_and_a_wrong_one_fails(tmp_path):
     oc.solve(capped(), search="local").save(tmp_path / "best.json")
     best = oc.load(tmp_path / "best.json")

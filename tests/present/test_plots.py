@@ -56,6 +56,7 @@ def test_a_distant_bound_is_stated_and_does_not_flatten_the_curve():
     assert ax.get_title("right") == "off scale: upper bound 1,000,000"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "flat"), [("interior", True), ("lower", False)])
 def test_a_tiny_switching_function_is_noise_only_off_the_bounds(kind, flat):
     best = replace(approach(), structure=((oc.Arc(kind, 0, 10),),))

@@ -243,6 +243,7 @@ MEASURE = """<script>onload = () => { document.body.textContent = JSON.stringify
 })) }</script>"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_in_a_browser_the_plots_load_and_the_page_fits(odd, odd_page, tmp_path):
     frames = [f'<iframe width={w} srcdoc="{html.escape(odd_page.source)}"></iframe>' for w in (390, 1200)]

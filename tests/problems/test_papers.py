@@ -29,6 +29,7 @@ def test_every_claim_holds_and_every_paper_is_drawn(tmp_path, capfd):
     assert sorted(report["files"]) == sorted(map(str, tmp_path.iterdir()))
 
 
+@pytest.mark.slow
 def test_a_planted_wrong_reference_fails_the_command(monkeypatch, capfd):
     monkeypatch.setitem(tac._REVENUE, 3, ("119500000", "119537000.00"))
     assert main(["reproduce", "tac"]) == 1

@@ -13,6 +13,7 @@ from ocfish.reductions import decisions
 from ocfish.reductions.branches import BranchesAsKinks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", pytest.param("sweep", marks=pytest.mark.slow)])
 def test_an_optimum_on_a_continuous_branch_is_that_of_the_kink(method):
     problem = logistic(lambda _, x, E: ca.if_else(E * x > 0.2, -0.5 * (E * x - 0.2), 0), discrete=True)

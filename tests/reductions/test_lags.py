@@ -32,6 +32,7 @@ def two_lags():
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("relaxation", ["auto", 0.5])
 def test_the_textbook_sweep_agrees_with_the_direct_method(relaxation):
     direct, textbook = oc.solve(late_recruits()), oc.solve(late_recruits(), "textbook", relaxation=relaxation)

@@ -16,6 +16,7 @@ def fishery(length, discrete, per=2, upper=0.36):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", pytest.param("sweep", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("discrete", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_it_is_the_limit_of_a_long_horizon(discrete, method, tmp_path):

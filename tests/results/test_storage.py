@@ -61,6 +61,7 @@ def test_round_trip_is_exact_and_strict(make, scratch):
     assert contents(pickle.loads(pickle.dumps(load(scratch)))) == contents(make())
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=40)
 @given(st.floats())
 def test_every_float_survives(scratch, value):
@@ -215,6 +216,7 @@ def test_missing_file_and_folder(tmp_path):
             load(path)
 
 
+@pytest.mark.slow
 def test_results_need_neither_casadi_nor_the_display():
     # The bare package stands in for `ocfish/__init__.py`, which imports the model builder.
     code = f"""

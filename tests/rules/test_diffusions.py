@@ -16,6 +16,7 @@ def one(problem, controls, *arguments, **options):
     return oc.evaluate(problem, {"rule": controls}, *arguments, **options)["rule"]
 
 
+@pytest.mark.slow
 def test_a_policy_earns_its_own_value():
     """The value is -a / x - a / (2 discount). A high discount rate keeps the run short."""
     discount = 0.5

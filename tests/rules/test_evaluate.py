@@ -181,6 +181,7 @@ def everything(steps=9):
     return problem
 
 
+@pytest.mark.slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.floats(0, 1),

@@ -47,6 +47,7 @@ def test_names_stay_text_on_the_page(result, tmp_path):
         assert "&lt;b&gt;" in text and "<b>" not in text
 
 
+@pytest.mark.slow
 def test_a_policy_is_drawn_where_the_stock_goes_with_its_threshold():
     policy = oc.feedback(reed(floor=None), tol=1e-4)
     controls, value = policy_figure(policy, pyplot=False).axes

@@ -39,6 +39,7 @@ def test_a_cut_and_a_broken_constraint_are_noted():
     assert [residual.name for residual in run.certificate] == ["floor", "cuts of h"]
 
 
+@pytest.mark.slow
 def test_a_diffusion_keeps_its_path_as_the_step_is_halved(tmp_path):
     problem = logistic(4)
     rule = {"q": LOGISTIC_RATE * symbols(problem)["x"]}
@@ -52,6 +53,7 @@ def test_a_diffusion_keeps_its_path_as_the_step_is_halved(tmp_path):
     assert oc.load(tmp_path / "run.json").at(1.5) == run.at(1.5)
 
 
+@pytest.mark.slow
 def test_a_diffusion_has_the_same_noise_wherever_it_is_cut_off():
     problem = logistic().with_values(discount=4)
     short, long = (oc.simulate(p, {"q": 0.01}, seed=0) for p in (problem, problem.with_values(horizon=3)))
@@ -68,6 +70,7 @@ def test_a_policy_is_put_back_on_its_bound():
     assert (run.objective, run.certificate) == (3, None)
 
 
+@pytest.mark.slow
 def test_a_steep_ramp_holds_the_stock_at_its_threshold():
     problem = oc.Problem("bang-bang", horizon=10)
     x, h = problem.state("x", initial=0.25), problem.control("h", lower=0, upper=1)

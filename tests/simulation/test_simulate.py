@@ -26,6 +26,7 @@ def scalar(rate, initial=1.0, payoff=None, history=None, hold=None, **time):
     return problem
 
 
+@pytest.mark.slow
 @quick
 @given(st.floats(0.2, 3), st.integers(-12, 12), st.floats(0.01, 2), st.floats(0, 0.9))
 def test_a_fished_logistic_stock_in_any_units(r, power, start, share):
@@ -44,6 +45,7 @@ def test_both_parts_of_the_objective_are_discounted():
     assert simulate(problem, {"u": 0.4}).objective == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stock_returns_from_almost_nothing():
     run = simulate(scalar(lambda p, x, u: u * x, horizon=12), {"u": lambda t: -10 if t < 6 else 10})
     assert run.at(6)["x"] == pytest.approx(math.exp(-60), rel=1e-6, abs=0)
@@ -57,6 +59,7 @@ def test_a_stiff_model_takes_few_steps():
     assert run.stats.nodes < 2000
 
 
+@pytest.mark.slow
 def test_each_way_to_give_a_rule():
     problem = oc.Problem("ways", horizon=2)
     k, x = problem.parameter("k", 2), problem.state("x", initial=1)
@@ -74,6 +77,7 @@ def test_a_short_season_is_not_stepped_over():
     assert set(run["u"]) == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_narrow_band_of_states_is_not_stepped_over():
     problem = scalar(lambda p, x, u: 1, 0, lambda x, u: (u,))
     run = simulate(problem, {"u": lambda t, s: 1.234 < s["x"] < 1.236})
@@ -111,6 +115,7 @@ def test_series_and_written_jumps():
     assert simulate(scalar(rate), {"u": 0})["x"][-1] == pytest.approx(1 + 1 + 3 + 2, rel=1e-8)
 
 
+@pytest.mark.slow
 @quick
 @given(st.floats(-1.2, 0.5), st.floats(0.15, 2))
 def test_a_linear_delay_against_the_method_of_steps(a, lag):
@@ -130,6 +135,7 @@ def test_several_lags_of_any_length_with_a_history(lag):
     assert run.stats.nodes < 1500
 
 
+@pytest.mark.slow
 def test_a_delayed_control_and_a_delayed_output():
     problem = oc.Problem("late", horizon=3)
     x, u = problem.state("x", initial=1, history=0), problem.control("u", history=2)

@@ -111,6 +111,7 @@ def test_closed_forms(case):
     check(oc.bifurcations(problem, "a", span), expected)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_tends_to_its_slow_part():
     problem = model(
         lambda x, y, z, a: [x * (1 - x / a) - z * y, y * (z - 0.5), 1e8 * (x / (1 + x) - z)], [1] * 3, a=2
@@ -118,11 +119,13 @@ def test_a_stiff_model_tends_to_its_slow_part():
     check(oc.bifurcations(problem, "a", (2, 10)), [("hopf", 3, 6**-0.5, 1)], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_branches_that_cross_inside_the_bounds_give_one_point():
     (found,) = oc.bifurcations(model(lambda x, a: (x - 1) * (a - x), [0.2], lower=None, a=0), "a", (-1, 3))
     assert (found.kind, found.value) == ("transcritical", pytest.approx(1, rel=1e-7))
 
 
+@pytest.mark.slow
 def test_a_bound_that_moves_with_the_parameter():
     problem = oc.Problem("capacity", horizon=1)
     K = problem.parameter("K", 1)

@@ -144,6 +144,7 @@ def test_too_many_faces_are_admitted():
         oc.equilibria(model(lambda *x: [each * (1 - each) for each in x], [0.5] * 13))
 
 
+@pytest.mark.slow
 @quick
 @given(st.floats(-3, 1), st.floats(-6, -0.1), st.floats(0.01, 8))
 def test_rightmost_root_is_lamberts(a, b, lag):

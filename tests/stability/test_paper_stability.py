@@ -36,6 +36,7 @@ def test_interior_equilibria(name, values, controls, state, stable):
     assert states(found) == [digits(state)] and found[0].stable == stable
 
 
+@pytest.mark.slow
 def test_food_chain_fixed_point():
     problem = get("food-chain", r=2)
     v, (found,) = problem.values, interior(oc.equilibria(problem, {"e1": 0.5, "e2": 0.5}))
@@ -62,6 +63,7 @@ def test_two_zone_figures(values, u, stocks, stable):
     assert [each.stable for each in found] == stable
 
 
+@pytest.mark.slow
 def test_two_zone_thresholds():
     found = oc.bifurcations(get("two-zone"), "u", (0, 1))
     assert [(b.kind, b.value) for b in found] == [
@@ -70,6 +72,7 @@ def test_two_zone_thresholds():
     ]
 
 
+@pytest.mark.slow
 def test_warming_reference_points():
     found = oc.reference_points(get("warming", p=0.55), "catch", "v", TABLE, stocks=["u"])
     assert [found.msy.catch, *found.msy.state.values()] == digits([0.1224536, 0.3499337, 0.0604475])

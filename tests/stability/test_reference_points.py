@@ -28,6 +28,7 @@ def exactly(*values):
     return pytest.approx(values, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [2.0, 0.1001])
 def test_gordon_schaefer(price):
     found, even = fishery(logistic, price=price), COST / (price * K)
@@ -49,17 +50,20 @@ def test_a_bound_on_effort_binds():
     assert (found.msy.effort, found.mey.effort, found.open_access) == (0.3, 0.3, None)
 
 
+@pytest.mark.slow
 def test_an_unprofitable_stock_is_left_alone():
     found = fishery(logistic, price=0.05)
     assert (found.mey.effort, found.mey.state["x"], found.open_access) == (0, pytest.approx(K), None)
 
 
+@pytest.mark.slow
 def test_a_yield_that_is_only_approached_has_no_maximum():
     found = fishery(lambda x: 1e5 - x)
     assert found.msy is None
     assert (found.mey.effort,) == exactly(2**0.5 - 1)
 
 
+@pytest.mark.slow
 def test_a_quota_peaks_at_the_fold_and_needs_no_objective():
     found = fishery(logistic, catch=lambda x, E: E, price=0)
     assert (found.msy.catch, found.msy.state["x"]) == exactly(K / 4, K / 2)

@@ -16,6 +16,7 @@ def drawn(ax, label):
     return points[~np.isnan(points[:, 0])]
 
 
+@pytest.mark.slow
 def test_phase_portrait():
     problem = get("warming", p=0.55, horizon=20)
     path = oc.simulate(problem, TABLE)
@@ -27,6 +28,7 @@ def test_phase_portrait():
     assert fleet_at_rest[:, 1] == pytest.approx(0.2805377, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_bifurcation_diagram_is_solid_only_where_stable():
     (ax,) = oc.plot_bifurcations(get("two-zone"), "u", (0, 1), states=["n"], pyplot=False).axes
     assert drawn(ax, "fold")[0] == pytest.approx([0.625, 10])
@@ -34,6 +36,7 @@ def test_bifurcation_diagram_is_solid_only_where_stable():
     assert ((n > 9.99) | ((n == 0) & (u > 0.555))).all() and n.max() == pytest.approx(40, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_yield_curve_with_names_that_look_like_mathematics():
     problem = oc.Problem("dollars", horizon=1)
     x, E = problem.state("$\\x$", initial=1, lower=0), problem.control("$\\E$", lower=0)

@@ -33,6 +33,7 @@ def test_warming(name):
     )
 
 
+@pytest.mark.slow
 def test_limits_that_bind_at_rest():
     assert oc.turnpike(clark_with_floor()).state["x"] == pytest.approx(600_000, rel=1e-10)
     assert oc.turnpike(get("clark", E_max=2e5)).state["x"] == pytest.approx(

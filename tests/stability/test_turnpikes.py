@@ -129,6 +129,7 @@ def test_extinction_is_listed_only_where_the_last_fish_is_worth_taking(discount,
     assert found.state["x"] == pytest.approx(x) and found.saddle and found.reached
 
 
+@pytest.mark.slow
 def test_brock_mirman():
     (found,) = oc.turnpikes(brock_mirman())
     assert found.state["x"] == pytest.approx(0.384 ** (0.4 / 0.6), rel=1e-12)

@@ -134,6 +134,7 @@ def test_refusals(options, draws, aim, words):
         oc.robust(fishery(**options), draws, aim)
 
 
+@pytest.mark.slow
 def test_robustness_counts_the_draws_in_which_the_floor_breaks():
     problem = fishery(hold=1)
     found = pickle.loads(pickle.dumps(oc.robustness(problem, DRAWS)))
@@ -147,6 +148,7 @@ def test_robustness_counts_the_draws_in_which_the_floor_breaks():
     assert "2 of 3" in str(found)
 
 
+@pytest.mark.slow
 def test_robustness_names_a_broken_bound_and_joins_the_periods_of_a_quota():
     draws = [{"max_effort": 0.1, "r": 0.8}, {"max_effort": 1.9, "r": 1.2}]
     found = oc.robustness(fishery(hold=1, quota=0.2, floor=None), draws)

@@ -53,6 +53,7 @@ def test_warm_starts_are_used_and_change_nothing(monkeypatch):
         assert row.solution.objective == pytest.approx(oc.solve(TAC.with_values(**row.values)).objective)
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.floats(1.1, 1.8), st.floats(0, 0.3), st.floats(1, 2), st.sampled_from(["direct", "sweep"]))
 def test_settings_are_columns(r, discount, horizon, method):
@@ -62,6 +63,7 @@ def test_settings_are_columns(r, discount, horizon, method):
     assert row.solution.objective == pytest.approx(oc.solve(TAC.with_values(**values)).objective, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failure_is_a_row():
     rows = oc.scan(TAC, [{"B": 5e6}, {"x0": -1}, {"r": math.nan}, {"rr": 1}, {}], workers=1)
     assert [row.status for row in rows] == ["infeasible", *["bad input"] * 3, "solved"]
@@ -200,6 +202,7 @@ def test_pandas(serial):
     assert oc.scan(TAC, frame[["B"]][:1])[0].values == CASES[0]
 
 
+@pytest.mark.slow
 def test_the_page_runs(tmp_path, monkeypatch, capsys):
     text = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)

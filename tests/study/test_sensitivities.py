@@ -136,6 +136,7 @@ def test_both_methods_match_central_differences(case):
         assert found == pytest.approx(expected, rel=1e-4, abs=1e-7), method
 
 
+@pytest.mark.slow
 def test_in_real_units_at_the_default_tolerance_from_a_file(tmp_path):
     problem = oc.schaefer(1.42, 1e6, 1.8e-6, 600, 195, horizon=3, initial=4e5, max_effort=4e5, quota=3.3e5)
     oc.solve(problem).save(tmp_path / "best.json")
@@ -188,6 +189,7 @@ def test_a_missing_derivative_is_nan_with_a_reason(build, names, reason):
     assert f"No derivative in {min(names)}" in str(found)
 
 
+@pytest.mark.slow
 def test_other_solutions_are_refused():
     problem = stock()[0]
     best = oc.solve(problem)

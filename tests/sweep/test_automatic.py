@@ -62,6 +62,7 @@ def test_costates_against_the_direct_method(name):
     assert (np.abs(found - expected) <= (1e-4 if name in SMOOTH else 1e-2) * sizes).all()
 
 
+@pytest.mark.slow
 def test_it_refines_its_grid_to_a_tighter_tolerance():
     problem, rough = solved("clark")
     fine = auto(problem, 1e-7)

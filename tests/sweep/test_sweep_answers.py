@@ -94,6 +94,7 @@ def test_a_limit_of_second_order_at_a_tight_tolerance(limit):
     assert solution.objective == pytest.approx(4 / (9 * limit), rel=2e-8)
 
 
+@pytest.mark.slow
 def test_fuller_chattering():
     # Switching on x = -c v |v| first at t = sqrt(2 / (1 + 2c)), each arc is shorter by a fixed ratio.
     c = math.sqrt((math.sqrt(33) - 1) / 24)
@@ -142,6 +143,7 @@ def test_a_stock_that_runs_out_in_any_unit(size):
     assert sweep(problem).objective == pytest.approx(math.sqrt(size * -math.expm1(-12) / 0.2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_growth_over_ten_orders_of_magnitude():
     problem = oc.Problem("grow", horizon=30)
     x, u = problem.state("x", initial=1e-3, lower=0), problem.control("u", lower=0, upper=1)

@@ -113,6 +113,7 @@ def test_a_series_that_jumps():
     ]
 
 
+@pytest.mark.slow
 def test_the_worst_of_many_draws():
     """Draw i earns the integral of 1 - (x - target_i)^2, so the best policy aims between the extremes."""
     problem = oc.Problem("worst", horizon=2)
@@ -135,6 +136,7 @@ def test_a_control_with_equal_bounds_stays_there():
     assert sweep(problem).objective == pytest.approx(math.exp(-2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_bang_bang_switches_under_a_delay():
     """The switching function is -sin(pi (t + lag)) / pi - cost, up to a lag before the end."""
     lag, cost = 0.37, 0.1

@@ -65,6 +65,7 @@ def test_shares_that_add_up_to_one():
     assert sweep(gears(False)).objective == pytest.approx(sweep(gears(True)).objective, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_effort_follows_a_capacity_that_starts_at_nothing():
     def problem(tied):
         found = oc.Problem("fleet", horizon=6, discount=0.05)
@@ -124,6 +125,7 @@ def test_dense_blocks_take_the_steps_of_the_sparse_factorisation(name, monkeypat
     assert dense.objective == pytest.approx(KNOWN[name].objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_refinement_stops_early_where_the_best_policy_chatters():
     problem = oc.Problem("chatter", horizon=4)
     x, u = problem.state("x", initial=1), problem.control("u")

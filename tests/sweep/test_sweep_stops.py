@@ -109,6 +109,7 @@ def test_a_free_final_time_with_a_held_control_is_refused():
         oc.solve(problem, "sweep")
 
 
+@pytest.mark.slow
 def test_a_guess_chooses_between_mining_and_conserving():
     problem = oc.Problem("allee", horizon=40, discount=0.2)
     x, E = problem.state("x", initial=0.34, lower=0), problem.control("E", lower=0, upper=1)

@@ -16,6 +16,7 @@ def textbook(problem, **options):
     return solve_textbook(freeze(problem), 1e-6, None, Budget(), **options)
 
 
+@pytest.mark.slow
 def test_tac():
     solution = textbook(get("tac"))
     assert solution.objective == pytest.approx(139082443.905, rel=1e-6)
@@ -27,6 +28,7 @@ def test_discrete_time():
     assert textbook(get("food-chain")).objective == pytest.approx(0.0282857063387, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_it_cycles_on_warming():
     with pytest.raises(oc.NotConverged, match="still changed") as caught:
         textbook(get("warming"))
