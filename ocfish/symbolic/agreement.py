@@ -17,7 +17,7 @@ _FIRST = 4
 """Points that show most wrong formulas at once."""
 _POINTS = 60
 _OPERATIONS = 40_000
-"""In one round. Long formulas get fewer points."""
+"""In one round. Long formulas, or many, get fewer points."""
 _ENOUGH = 12
 """Points at which both formulas must have had a value that is known to `_SHARP`."""
 _SHARP = 1e-9
@@ -91,10 +91,10 @@ def _root(equation: Program, point: Values, x: Symbol, low: float, high: float) 
     return None
 
 
-def disagreement(theirs: Expr, ours: Expr, domain: Domain) -> Disagreement | None:
-    """The first point at which they differ, wherever ours is defined."""
+def disagreement(theirs: Expr, ours: Expr, domain: Domain, pairs: int = 1) -> Disagreement | None:
+    """The first point at which they differ, wherever ours is defined. So many `pairs` share the work."""
     their_program, our_program, sharp = Program(theirs), Program(ours), 0
-    many = min(max(_OPERATIONS // len(their_program.nodes + our_program.nodes), _ENOUGH), _POINTS)
+    many = min(max(_OPERATIONS // pairs // len(their_program.nodes + our_program.nodes), _ENOUGH), _POINTS)
     for count in (_FIRST, *[many] * _MOST_ROUNDS):
         for point in domain.points(count, theirs, ours):
             if (right := our_program(point)) is None:

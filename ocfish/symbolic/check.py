@@ -18,7 +18,7 @@ from ocfish.symbolic.agreement import Disagreement, Domain, Undecided, disagreem
 from ocfish.symbolic.algebra import ONE, canonical, difference, number, replaced, subexpressions, symbols_in
 from ocfish.symbolic.conventions import Convention
 from ocfish.symbolic.derivation import Derivation
-from ocfish.symbolic.explanation import explanation
+from ocfish.symbolic.explanation import at_point, explanation
 from ocfish.symbolic.hamiltonian import Hamiltonian
 from ocfish.symbolic.laws import NoFormula
 from ocfish.symbolic.page import wrapped
@@ -35,6 +35,8 @@ _TITLES = {
     "singular": "singular control",
 }
 _ONE_COMPARISON = 8 * SECOND
+_ALL_WORK = 6 * SECOND
+"""No comparison is begun after this much, and no difference is simplified."""
 _OURS = Convention()
 
 
@@ -93,14 +95,16 @@ def compare(derivation: Derivation, given: Mapping[str, Mapping[str, Any] | None
 
 
 def _read(derivation: Derivation, given: Mapping[str, Mapping[str, Any] | None]) -> Iterator[_Given]:
-    model, vocabulary = derivation.model, _vocabulary(derivation.model)
+    model = derivation.model
     for kind, formulas in given.items():
+        vocabulary = _vocabulary(model, final=kind == "transversality")
         what, names = (
             ("state", model.states) if kind in ("adjoint", "transversality") else ("control", model.controls)
         )
         if not isinstance(formulas, Mapping | None):
             raise ModelError(f"{kind}= must be a dict of formulas by the name of a {what}, not {formulas!r}.")
-        for name, formula in (formulas or {}).items():
+        for key, formula in (formulas or {}).items():
+            name = str(key)
             members = entries(name, names) or [name]
             if members[0] not in names:
                 raise unknown_name(what, name, grouped(names))
@@ -122,11 +126,15 @@ def _read(derivation: Derivation, given: Mapping[str, Mapping[str, Any] | None])
                 yield _Given(kind, member, model.notation.expanded(found))
 
 
-def _vocabulary(model: Hamiltonian) -> Vocabulary:
-    notation = model.notation
+def _vocabulary(model: Hamiltonian, final: bool) -> Vocabulary:
+    """In a `final` formula, t is the final time and x(T) is x."""
+    notation, fixed = model.notation, model.shortest == model.horizon
+    end = number(model.horizon) if fixed else model.t
 
     def at(value: Expr, time: Expr) -> Expr:
         """In discrete time `lambda_x` is already the costate at t + 1."""
+        if final and time == end and not notation.is_constant(value):
+            return value
         offset = sp.expand(canonical(difference(notation.expanded(time), model.t)))
         if not notation.is_constant(offset) or notation.is_constant(value):
             raise ModelError("Only a variable takes a time, such as x(t - tau). Write a product with *.")
@@ -141,8 +149,10 @@ def _vocabulary(model: Hamiltonian) -> Vocabulary:
 
     names = {name: partial(notation.symbols.get, name) for name in notation.symbols}
     names |= {output.name: partial(model.convert, output.expr) for output in model.spec.outputs}
-    if model.shortest == model.horizon:
-        names.setdefault("T", partial(number, model.horizon))
+    if fixed or final:
+        names.setdefault("T", partial(number, model.horizon) if fixed else names["t"])
+    if letter := notation.labels[model.rate].letter:
+        names.setdefault(letter, names[model.rate.name])
     return Vocabulary(names, at)
 
 
@@ -152,6 +162,8 @@ class _Judge:
         self.model, self.formulas, self.work = derivation.model, formulas, derivation.work
         self._derivations = {(False, derivation.model.discount == derivation.model.rate): derivation}
         self._found: dict[tuple[Expr, Expr, _Given], Disagreement | None] = {}
+        self._judged: dict[tuple[_Given, Convention], Disagreement | None] = {}
+        self._last, self.cut_short = self.work.spent + _ALL_WORK, False
 
     def derivation(self, convention: Convention, given: _Given) -> Derivation:
         model, other = self.model, bool(convention.value)
@@ -202,10 +214,15 @@ class _Judge:
         def search() -> Disagreement | None:
             theirs, ours, domain = self.sides(given, convention)
             if (key := (theirs, ours, given)) not in self._found:
-                self._found[key] = disagreement(theirs, ours, domain)
+                self._found[key] = disagreement(theirs, ours, domain, len(self.formulas))
             return self._found[key]
 
-        return self.work.within(_ONE_COMPARISON, search)
+        if (given, convention) not in self._judged:
+            if self.work.spent > self._last:
+                self.cut_short = True
+                raise TooLarge
+            self._judged[given, convention] = self.work.within(_ONE_COMPARISON, search)
+        return self._judged[given, convention]
 
     def holds(self, given: _Given, convention: Convention) -> bool:
         with suppress(TooLarge, Undecided, NoFormula):
@@ -217,9 +234,8 @@ class _Judge:
         """The formulas that hold in each. Those that hold in ours are tried only where some other does."""
         found = {_OURS: [given for given in self.formulas if self.holds(given, _OURS)]}
         doubtful = [given for given in self.formulas if given not in found[_OURS]]
-        last = self.work.spent + _ONE_COMPARISON
         for convention in known.conventions(self.derivation(_OURS, self.formulas[0]).model):
-            if convention == _OURS or not doubtful or self.work.spent > last:
+            if convention == _OURS or not doubtful:
                 continue
             if right := [given for given in doubtful if self.holds(given, convention)]:
                 found[convention] = right + [given for given in found[_OURS] if self.holds(given, convention)]
@@ -234,7 +250,8 @@ class _Judge:
         if len(found[_OURS]) == len(self.formulas) or not all(
             f.verdict.startswith("right") for f in findings
         ):
-            return Comparison(len(found[_OURS]) == len(self.formulas), findings)
+            note = "The limit of work left some formulas or conventions untried. Check fewer at a time."
+            return Comparison(len(found[_OURS]) == len(self.formulas), findings, note * self.cut_short)
         if len(found[best]) < len(self.formulas):
             return Comparison(False, findings, "No one convention makes them all right.")
         if self.is_deliberate(best):
@@ -280,11 +297,14 @@ class _Judge:
         try:
             point = self.disagreement(given, convention)
             assert point is not None
-            text, gap = explanation(kind, name, *self.sides(given, convention), point, self.work)
+            text, gap = at_point(point, self.model), None
+            if self.work.spent <= self._last:
+                text, gap = explanation(kind, name, *self.sides(given, convention), point, self.work)
         except NoFormula as reason:
             return Finding(kind, name, "undecided", f"We have no formula to compare, since {reason}.")
         except TooLarge:
-            return Finding(kind, name, "undecided", "The formulas are too large to compare.")
+            why = "" if self.cut_short else "The formulas are too large to compare."
+            return Finding(kind, name, "undecided", why)
         except Undecided:
             return Finding(
                 kind, name, "undecided", "Too few points were found at which the formulas have values."

@@ -54,7 +54,7 @@ def explanation(
     if gap is not None and not (branches and kind == "control"):
         lines += folded(f"Yours less ours is {text.within(gap)}.", "")
     if gap is None or branches or domain.surface or found.theirs is None:
-        lines += wrapped(_at_point(found, model, text), "")
+        lines.append(at_point(found, model))
     with suppress(TooLarge, Undecided):
         hints = work.within(2 * SECOND, lambda: [*_hints(kind, name, theirs, ours, gap, domain, found)])
         lines += wrapped(" ".join(hints), "")
@@ -82,13 +82,14 @@ def _simplified(expr: Expr, model: Hamiltonian, work: Work) -> Expr | None:
     return best if size(best) <= _LONGEST and best != 0 else None
 
 
-def _at_point(found: Disagreement, model: Hamiltonian, text: Text) -> str:
+def at_point(found: Disagreement, model: Hamiltonian) -> str:
+    text = _printer(model)
     values = {s: float(v.value if isinstance(v, Estimate) else v) for s, v in found.point.items()}
     symbols = sorted(values, key=model.notation.is_constant)
     listed = ", ".join(f"{text(symbol)}={values[symbol]:.7g}" for symbol in symbols[:_MOST_VALUES])
     theirs = "not defined" if found.theirs is None else f"{found.theirs:.10g}"
     place = f"At {listed}{', ...' * (len(symbols) > _MOST_VALUES)}," if symbols else "Everywhere"
-    return f"{place} yours is {theirs} and ours is {found.ours:.10g}."
+    return "\n".join(wrapped(f"{place} yours is {theirs} and ours is {found.ours:.10g}.", ""))
 
 
 def _hints(
@@ -112,6 +113,9 @@ def _hints(
         lower, upper = domain.ordered[0]
         if agree(call(sp.Min, upper, call(sp.Max, lower, theirs)), ours):
             yield "It holds between the bounds, but is not clipped to them."
+        positive = {costate: call(sp.Abs, costate) for costate in model.costates.values()}
+        if agree(rebuilt(theirs, positive.get), rebuilt(ours, positive.get)):
+            yield "It holds wherever the costates are positive."
     if model.spec.delays and model.horizon < sp.oo:
         ends = {model.before_end(-offset): sp.S.One for _, offset in model.notation.shifts.values()}
         if agree(theirs, rebuilt(ours, ends.get)):

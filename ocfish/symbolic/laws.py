@@ -117,7 +117,7 @@ def _clipped(value: Expr, bounds: tuple[Expr, Expr]) -> Expr:
 
 def _ratio(top: Expr, bottom: Expr) -> Expr:
     """-top / bottom, with no more minus signs than it needs."""
-    if is_negative(bottom):
+    if is_negative(bottom := signed(bottom)):
         return quotient(signed(top), negative(bottom))
     return quotient(signed(difference(ZERO, top)), bottom)
 
@@ -141,7 +141,8 @@ def _quadratic(constant: Expr, slope: Expr, bounds: tuple[Expr, Expr], sampler: 
 
 def _positive(expr: Expr, sampler: Sampler) -> Basic:
     """The condition for it, without the factors whose sign is known."""
-    signs = {factor: sampler.sign(factor) for factor in sp.Mul.make_args(expr)}
+    factors = sp.Mul.make_args(product(*map(signed, sp.Mul.make_args(expr))))
+    signs = {factor: sampler.sign(factor) for factor in factors}
     rest = product(*(factor for factor, sign in signs.items() if not sign))
     return compared(sp.Gt if math.prod(filter(None, signs.values())) > 0 else sp.Lt, rest, ZERO)
 

@@ -46,6 +46,13 @@ class Page:
     title: str
     sections: Sequence[Section]
     labels: Mapping[Symbol, Label]
+    legend: Sentences
+    """What the letters mean. Plain text has its title, and names in place of letters."""
+
+    @property
+    def _typeset(self) -> list[Section]:
+        first, *rest = self.sections
+        return [Section(first.title, [self.legend, *first.items]), *rest]
 
     def text(self) -> str:
         printer, lines = Text(self.labels), [printable(self.title)]
@@ -67,7 +74,7 @@ class Page:
 
     def latex(self) -> str:
         printer, lines = Latex(self.labels), list[str]()
-        for section in self.sections:
+        for section in self._typeset:
             lines += ["", f"\\subsection*{{{latex_text(section.title)}}}"]
             for item in section.items:
                 if not isinstance(item, Equation):
@@ -81,7 +88,7 @@ class Page:
     def html(self, heading: str = "h2") -> str:
         """Each term is a `math` element of its own, since browsers do not break one over lines."""
         printer, lines = MathML(self.labels), list[str]()
-        for section in self.sections:
+        for section in self._typeset:
             lines.append(f"<section><{heading}>{html_text(section.title)}</{heading}>")
             for item in section.items:
                 if isinstance(item, Equation):

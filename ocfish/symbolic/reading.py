@@ -75,6 +75,8 @@ class Vocabulary:
 
     def __init__(self, names: Mapping[str, Callable[[], Expr]], at: Callable[[Expr, Expr], Expr]) -> None:
         self.names, self.at = names, at
+        self._read: dict[str, dict[Basic, Basic]] = {}
+        """By entry. The formulas of a large model share most of their parts."""
         odd = [name for name in names if not _WORD.fullmatch(name) and not _NUMBER.fullmatch(name)]
         odd = [name for name in odd if re.search(r"[^\w\s*/^+(),.<>=-]|\w \w", name)]
         self.odd = re.compile("|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)")
@@ -93,7 +95,8 @@ class Vocabulary:
             if isinstance(formula, str):
                 return _Reader(formula, what, self, entry).whole()
             if isinstance(formula, Expr):
-                return algebra.rebuilt(formula, lambda node: self._own(node, what, entry))
+                memory = self._read.setdefault(entry, {})
+                return algebra.rebuilt(formula, lambda node: self._own(node, what, entry), memory=memory)
         except RecursionError:
             raise ModelError(f"{what} is nested too deeply.") from None
         if isinstance(formula, Real) and not isinstance(formula, bool):

@@ -145,6 +145,11 @@ class Sampler:
         found = [e for e in map(Program(expr), self.scattered(12, expr)) if e is not None]
         return bool(found) and all(abs(e.value) <= 10 * e.error for e in found)
 
+    def is_finite(self, expr: Expr) -> bool:
+        """Whether it is so at each of a few points."""
+        found = map(Program(expr).quick, self.scattered(12, expr))
+        return all(value is not None and math.isfinite(value) for value in found)
+
     def sign(self, expr: Expr, positive: frozenset[Expr] = frozenset()) -> int:
         """1 or -1 if interval arithmetic shows it, at the present values of the parameters, and else 0."""
         ranges: dict[Basic, tuple[float, float]] = {}

@@ -26,8 +26,9 @@ from ocfish.symbolic.algebra import (
 from ocfish.symbolic.derivation import Derivation
 from ocfish.symbolic.excerpt import LONGEST, Excerpt, Items
 from ocfish.symbolic.laws import NoFormula
-from ocfish.symbolic.page import Equation, Page, Section, say
+from ocfish.symbolic.page import Equation, Page, Section, Sentences, say
 from ocfish.symbolic.printing import Kind, Label, integral, limit, summation
+from ocfish.symbolic.sampling import Sampler
 from ocfish.symbolic.singular import positive_root
 from ocfish.symbolic.work import SECOND, TooLarge
 
@@ -51,7 +52,7 @@ def statement(derivation: Derivation, initial_values_known: bool = True) -> Page
     ]
     value = "present" if model.present else "current"
     title = f"Pontryagin's conditions for {model.problem.name}, in {value} value"
-    return Page(title, [section for section in sections if section.items], model.notation.labels)
+    return Page(title, [s for s in sections if s.items], model.notation.labels, writer.legend(value))
 
 
 class _Writer(Excerpt):
@@ -60,6 +61,15 @@ class _Writer(Excerpt):
         self.initial_values_known = initial_values_known
         self.best = "largest" if self.model.objective.sense > 0 else "smallest"
         self.linear: list[str] = []
+
+    def legend(self, value: str) -> Sentences:
+        model = self.model
+        (costate, *others), (x, *_) = model.costates.values(), model.states.values()
+        parts = ["The Hamiltonian and the costates are in ", value, " value. The costate of ", x, " is "]
+        parts += [self.at(costate, self.t) if model.discrete else costate, ", and so on" * bool(others), "."]
+        if model.discount is not ZERO:
+            parts += [" The discount rate is ", model.rate, "."]
+        return say(*parts)
 
     def hamiltonian(self) -> Items:
         model = self.model
@@ -99,8 +109,21 @@ class _Writer(Excerpt):
             (costate, *_), (x, *_) = model.costates.values(), model.states.values()
             yield say("Apart from its advanced terms, each" if model.spec.delays else "Each", " has the form")
             yield Equation(left(costate), model.adjoint_from(costate, self.slope(self.H, x)))
-        if any(state.bounds.given for state in self.model.spec.states):
+        bounded, can_bind = [state.name for state in model.spec.states if state.bounds.given], True
+        with suppress(TooLarge):
+            can_bind = self.derivation.work.within(SECOND, lambda: any(map(self.can_bind, bounded)))
+        if can_bind:
             yield say("While a state rests on a constant bound, its equation gains that bound's multiplier.")
+
+    def can_bind(self, name: str) -> bool:
+        """A stock cannot reach 0 if its rate vanishes there with a finite slope, which is sampled."""
+        model, x = self.model, self.model.states[name]
+        if model.discrete or model.declared[name].bounds.at(model.problem._values) != (0, math.inf):
+            return True
+        rate = self.notation.expanded(model.dynamics(name))
+        return replaced(rate, {x: ZERO}) is not ZERO or not Sampler(model, {x: 0}).is_finite(
+            self.notation.slope(rate, x)
+        )
 
     def transversality(self) -> Items:
         model = self.model

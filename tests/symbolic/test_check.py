@@ -225,3 +225,35 @@ def test_text_is_never_run(clark, tmp_path):
     assert not (tmp_path / "made").exists()
     with pytest.raises(oc.ModelError, match="nothing to check"):
         clark.check()
+
+
+@pytest.mark.parametrize("horizon", [5, (1, 5)])
+def test_a_final_condition_can_be_given_as_it_is_printed(horizon):
+    problem = oc.Problem("pond", horizon=horizon, discount=0.1)
+    x, u = problem.state("x", initial=1), problem.control("u")
+    problem.dynamics(x=u)
+    problem.maximize(-(u**2), terminal=problem.t * x**2)
+    c = oc.pontryagin(problem)
+    assert c.check(transversality={"x": "2*T*x(T)"}, adjoint={c.symbols["x"]: "δ*λ_x"}).passed
+    assert not c.check(transversality={"x": "2*x(T)"}).passed
+
+
+@pytest.mark.slow
+def test_a_law_that_needs_a_positive_costate_is_told_so():
+    c = one_stock(lambda t, x, E: ca.sqrt(E))
+    found = c.check(control={"E": "min(1, 1/(2*lambda_x*x)^2)"})
+    assert not found.passed and "wherever the costates are positive" in str(found)
+
+
+@pytest.mark.slow
+def test_what_the_limit_of_work_leaves_untried_does_not_pass(monkeypatch):
+    problem = oc.Problem("patches", horizon=5)
+    x, E = problem.state("x", initial=[1] * 20), problem.control("E", lower=0, upper=1)
+    problem.dynamics(x=x * (1 - x) - E * x)
+    problem.maximize(E * x.sum() - E**2)
+    c, right = oc.pontryagin(problem), {"x": "-E - lambda_x*(1 - 2*x - E)"}
+    assert c.check(adjoint=right).passed
+    monkeypatch.setattr("ocfish.symbolic.check._ALL_WORK", 100_000)
+    found = c.check(adjoint=right)
+    assert not found.passed and "Check fewer at a time" in str(found)
+    assert {finding.verdict for finding in found.findings} == {"right", "undecided"}

@@ -134,3 +134,30 @@ def test_the_command(tmp_path, capfd):
     assert main(["conditions", "tac", "--present", "--out", str(tmp_path)]) == 0
     assert "in present value" in (tmp_path / "conditions.txt").read_text(encoding="utf-8")
     assert main(["conditions", "cost-delay"]) == 2
+
+
+def stock(rate, steps=None, **options):
+    problem = oc.Problem("stock", discount=0.05, **({"steps": steps} if steps else {"horizon": 5}))
+    x, h = problem.state("x", initial=1, lower=0), problem.control("h", lower=0, upper=2)
+    problem.dynamics(x=rate(x, h))
+    problem.maximize(ca.log(h) - h / x)
+    return oc.pontryagin(problem, **options)
+
+
+@pytest.mark.slow
+def test_latex_says_what_its_letters_mean():
+    for value in ("current", "present"):
+        legend = stock(lambda x, h: -h, present=value == "present").latex().splitlines()[1]
+        assert f"in {value} value" in legend
+        assert r"costate of $x$ is $\lambda_{x}$" in legend and r"discount rate is $\delta$" in legend
+
+
+def test_only_a_bound_that_can_bind_is_mentioned():
+    assert "rests on" not in str(stock(lambda x, h: x * (1 - x) - h * x))
+    assert "rests on" in str(stock(lambda x, h: x * (1 - x) - h))
+    assert "rests on" in str(stock(lambda x, h: -h * ca.sqrt(x)))  # gone in finite time
+    assert "rests on" in str(stock(lambda x, h: x * (1 - h), steps=5))
+
+
+def test_a_law_has_no_needless_minus_signs():
+    assert "1/(1/x + lambda_x)))  if 1/x + lambda_x > 0" in str(stock(lambda x, h: -h))
