@@ -201,9 +201,16 @@ def _basins(
         sense=model.sense,
         incumbent=incumbent,
         quadrature=_QUADRATURE * gross,
-        breach=_LEAST_ERROR * gross if model.graph.own_paths or len(model.terminals) else 0.0,
+        breach=_LEAST_ERROR * gross if _may_gain_by_a_breach(model) else 0.0,
         resolved=resolves(programme),
     )
+
+
+def _may_gain_by_a_breach(model: Model) -> bool:
+    """With a control for each period, a route that beats the optimum at its prices shows a duality gap."""
+    if by_periods(model) and (len(model.terminals) or len(model.integrals)):
+        return False
+    return bool(model.graph.own_paths or len(model.terminals))
 
 
 def _start(follower: Follower, trajectory: Trajectory) -> Start:

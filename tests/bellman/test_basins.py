@@ -183,3 +183,18 @@ def test_a_time_limit_stops_it():
     model = freeze(get("clark"))
     with pytest.raises(LimitReached):
         find_basins(model, local(model), Budget(1e-9))
+
+
+@pytest.mark.slow
+def test_a_small_duality_gap_withholds_global():
+    """Pulses toward a legacy. The last is best in step 18, and one in step 17 earns 0.03% less."""
+    problem = oc.Problem("legacy", steps=20, discount=0.052)
+    x, E = problem.state("x", initial=0.82, lower=0), problem.control("E", lower=0, upper=0.6)
+    problem.dynamics(x=x + 0.82 * x / (1 + x * (0.82 / 0.33 - 1)) - (0.33 + E) * x)
+    problem.maximize(E * (x - 0.19))
+    problem.terminal("legacy", x, lower=0.55)
+    early = oc.solve(problem, guess={"E": lambda t: {0: 0.6, 4: 0.6, 9: 0.6, 14: 0.6, 17: 0.25}.get(t, 0)})
+    best = oc.solve(problem)
+    assert best.objective > early.objective * (1 + 1e-4)
+    model = freeze(problem)
+    assert not find_basins(model, early, Budget()).supports(early)
