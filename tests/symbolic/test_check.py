@@ -29,6 +29,7 @@ def one_stock(payoff, discrete=False, discount=0.05, **parameters):
     return oc.pontryagin(problem)
 
 
+@pytest.mark.slow
 def test_right_formulas_pass_however_they_are_written(quadratic):
     x, E, r, K, q, p, costate, discount = sp.symbols("x E r K q p lambda_x discount")
     forms = [
@@ -61,6 +62,7 @@ def test_a_slip_in_each_term_is_caught(name):
                 assert not c.check(adjoint={state: right + slip * term}).passed, (state, term, slip)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong",
     [
@@ -93,6 +95,7 @@ def test_a_model_that_is_nowhere_defined_passes_nothing():
     assert c.check(switching={"E": "1"}).findings[0].verdict == "undecided"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -110,6 +113,7 @@ def test_wrong_clipping(quadratic, law):
     assert ("not clipped" in str(found)) == ("if_else" not in law and "0.9" not in law)
 
 
+@pytest.mark.slow
 def test_steps_of_time_are_whole():
     c = one_stock(lambda t, x, E: ca.if_else(t < 3, 2, 1) * E, discrete=True)
     rest = " - exp(-discount)*lambda_x(t + 1)*x"
@@ -138,6 +142,7 @@ def test_bang_bang_and_singular_controls(clark):
     assert not clark.check(singular={"E": "r/(2*q)"}).passed
 
 
+@pytest.mark.slow
 def test_present_value_and_the_opposite_sign(clark):
     found = clark.check(adjoint={"x": "-exp(-discount*t)*p*q*E - lambda_x*(r - 2*r*x/K - q*E)"})
     assert found.passed and "right in present value" in str(found)
@@ -159,6 +164,7 @@ def test_a_forgotten_discount_is_not_taken_for_present_value():
     assert not oc.pontryagin(problem).check(adjoint={"x": "-lambda_x*exp(-0.1*t)"}).passed
 
 
+@pytest.mark.slow
 def test_the_costate_of_this_step():
     c = one_stock(lambda t, x, E: E * x, discrete=True)
     assert c.check(adjoint={"x": "E + exp(-discount)*lambda_x*(2 - 2*x - E)"}).passed
@@ -170,6 +176,7 @@ def test_the_costate_of_this_step():
     assert inside.passed and "this step's equation" in str(inside)
 
 
+@pytest.mark.slow
 def test_a_costate_that_is_counted_twice():
     c = oc.pontryagin(oc.problems.get("food-chain"))
     change = "lambda_v*(-1 + r*(2*v/K - 1) + gamma*x + m) - lambda_x*delta*x"

@@ -138,6 +138,7 @@ def test_the_condition_of_a_free_final_time():
     assert value(c, c.final_time, end) == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_clarks_golden_rule():
     problem = oc.problems.get("clark")
     c, (x, E) = oc.pontryagin(problem), tac.golden_rule(problem)
@@ -162,6 +163,7 @@ def test_the_quota_papers_clipped_control():
     assert "E" not in c.singular
 
 
+@pytest.mark.slow
 def test_the_warming_papers_singular_control():
     problem = oc.problems.get("warming-free")
     c = oc.pontryagin(problem)
@@ -192,6 +194,7 @@ def test_a_tax_on_a_dynamic_effort_is_of_order_two(reserve):
         assert not c.check(singular={"tax": "p - 1.001*c/(q*x)"}).passed
 
 
+@pytest.mark.slow
 def test_fullers_problem_is_of_order_two():
     problem = oc.Problem("Fuller", horizon=1)
     x, v = problem.state("x", initial=1), problem.state("v", initial=0)

@@ -55,6 +55,7 @@ def test_formulas_read_as_an_author_writes_them():
     assert right_side(text, "catch") == "q*E*x"
 
 
+@pytest.mark.slow
 def test_printed_text_can_be_checked_again():
     c = oc.pontryagin(odd_problem())
     text = str(c)
