@@ -27,6 +27,11 @@ def certify_smooth(model: Model, solution: Solution) -> Certificate:
     return with_jumps_checked(curvature.added_to(measured.certificate, measured.sample), measured.sample)
 
 
+def listed_failures(certificate: Certificate) -> str:
+    """For a message: each failed check, with its value and its threshold."""
+    return ", ".join(f"{r.name} ({r.value:.1e} > {r.threshold:.1e})" for r in certificate.failures)
+
+
 def is_feasible(attempt: Solution) -> bool:
     """Whether an attempt is seen to keep to the model and to earn about what it claims, optimal or not."""
     primal = [r for r in attempt.certificate or () if r.name in PRIMAL]

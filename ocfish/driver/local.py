@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocfish.budget import Budget
+from ocfish.conditions.certificate import listed_failures
 from ocfish.conditions.measure import measure
 from ocfish.conditions.sample import Sample
 from ocfish.conditions.second_order import Curvature, second_variation
@@ -97,7 +98,7 @@ def _certified(method: Method, model: Model, tol: float, start: Start | None, bu
     certificate = solution.certificate or measure(model, solution).certificate
     solution = replace(solution, certificate=certificate)
     if not certificate.passed:
-        failed = ", ".join(f"{r.name} ({r.value:.1e} > {r.threshold:.1e})" for r in certificate.failures)
+        failed = listed_failures(certificate)
         raise NotConverged(f"The answer fails its certificate: {failed}.", solution)
     if not solution.error_estimate <= tol:
         raise NotConverged(

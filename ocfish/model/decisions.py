@@ -14,7 +14,6 @@ import casadi as ca
 
 from ocfish.errors import ModelError
 from ocfish.model.expressions import used
-from ocfish.model.frozen import Model
 from ocfish.model.graph import column
 from ocfish.model.spec import Declared, Spec
 
@@ -36,10 +35,6 @@ def usual_pins(spec: Spec, values: Mapping[str, float]) -> dict[str, float]:
     except ModelError:  # an initial value is not defined at 0
         return usual
     return zeros
-
-
-def with_pins(model: Model, chosen: Mapping[str, float]) -> Model:
-    return model.changed(values=chosen)
 
 
 def pinned(spec: Spec) -> Spec:

@@ -21,7 +21,7 @@ from ocfish.numerics.grids import distinct
 
 _SLIVER = 5e-7
 """An event within this share of the horizon of another break adds only a badly conditioned piece."""
-_WHOLE = 1e-9
+WHOLE_PERIODS = 1e-9
 """A count of periods this near a whole number is that number, but for rounding."""
 
 
@@ -264,7 +264,7 @@ def _count(horizon: float, period: float, what: str) -> int:
             f"The period {period:g} of {what} cuts the horizon into more than the limit of "
             f"{MAX_STEPS:,} periods. Lengthen it, or shorten the horizon."
         )
-    return max(1, math.ceil(horizon / period - _WHOLE))
+    return max(1, math.ceil(horizon / period - WHOLE_PERIODS))
 
 
 def _edges(horizon: float, period: float, what: str) -> Array:
@@ -297,7 +297,7 @@ def _periods(
     """The ends and the limits of the periods of a quota. A restarted problem has only those that are left."""
     clock = values.get(CLOCK, 0)
     ends = _edges(clock + horizon, period, repr(r.name)) - clock
-    count, over = len(ends) - 1, math.floor(clock / period + _WHOLE)
+    count, over = len(ends) - 1, math.floor(clock / period + WHOLE_PERIODS)
     if len(r.ranges) not in (1, count):
         raise ModelError(
             f"Constraint {r.name!r} lists {len(r.ranges)} limits, but the horizon has {count} periods."

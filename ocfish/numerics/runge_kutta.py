@@ -16,7 +16,6 @@ Vector = Any
 """A CasADi column, or a NumPy array whose last axis holds the entries."""
 
 NODES = (0.0, 0.5, 0.5, 1.0)
-WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class RungeKuttaStep(NamedTuple):

@@ -17,6 +17,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.conditions.arcs import runs
 from ocfish.conditions.assemble import reassembled
+from ocfish.conditions.sample import Sample
 from ocfish.model import Graph, Model
 from ocfish.model.decisions import swap
 from ocfish.model.expressions import used
@@ -25,7 +26,7 @@ from ocfish.model.spec import Declared, Range, Requirement
 from ocfish.model.whole_numbers import Choices
 from ocfish.reductions.decisions import pinned_at
 from ocfish.reductions.reduction import Reduction, with_values
-from ocfish.results.records import Arc, Condition, Residual
+from ocfish.results.records import Arc, Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 
 _EXACT = 1e-9
@@ -124,13 +125,13 @@ class FixedCalendar(Reduction):
         found = replace(found, structure=tuple(structure))
         return found if found.duals is None else reassembled(pinned_at(model, found), found)
 
-    def residual(self, solution: Solution) -> Residual:
-        """How far a solution is from the calendar, or 1 if that breaks a bound, `min_up` or
-        `max_switches`."""
+    def checked(self, certificate: Certificate, reduced: Solution, replay: Sample) -> Certificate:
+        """With the distance from whole numbers, or 1 if they break a bound, `min_up` or `max_switches`."""
         columns = len(self.original.states) + np.array(self.choices.controls)
-        values = solution.curves.values[:, :, columns]
+        values = replay.solution.curves.values[:, :, columns]
         miss = np.abs(values - values.round()).max() if self.choices.allowed(self.calendar[None])[0] else 1
-        return Residual(Condition.WHOLE_NUMBERS.value, float(miss), _EXACT)
+        whole = Residual(Condition.WHOLE_NUMBERS.value, float(miss), _EXACT)
+        return replace(certificate, residuals=(*certificate.residuals, whole))
 
 
 class _Steps(NamedTuple):

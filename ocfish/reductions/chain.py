@@ -5,11 +5,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from ocfish.conditions.certificate import certify_smooth
+from ocfish.conditions.certificate import certify_smooth, listed_failures
 from ocfish.conditions.measure import measure
 from ocfish.errors import NotConverged
 from ocfish.model import Model
-from ocfish.reductions import kinks
 from ocfish.reductions.branches import BranchesAsKinks
 from ocfish.reductions.calendar import FixedCalendar
 from ocfish.reductions.decisions import FreeDecisions, pinned_at
@@ -83,7 +82,7 @@ class Chain:
         )
         solution = replace(solution, certificate=certificate)
         if not certificate.passed:
-            failed = ", ".join(f"{r.name} ({r.value:.1e} > {r.threshold:.1e})" for r in certificate.failures)
+            failed = listed_failures(certificate)
             raise NotConverged(f"On the model as it was written, the answer fails on {failed}.", solution)
         return solution
 
@@ -98,13 +97,9 @@ class Chain:
         own = {r.name: r for r in measured.certificate if r.name in _REPLAYED}
         residuals = [max(r, own.pop(r.name, r), key=_severity) for r in certificate]
         found = Certificate((*residuals, *own.values()), certificate.notes)
-        if isinstance(calendar := self.steps[0], FixedCalendar):
-            found = replace(found, residuals=(*found.residuals, calendar.residual(solution)))
-        if self.relaxation is None:
-            return found
-        gap = float(self.relaxation.gaps(reduced).max())
-        tight = Residual(Condition.KINKS.value, gap, measured.sample.second_order_tol)
-        return Certificate((*found.residuals, tight), (*found.notes, kinks.NOTE))
+        for step in self.steps:
+            found = step.checked(found, reduced, measured.sample)
+        return found
 
 
 def _severity(residual: Residual) -> tuple[bool, float]:

@@ -17,6 +17,7 @@ from ocfish.conditions.tail import tail
 from ocfish.errors import ModelError, Unsupported
 from ocfish.model import Graph, Model
 from ocfish.model.features import Feature
+from ocfish.model.frozen import WHOLE_PERIODS
 from ocfish.model.spec import Range, Requirement
 from ocfish.reductions.reduction import Reduction
 from ocfish.results.curves import Curves
@@ -41,8 +42,6 @@ _BELOW_ZERO = 1e-3
 """The model is probed this share of each initial state below 0, to see whether it is singular there."""
 _RESERVE = 0.01
 """This share of such a stock is kept: clear of the singularity, and too little to matter earlier."""
-_WHOLE = 1e-9
-"""An edge this near a whole number of periods starts one, but for rounding."""
 
 
 class Truncation(Reduction):
@@ -150,10 +149,10 @@ def period_starts(model: Model, solution: Solution) -> Array:
     """The inner edges of a solution at which every held control and every quota starts a period."""
     edges = solution.curves.edges[1 : -1 - model.discrete]
     for hold in model.holds[model.holds > 0]:
-        edges = edges[np.abs(edges / hold - np.round(edges / hold)) < _WHOLE]
+        edges = edges[np.abs(edges / hold - np.round(edges / hold)) < WHOLE_PERIODS]
     for ends in model.integrals.edges:
         count = np.interp(edges, ends, np.arange(len(ends)))
-        edges = edges[np.abs(count - np.round(count)) < _WHOLE]
+        edges = edges[np.abs(count - np.round(count)) < WHOLE_PERIODS]
     return edges
 
 

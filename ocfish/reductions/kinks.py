@@ -28,10 +28,11 @@ from ocfish.model.jumps import KINKS
 from ocfish.model.spec import UNBOUNDED, Declared, Range, Requirement
 from ocfish.reductions.reduction import Reduction, keeping, restricted, with_values
 from ocfish.results.curves import Curves
+from ocfish.results.records import Certificate, Condition, Residual
 from ocfish.results.solution import Solution
 from ocfish.roles import Role
 
-NOTE = "At the kinks of fmin, fmax and fabs, the conditions hold with a generalised gradient."
+_NOTE = "At the kinks of fmin, fmax and fabs, the conditions hold with a generalised gradient."
 _MOST_NAMED = 2
 """Kinks in one message."""
 _BELOW = Range.between(-math.inf, 0)
@@ -65,8 +66,13 @@ class RelaxedKinks(Reduction):
         evidence = found.evidence and f"{found.evidence}, with the kinks written as constraints"
         return replace(found, evidence=evidence, rivals=())
 
+    def checked(self, certificate: Certificate, reduced: Solution, replay: Sample) -> Certificate:
+        """With how far the added controls are from their kinks."""
+        tight = Residual(Condition.KINKS.value, float(self._gaps(reduced).max()), replay.second_order_tol)
+        return Certificate((*certificate.residuals, tight), (*certificate.notes, _NOTE))
+
     @np.errstate(all="ignore")
-    def gaps(self, solution: Solution) -> Array:
+    def _gaps(self, solution: Solution) -> Array:
         """On each interval, the added controls' mean distance from their kinks, relative to their sizes."""
         (exact, sizes), curves = self._exact(solution), solution.curves
         gaps = (np.abs(curves.values[:, :, self._columns] - exact).mean(axis=1) / (sizes + NOT_ZERO)).max(
@@ -85,7 +91,7 @@ class RelaxedKinks(Reduction):
         certificate if it has changed, since that has yet to be checked.
         """
         model, columns = self.model, self._columns
-        loose = self.gaps(solution) > (solution.tol if model.discrete else np.sqrt(solution.tol))
+        loose = self._gaps(solution) > (solution.tol if model.discrete else np.sqrt(solution.tol))
         if not loose.any():
             return solution
         nx, nu = len(model.states), len(model.controls)

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocfish.arrays import Array
+from ocfish.conditions.sample import Sample
 from ocfish.model import Model
 from ocfish.results.curves import Curves
 from ocfish.results.describe import describe
-from ocfish.results.records import Arc, Description, Stats
+from ocfish.results.records import Arc, Certificate, Description, Stats
 from ocfish.results.solution import Duals, Solution
 
 
@@ -41,6 +42,10 @@ class Reduction:
     def back(self, solution: Solution) -> Solution:
         """A solution of the simpler model, or a failed attempt at one, in the terms of the original."""
         return replace(restricted(solution, self.original), auxiliary=solution.auxiliary)
+
+    def checked(self, certificate: Certificate, reduced: Solution, replay: Sample) -> Certificate:
+        """With any check of its own. `reduced` solves the simplest model, and `replay` samples the user's."""
+        return certificate
 
 
 def restricted(solution: Solution, model: Model) -> Solution:

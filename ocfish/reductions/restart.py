@@ -24,15 +24,13 @@ from ocfish.model import Graph, Model
 from ocfish.model.decisions import swap
 from ocfish.model.expressions import used
 from ocfish.model.features import Feature
-from ocfish.model.frozen import Outset
+from ocfish.model.frozen import WHOLE_PERIODS, Outset
 from ocfish.model.spec import CLOCK
 from ocfish.reductions.reduction import Reduction
 from ocfish.results.curves import Curves
 from ocfish.results.records import Arc, Certificate
 from ocfish.results.solution import Solution
 
-_WHOLE = 1e-9
-"""A time this near a whole number of periods starts one, but for rounding."""
 _SOONEST_END = 1e-6
 """A free final time whose earliest value has passed may come after this share of what is left."""
 
@@ -44,7 +42,7 @@ def restarted(model: Model, time: float, outset: Outset, decisions: Mapping[str,
             f"A problem can be restarted only at a time or step within its horizon, not {time:g}."
         )
     for control, hold in zip(model.graph.spec.controls, model.holds, strict=True):
-        if hold and not control.decision and abs(math.remainder(time / hold, 1)) > _WHOLE:
+        if hold and not control.decision and abs(math.remainder(time / hold, 1)) > WHOLE_PERIODS:
             raise Unsupported(
                 f"Control {control.name!r} is held over periods of {hold:g}, so a restart at {time:g} would "
                 "fall within one.",
@@ -167,7 +165,7 @@ def _used(model: Model, solution: Solution, time: float) -> dict[str, float]:
     sample = Sample.of(model, solution, solution.duals)
     amounts = sample.width[:, None] * (sample.rule.weights @ sample.at["integrands"])
     middles, integrals = sample.edges[:-1] + sample.width / 2, sample.model.integrals
-    present = integrals.rows(middles) == integrals.rows(np.array([time * (1 + _WHOLE)]))
+    present = integrals.rows(middles) == integrals.rows(np.array([time * (1 + WHOLE_PERIODS)]))
     totals = (amounts * present)[middles < time].sum(axis=0)
     names = [r.name for r in model.graph.spec.constraints("integral")]
     return {

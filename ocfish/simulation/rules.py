@@ -15,7 +15,7 @@ import numpy as np
 from ocfish.arrays import Array
 from ocfish.errors import ModelError, unknown_name
 from ocfish.model import Model, Problem
-from ocfish.model.decisions import pins, with_pins
+from ocfish.model.decisions import pins
 from ocfish.model.expressions import real, used
 from ocfish.model.graph import column
 from ocfish.model.symbols import spread
@@ -194,12 +194,12 @@ def with_decisions(model: Model, controls: Controls, decided: Model | None = Non
     if not (names := pins(model.graph.spec)):
         return model
     if decided:
-        return with_pins(model, {name: decided.values[name] for name in names})
+        return model.changed(values={name: decided.values[name] for name in names})
     chosen = [rule for rule in rules(model, controls) if rule.name in names]
     for rule in chosen:
         if rule.feedback:
             raise ModelError(f"Decision {rule.name!r} is chosen once, so give it a number and not a rule.")
-    return with_pins(model, {rule.name: rule(0.0, model.x0, np.empty(0)) for rule in chosen})
+    return model.changed(values={rule.name: rule(0.0, model.x0, np.empty(0)) for rule in chosen})
 
 
 def _read(model: Model, name: str, given: Any, hold: float) -> dict[str, Any]:
