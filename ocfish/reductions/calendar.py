@@ -123,7 +123,14 @@ class FixedCalendar(Reduction):
                     for kind, a, b in zip(labels, ends, ends[1:], strict=False)
                 )
         found = replace(found, structure=tuple(structure))
-        return found if found.duals is None else reassembled(pinned_at(model, found), found)
+        if found.duals is None:
+            return found
+        # The other switching functions stay, since on a kink they hold a generalised gradient.
+        anew = reassembled(pinned_at(model, found), found).duals
+        assert anew is not None
+        columns, values = len(model.states) + np.array(choices.controls), found.duals.curves.values.copy()
+        values[:, :, columns] = anew.curves.values[:, :, columns]
+        return replace(found, duals=replace(found.duals, curves=replace(found.duals.curves, values=values)))
 
     def checked(self, certificate: Certificate, reduced: Solution, replay: Sample) -> Certificate:
         """With the distance from whole numbers, or 1 if they break a bound, `min_up` or `max_switches`."""

@@ -200,3 +200,16 @@ def test_bad_input(options, words):
 def test_what_cannot_take_them_says_so(call):
     with pytest.raises(oc.ModelError, match="whole numbers"):
         call(fleet())
+
+
+@pytest.mark.slow
+def test_a_control_that_rests_on_a_kink_keeps_its_generalised_switching_function():
+    problem = oc.Problem("tier", steps=3)
+    x, F = problem.state("x", initial=1), problem.control("F", lower=0, upper=1)
+    w = problem.control("open", lower=0, upper=1, integer=True)
+    problem.dynamics(x=x + 0.2 - w * F * x)
+    problem.maximize(w * (F * x - 0.01) - 0.9 * ca.fmax(F * x - 0.2, 0) - 0.5 * F**2)
+    best = oc.solve(problem)
+    assert best["F"] * best["x"] == pytest.approx(0.2, abs=1e-5)
+    assert best.switching("F") == pytest.approx(0, abs=1e-4)
+    assert oc.verify(problem, best).passed
